@@ -1,0 +1,1 @@
+"""Links, dissolving, hypotheses, the binary program and the SPAAM schedule."""

@@ -1,0 +1,63 @@
+"""The tracker's input: one frame of detections."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spaam_core.arrays import TEXT, Floats, Texts
+from spaam_core.errors import InputError
+
+# Planar coordinates on Earth stay well below this, zone prefixes included.
+MAX_COORDINATE_M = 1e9
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Frame:
+    """The detections of one instant.
+
+    `positions` has one row per detection: lon and lat in degrees, or x and y in metres. `ids` are
+    kept as text, and default to each detection's place in the frame.
+    """
+
+    number: int
+    time: float
+    positions: Floats
+    ids: Texts
+
+    def __init__(self, number: int, time: float, positions: ArrayLike, ids: ArrayLike | None = None) -> None:
+        if not math.isfinite(time):
+            raise InputError(f"frame {number}: time is {time}; it must be a finite number of seconds")
+        points = _checked_positions(number, positions)
+        names = np.asarray(np.arange(len(points)) if ids is None else ids).astype(TEXT)
+        if names.shape != (len(points),):
+            raise InputError(f"frame {number}: {names.size} ids for {len(points)} positions; give one each")
+        for field, value in (
+            ("number", int(number)),
+            ("time", float(time)),
+            ("positions", points),
+            ("ids", names),
+        ):
+            object.__setattr__(self, field, value)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+
+def _checked_positions(number: int, positions: ArrayLike) -> Floats:
+    try:
+        points = np.array(positions, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"frame {number}: positions must be pairs of numbers ({error})") from error
+    if points.size == 0:
+        return points.reshape(0, 2)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise InputError(f"frame {number}: positions have shape {points.shape}; it must be (n, 2)")
+    usable = (np.abs(points) <= MAX_COORDINATE_M).all(axis=1)
+    if not usable.all():
+        row = int(np.argmin(usable))
+        raise InputError(
+            f"frame {number}: position {row} is {points[row].tolist()}, which is no place on Earth"
+        )
+    return points

@@ -1,0 +1,67 @@
+"""The decorator for numba kernels."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Reordered arithmetic is allowed; assuming that there are no infinities is not.
+_FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
+_digests: dict[str, str] = {}
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, release the GIL, and cache the machine code on disk."""
+    return _compile(function)
+
+
+def inlined(function: F) -> F:
+    """A kernel that is merged into its callers, for the innermost loops. It must not allocate arrays."""
+    return _compile(function, forceinline=True, _nrt=False)
+
+
+def scan(function: F) -> F:
+    """A kernel that allocates no arrays, and so runs without reference counts on those it is given."""
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: F, **options: bool) -> F:
+    # numba checks only a kernel's own file before it reuses cached code, although that code holds copies
+    # of kernels from other files. A folder for each state of those files keeps stale code out.
+    configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    root = configured or Path(
+        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "spaam", "kernels"
+    )
+    numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))  # type: ignore[attr-defined]
+    try:
+        compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)(function)
+        try:
+            compiled.enable_caching()
+        except RuntimeError:
+            pass  # Nowhere to write: each process compiles for itself.
+        return cast(F, compiled)
+    finally:
+        numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+
+
+def _digest(module_name: str) -> str:
+    """A hash of a module's source and of the spaam modules whose kernels or named tuples it imports."""
+    if module_name not in _digests:
+        module = sys.modules[module_name]
+        used = {
+            value.__module__
+            for value in vars(module).values()
+            if hasattr(value, "py_func") or (isinstance(value, type) and issubclass(value, tuple))
+        }
+        digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
+        for name in sorted(used - {module_name}):
+            if name.startswith("spaam_"):
+                digest.update(_digest(name).encode())
+        _digests[module_name] = digest.hexdigest()[:16]
+    return _digests[module_name]

@@ -1,0 +1,1 @@
+"""The default track cost, link confidence, and what is learnt from the feed."""

@@ -1,0 +1,1 @@
+"""Read a map, snap to it, measure reach."""

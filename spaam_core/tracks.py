@@ -1,0 +1,90 @@
+"""The tracker's output, as columns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from spaam_core.arrays import TEXT, Flags, Floats, Ints, Texts
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Track points, one row each.
+
+    `position` is in the input's coordinates. `velocity` is in m/s along x and y, or east and north.
+    `confidence` is the probability that the link from the track's previous detection is right, and 1 at
+    a track's first point. An interpolated point has an empty `detection_id`.
+    """
+
+    track_id: Ints
+    frame: Ints
+    time: Floats
+    detection_id: Texts
+    position: Floats
+    velocity: Floats
+    confidence: Floats
+
+    def __len__(self) -> int:
+        return len(self.track_id)
+
+    def __getitem__(self, rows: slice | Ints | Flags) -> "Points":
+        return Points(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    @property
+    def interpolated(self) -> Flags:
+        return self.detection_id == ""
+
+    @property
+    def speed(self) -> Floats:
+        """Metres a second."""
+        return np.hypot(self.velocity[:, 0], self.velocity[:, 1])
+
+    @property
+    def heading(self) -> Floats:
+        """Degrees clockwise from north (or from +y), from 0 up to 360."""
+        return (np.degrees(np.arctan2(self.velocity[:, 0], self.velocity[:, 1])) + 360.0) % 360.0
+
+    def by_track(self) -> "Points":
+        """The same points, ordered by track and then by time."""
+        return self[np.lexsort((self.time, self.track_id))]
+
+    @staticmethod
+    def empty() -> "Points":
+        whole, real, pairs = np.empty(0, np.int64), np.empty(0), np.empty((0, 2))
+        return Points(whole, whole, real, np.empty(0, TEXT), pairs, pairs, real)
+
+    @staticmethod
+    def concatenate(parts: Iterable["Points"]) -> "Points":
+        tables = [Points.empty(), *parts]
+        return Points(
+            *(np.concatenate([getattr(t, column.name) for t in tables]) for column in fields(Points))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """Final stretches of tracks, at most one per track.
+
+    Segment `k` holds `points[offsets[k]:offsets[k + 1]]`, in time order. A track's `sequence` counts
+    from 0, where it starts. A segment that `ends` its track may have no points: a vehicle that was last
+    seen stopping is given up only after the longest wait.
+    """
+
+    track_id: Ints
+    sequence: Ints
+    ends: Flags
+    offsets: Ints
+    points: Points
+
+    def __len__(self) -> int:
+        return len(self.track_id)
+
+    @property
+    def starts(self) -> Flags:
+        return self.sequence == 0
+
+    @staticmethod
+    def empty() -> "Segments":
+        none = np.empty(0, np.int64)
+        return Segments(none, none, np.empty(0, np.bool_), np.zeros(1, np.int64), Points.empty())

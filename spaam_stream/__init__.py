@@ -1,0 +1,1 @@
+"""The spaam service, its client and its command line."""

@@ -1,0 +1,3 @@
+from spaam_stream.cli import main
+
+main()
