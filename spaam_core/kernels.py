@@ -4,6 +4,7 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -41,10 +42,8 @@ def _compile(function: F, **options: bool) -> F:
     numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))  # type: ignore[attr-defined]
     try:
         compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)(function)
-        try:
+        with suppress(RuntimeError):  # With nowhere to write, each process compiles for itself.
             compiled.enable_caching()
-        except RuntimeError:
-            pass  # Nowhere to write: each process compiles for itself.
         return cast(F, compiled)
     finally:
         numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
