@@ -1,0 +1,75 @@
+import math
+
+import highspy
+import numpy as np
+import pytest
+
+from spaam_core.association.program import Program, solve
+from spaam_core.work import Work
+
+
+def make_program(row_count, columns, costs):
+    """The first `row_count` columns are the single rows, and the incumbent."""
+    columns = [[row] for row in range(row_count)] + columns
+    start = np.cumsum([0] + [len(column) for column in columns]).astype(np.int32)
+    rows = np.concatenate(columns).astype(np.int32)
+    return Program(row_count, start, rows, np.array(costs, float), np.arange(len(columns)) < row_count)
+
+
+def random_program(rng):
+    row_count = int(rng.integers(3, 11))
+    columns = [
+        sorted(rng.choice(row_count, rng.integers(2, 4), replace=False)) for _ in range(rng.integers(1, 22))
+    ]
+    costs = np.concatenate([rng.normal(0, 1, row_count), [rng.normal(-len(c), 1) for c in columns]])
+    return make_program(row_count, columns, costs.round() if rng.random() < 0.3 else costs)
+
+
+def brute_force(program):
+    columns = [frozenset(rows.tolist()) for rows in np.split(program.rows, program.start[1:-1])]
+
+    def cheapest(left):
+        if not left:
+            return 0.0
+        fitting = [j for j, rows in enumerate(columns) if min(left) in rows and rows <= left]
+        return min((program.cost[j] + cheapest(left - columns[j]) for j in fitting), default=math.inf)
+
+    return cheapest(frozenset(range(program.row_count)))
+
+
+def odd_cycle():
+    """Three pairs over three rows: the relaxation takes half of each."""
+    return make_program(3, [[0, 1], [1, 2], [0, 2]], [0, 0, 0, -1.0, -1.1, -1.2])
+
+
+def test_answer_equals_brute_force_on_every_path():
+    rng, work = np.random.default_rng(7), Work()
+    for _ in range(400):
+        program = random_program(rng)
+        chosen = solve(program, work)
+        covered = program.rows[np.repeat(chosen, np.diff(program.start))]
+        assert sorted(covered) == list(range(program.row_count))
+        assert program.cost[chosen].sum() == pytest.approx(brute_force(program), abs=1e-5)
+    assert {record.outcome for record in work.solves} == {"trivial", "lp", "mip"}
+
+
+def test_fractional_relaxation_is_branched_on():
+    work = Work()
+    assert np.flatnonzero(solve(odd_cycle(), work)).tolist() == [1, 5]
+    assert work.solves == [(3, 6, "mip")]
+
+
+def test_time_out_keeps_the_incumbent():
+    work, program = Work(), odd_cycle()
+    assert (solve(program, work, time_limit_s=0.0) == program.incumbent).all()
+    assert work.solves[0].outcome == "timeout"
+
+
+def test_solver_failure_keeps_the_incumbent(monkeypatch):
+    def broken(self):
+        raise RuntimeError("out of order")
+
+    monkeypatch.setattr(highspy.Highs, "run", broken)
+    work, program = Work(), odd_cycle()
+    assert (solve(program, work) == program.incumbent).all()
+    assert work.solves[0].outcome == "failed"
