@@ -1,1 +1,39 @@
-"""The spaam service, its client and its command line."""
+"""The spaam service, its client and its command line. The names in `__all__` are its public surface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spaam_stream.broker import Broker, BrokerError
+    from spaam_stream.client import Client
+    from spaam_stream.connection import KafkaUnavailableError
+    from spaam_stream.results import Point, Positions, Segment, SegmentBatch, Track
+    from spaam_stream.settings import KafkaSettings
+
+__all__ = [
+    "Broker",
+    "BrokerError",
+    "Client",
+    "KafkaSettings",
+    "KafkaUnavailableError",
+    "Point",
+    "Positions",
+    "Segment",
+    "SegmentBatch",
+    "Track",
+]
+
+# Loaded on first use, so that `spaam --help` does not pay for Kafka and numpy.
+_HOMES = {
+    "Broker": "broker",
+    "BrokerError": "broker",
+    "Client": "client",
+    "KafkaSettings": "settings",
+    "KafkaUnavailableError": "connection",
+} | dict.fromkeys(("Point", "Positions", "Segment", "SegmentBatch", "Track"), "results")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,6 @@
+"""Real single-node Apache Kafka on loopback, for tests, the demo and development."""
+
+from spaam_stream.broker.artifacts import BrokerError, missing_tool
+from spaam_stream.broker.process import Broker
+
+__all__ = ["Broker", "BrokerError", "missing_tool"]

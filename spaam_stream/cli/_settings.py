@@ -1,0 +1,72 @@
+"""A flag for every setting, made from the settings' own definitions."""
+
+from collections.abc import Callable
+from dataclasses import Field, fields
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spaam_core.settings import METHODS
+from spaam_stream.config import SECTIONS, load_config
+
+Command = Callable[..., Any]
+
+# A tracker setting that is missing here still gets its flag.
+_ABOUT = {
+    "method": "The default tracker, or one of the paper's.",
+    "lag_s": "Seconds after which a point is final.",
+    "max_speed_mps": "No vehicle is faster.",
+    "max_gap_s": "How long a moving vehicle may go unseen.",
+    "max_stop_s": "How long a stopped vehicle may go unseen.",
+    "min_detections": "Shorter tracks are dropped.",
+    "min_window": "Frames in the first window.",
+    "max_window": "Frames in the last window.",
+    "fill_gaps": "Add interpolated points where a vehicle was missed.",
+    "seed": "Seeds the random dissolving of links.",
+    "workers": "Threads for one feed; 0 chooses by the cores.",
+    "solver_time_limit_s": "After this, a solve keeps the tracks it has.",
+    "paper_model": "A model from `spaam fit`.",
+}
+
+
+def settings_options(*sections: str) -> Callable[[Command], Command]:
+    """Add `--config` and the flags of these sections: "kafka", "service", "tracker" (with `--roads`).
+
+    The command receives them, with the file and the variables, as one argument: `config`.
+    """
+    settings = [s for name in sections for s in fields(SECTIONS[name]) if not s.metadata.get("secret")]
+    names = [setting.name for setting in settings]
+    options = [_option(setting) for setting in settings]
+    if "tracker" in sections:
+        names.append("roads")
+        about = "A map: GeoJSON or OpenStreetMap."
+        options.insert(0, click.option("--roads", metavar="FILE", help=about))
+    about = "A TOML file of settings. SPAAM_* variables override it, and flags override both."
+    options.insert(0, click.option("--config", type=click.Path(path_type=Path), metavar="FILE", help=about))
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def with_config(*, config: Path | None, **arguments: Any) -> Any:
+            flags = {name: arguments.pop(name) for name in names}
+            return command(config=load_config(config, flags), **arguments)
+
+        for option in reversed(options):
+            with_config = option(with_config)
+        return with_config
+
+    return decorate
+
+
+def _option(setting: Field[Any]) -> Callable[[Any], Any]:
+    name, default = setting.name, setting.default
+    flag = "--" + name.replace("_", "-")
+    about = setting.metadata.get("about") or _ABOUT.get(name, "See docs/settings.md.")
+    if isinstance(default, bool):
+        return click.option(f"{flag}/--no-{flag[2:]}", name, default=None, help=about)
+    if default != "":
+        about += f"  [default: {default}]"
+    choices = METHODS if name == "method" else setting.metadata.get("among")
+    kind = click.Choice(choices, case_sensitive=False) if choices else type(default)
+    return click.option(flag, name, type=kind, help=about, metavar="FILE" if name.endswith("_file") else None)

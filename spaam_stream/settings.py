@@ -1,0 +1,139 @@
+"""What a user may choose about Kafka and the service. `docs/settings.md` describes each setting."""
+
+import math
+import re
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from spaam_core.errors import SettingsError
+
+_KINDS = {int: (int, "a whole number"), float: ((int, float), "a number"), str: (str, "text")}
+_ADDRESS = re.compile(r"\s*(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?\s*")
+
+
+def _setting(
+    default: Any, about: str, *, within: tuple[float, float] | None = None, among: tuple[str, ...] = ()
+) -> Any:
+    return field(default=default, metadata={"about": about, "within": within, "among": among})
+
+
+def _secret() -> Any:
+    """Taken from a variable only: flags show in process lists, and settings files get committed."""
+    return field(default="", repr=False, metadata={"secret": True})
+
+
+def _check(settings: Any) -> None:
+    for setting in fields(settings):
+        name, value = setting.name, getattr(settings, setting.name)
+        kind, allowed = _KINDS[type(setting.default)]
+        within, among = setting.metadata.get("within"), setting.metadata.get("among")
+        if isinstance(value, kind) and not isinstance(value, bool):  # type: ignore[arg-type]
+            if within and not within[0] <= value <= within[1]:
+                lowest, highest = within
+                allowed = f"at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
+            elif among and value not in among:
+                allowed = f"one of {', '.join(among)}"
+            else:
+                continue
+        shown = "of another type" if setting.metadata.get("secret") else repr(value)
+        raise SettingsError(f"{name} is {shown}; it must be {allowed}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class KafkaSettings:
+    """How to reach Kafka, and the topics there."""
+
+    bootstrap_servers: str = _setting("localhost:9092", "Brokers, as host:port with commas between.")
+    topic_prefix: str = _setting("spaam", "Begins each topic's name, and names the consumer group.")
+    partitions: int = _setting(4, "Partitions of a topic that is created.", within=(1, 500))
+    replication_factor: int = _setting(0, "Of a topic that is created; 0 is the broker's.", within=(0, 100))
+    max_message_bytes: int = _setting(
+        32 * 2**20, "The largest frame message, uncompressed.", within=(2**20, 2**26)
+    )
+    connect_timeout_s: float = _setting(10.0, "How long one attempt to connect lasts.", within=(0.1, 600))
+    security_protocol: str = _setting(
+        "PLAINTEXT", "TLS, SASL, both or neither.", among=("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
+    )
+    sasl_mechanism: str = _setting(
+        "SCRAM-SHA-512", "How to log in.", among=("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN")
+    )
+    sasl_username: str = _setting("", "The SASL user.")
+    sasl_password: str = _secret()
+    sasl_password_file: str = _setting("", "A file with the password, or set SPAAM_SASL_PASSWORD.")
+    ssl_ca_file: str = _setting("", "PEM certificates to trust, in place of the system's.")
+    ssl_cert_file: str = _setting("", "A PEM client certificate.")
+    ssl_key_file: str = _setting("", "Its key, unless the certificate's file holds it.")
+    ssl_key_password: str = _secret()
+    ssl_key_password_file: str = _setting("", "A file with its password, or set SPAAM_SSL_KEY_PASSWORD.")
+
+    def __post_init__(self) -> None:
+        _check(self)
+        for server in self.bootstrap_servers.split(","):
+            address = _ADDRESS.fullmatch(server)
+            if not address or not 0 < int(address["port"] or 1) < 2**16:
+                shown = repr(server.rpartition("@")[2])  # What stands before an @ may be a password.
+                raise SettingsError(f"bootstrap_servers holds {shown}; it must be host:port, with no more")
+        if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", self.topic_prefix):
+            raise SettingsError(
+                f"topic_prefix is {self.topic_prefix!r}; it must be 1 to 200 letters, digits, '.', '_' or '-'"
+            )
+        self._check_security()
+
+    def _check_security(self) -> None:
+        protocol = self.security_protocol
+        has_password = self.sasl_password or self.sasl_password_file
+        if protocol.startswith("SASL") and not (self.sasl_username and has_password):
+            raise SettingsError(
+                f"security_protocol {protocol} needs sasl_username, "
+                "and SPAAM_SASL_PASSWORD or sasl_password_file"
+            )
+        # Left unused, these would let a user believe that the connection is protected.
+        if self.sasl_username and not protocol.startswith("SASL"):
+            raise SettingsError(f"sasl_username is set, but security_protocol is {protocol}; use SASL_SSL")
+        for name in ("ssl_ca_file", "ssl_cert_file"):
+            if getattr(self, name) and not protocol.endswith("SSL"):
+                raise SettingsError(
+                    f"{name} is set, but security_protocol is {protocol}; use SSL or SASL_SSL"
+                )
+
+    def secret(self, name: str) -> str:
+        path = getattr(self, f"{name}_file")
+        if getattr(self, name) or not path:
+            return getattr(self, name)
+        try:
+            return Path(path).read_text("utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeError) as error:
+            cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
+            raise SettingsError(f"{name}_file cannot be read: {cause}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServiceSettings:
+    """How `spaam serve` behaves."""
+
+    metrics_host: str = _setting("127.0.0.1", "The address of /metrics, /healthz and /readyz.")
+    metrics_port: int = _setting(9464, "Their port; 0 takes a free one.", within=(0, 65535))
+    idle_timeout_s: float = _setting(60.0, "A feed silent for so long is finalized.", within=(0.1, 86400))
+    reorder_wait_s: float = _setting(2.0, "How long a frame waits for a missing one.", within=(0, 600))
+    reorder_frames: int = _setting(5, "How many frames may wait for a missing one.", within=(2, 100))
+    reduce_effort: str = _setting(
+        "live", "Which feeds get less effort when they fall behind.", among=("live", "always", "never")
+    )
+    max_delay_s: float = _setting(5.0, "A feed is behind when frames wait so long.", within=(0.01, 86400))
+    max_detections: int = _setting(200_000, "The most detections in a frame.", within=(1, 10**7))
+    max_feeds: int = _setting(64, "The most open feeds in one instance.", within=(1, 1000))
+    session_timeout_s: float = _setting(
+        10.0, "An instance silent for so long loses its feeds.", within=(1, 300)
+    )
+    commit_timeout_s: float = _setting(30.0, "A longer transaction is given up.", within=(1, 600))
+    bad_snapshot: str = _setting(
+        "refuse", "What to do with a snapshot that cannot be resumed.", among=("refuse", "discard")
+    )
+    log_level: str = _setting(
+        "info", "The least that is logged.", among=("debug", "info", "warning", "error")
+    )
+    log_format: str = _setting("json", "JSON lines, or text.", among=("json", "text"))
+
+    def __post_init__(self) -> None:
+        _check(self)
