@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spaam_core.errors import InputError, SettingsError, SnapshotError, SpaamError
     from spaam_core.frames import Frame
+    from spaam_core.roads.read import read_roads
     from spaam_core.roads.roadmap import RoadMap
     from spaam_core.settings import TrackerSettings
     from spaam_core.tracker import Tracker, track
@@ -22,6 +23,7 @@ __all__ = [
     "SpaamError",
     "Tracker",
     "TrackerSettings",
+    "read_roads",
     "track",
 ]
 
@@ -37,6 +39,7 @@ _HOMES = {
     "SpaamError": "errors",
     "Tracker": "tracker",
     "TrackerSettings": "settings",
+    "read_roads": "roads.read",
     "track": "tracker",
 }
 

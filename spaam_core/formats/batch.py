@@ -1,0 +1,146 @@
+"""A stretch of a table's rows, and the reading of its cells as numbers, times and text."""
+
+import unicodedata
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spaam_core.arrays import Flags, Floats, Ints
+from spaam_core.errors import InputError
+from spaam_core.formats.arrow import from_numpy, text, to_numpy
+from spaam_core.formats.dates import seconds_of
+
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# Above this a float no longer holds every whole number.
+_MAX_EXACT = 2**53
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`cells` and `headers` are by role. `rows` numbers the rows as an editor shows them."""
+
+    file: str
+    cells: dict[str, pa.Array]
+    headers: dict[str, str]
+    all_headers: list[str]
+    rows: Ints
+    row_word: str = "line"
+    decimal_comma: bool = False  # whether 1,234 is known to be a little over one
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.cells
+
+    def select(self, kept: Flags) -> "Batch":
+        if kept.all():
+            return self
+        cells = {role: column.filter(from_numpy(kept)) for role, column in self.cells.items()}
+        return replace(self, cells=cells, rows=self.rows[kept])
+
+    def error(self, role: str, row: int, problem: str) -> InputError:
+        value = self.cells[role][int(row)].as_py()
+        found = "empty" if value in (None, "") else repr(value)[:60]
+        place = f"{self.file}, {self.row_word} {self.rows[row]}"
+        return InputError(f"{place}: {self.headers[role]} is {found}; {problem}")
+
+    def require(self, role: str, good: Flags, problem: str) -> None:
+        if not good.all():
+            raise self.error(role, int(np.argmin(good)), problem)
+
+    def lacks(self, what: str, advice: str) -> InputError:
+        found = ", ".join(filter(None, self.all_headers))[:200]
+        return InputError(f"{self.file} has no {what}; its columns are: {found}. {advice}")
+
+    def blank(self, role: str) -> Flags:
+        column = self.cells[role]
+        if pa.types.is_string(column.type):
+            return to_numpy(pc.binary_length(self.texts(role))) == 0
+        return to_numpy(column.is_null())
+
+    def texts(self, role: str) -> pa.Array:
+        """Trimmed, and empty where there is no value."""
+        try:
+            column = self.cells[role].cast(pa.string())
+        except pa.ArrowException as error:
+            raise self.error(role, 0, "it must be a number or text") from error
+        return pc.utf8_trim_whitespace(pc.coalesce(column, text("")) if column.null_count else column)
+
+    def ids(self, role: str) -> pa.Array:
+        """Text in which one id has one spelling: `12.0` is `12`, and accents are composed."""
+        column = self.texts(role)
+        if pc.any(pc.ends_with(column, ".0")).as_py():
+            column = pc.replace_substring_regex(column, r"^(-?\d+)\.0$", r"\1")
+        if pc.all(pc.string_is_ascii(column)).as_py() is False:
+            column = pa.array([unicodedata.normalize("NFC", cell) for cell in column.to_pylist()])
+        return column
+
+    def numbers(self, role: str) -> Floats:
+        try:
+            values = to_numpy(self.cells[role].cast(pa.float64(), safe=False))
+        except pa.ArrowException:
+            values = to_numpy(self._plain_numbers(role).cast(pa.float64()))
+        self.require(role, np.isfinite(values), "it must be a finite number")
+        return values
+
+    def whole_numbers(self, role: str) -> Ints:
+        values = self.numbers(role)
+        whole = (values == np.round(values)) & (np.abs(values) < _MAX_EXACT)
+        self.require(role, whole, "it must be a whole number of at most 15 digits")
+        return values.astype(np.int64)
+
+    def holds_dates(self, role: str) -> bool:
+        column = self.cells[role]
+        if not pa.types.is_string(column.type):
+            return pa.types.is_temporal(column.type)
+        return bool(pc.any(pc.match_substring_regex(column[:100], r"\d[:T]\d|\d[-/]\d+[-/]\d")).as_py())
+
+    def dates(self, role: str) -> Floats:
+        """Seconds since 1970, or since midnight for times of day that have no date column."""
+        column = self.cells[role]
+        if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
+            self.require(role, ~self.blank(role), "it must be a time")
+            per_second = _TICKS_PER_SECOND[column.type.unit]
+            seconds, ticks = np.divmod(to_numpy(column.cast(pa.int64())), per_second)
+            return seconds + ticks / per_second
+        column = self.texts(role)
+        if role != "date" and "date" in self and pc.all(pc.match_substring_regex(column, r"^\d+:")).as_py():
+            column = pc.binary_join_element_wise(self.texts("date"), column, text(" "))
+        coded = column.dictionary_encode()
+        codes, values = to_numpy(coded.indices), []
+        for code, cell in enumerate(coded.dictionary.to_pylist()):
+            try:
+                values.append(seconds_of(cell))
+            except ValueError as error:
+                raise self.error(role, int(np.argmax(codes == code)), str(error)) from error
+        return np.array(values)[codes]
+
+    def _plain_numbers(self, role: str) -> pa.Array:
+        column = pc.utf8_normalize(self.texts(role), "NFKC")
+        column = pc.replace_substring(column, "\N{MINUS SIGN}", "-")
+        column = pc.replace_substring_regex(column, r"[ '](\d{3})", r"\1")
+        if pc.any(pc.match_substring(column, ",")).as_py():
+            column = self._without_commas(role, column)
+        self.require(role, _matches(column, _NUMBER), "it must be a number")
+        return column
+
+    def _without_commas(self, role: str, column: pa.Array) -> pa.Array:
+        commas, points = _matches(column, ","), _matches(column, r"\.")
+        could_group = _matches(column, _GROUPED % (",", r"\."))
+        if (could_group | ~commas).all():
+            if points.any() and (not self.decimal_comma or (commas & points).any()):
+                return pc.replace_substring(column, ",", "")
+            problem = "the comma could mark decimals or thousands, so write the number with a decimal point"
+            self.require(role, ~commas | self.decimal_comma, problem)
+        grouped = _matches(column, _GROUPED % (r"\.", ","))
+        self.require(role, grouped | ~points, "other rows have a decimal comma, so use one kind throughout")
+        return pc.replace_substring(pc.replace_substring(column, ".", ""), ",", ".")
+
+
+def _matches(column: pa.Array, pattern: str) -> Flags:
+    return to_numpy(pc.match_substring_regex(column, pattern))

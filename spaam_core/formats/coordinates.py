@@ -1,0 +1,62 @@
+"""Between a file's coordinates and those that a tracker takes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from spaam_core.arrays import Floats
+from spaam_core.errors import InputError
+from spaam_core.roads.roadmap import RoadMap
+
+
+class Coordinates:
+    """Pixels are scaled to metres. Positions in a CRS become lon/lat, which takes care of feet, of
+    Mercator's stretch, and of OpenStreetMap maps.
+
+    `lonlat` tells what the tracker gets, `file_lonlat` what the file holds.
+    """
+
+    def __init__(
+        self, lonlat: bool = False, crs: str | None = None, pixel_size_m: float | None = None
+    ) -> None:
+        if crs is not None and pixel_size_m is not None:
+            raise InputError(
+                "positions are either in a CRS or in pixels; give --crs or --pixel-size, not both"
+            )
+        if pixel_size_m is not None and not 0 < pixel_size_m < math.inf:
+            raise InputError(f"the pixel size is {pixel_size_m}; it must be a positive number of metres")
+        self.lonlat = lonlat or crs is not None
+        self.file_lonlat = lonlat
+        self.crs = crs
+        self.metres_per_unit = pixel_size_m or 1.0
+        if crs is not None:
+            import pyproj
+
+            try:
+                system = pyproj.CRS(crs)
+                self._transformer = pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
+            except pyproj.exceptions.ProjError as error:
+                raise InputError(f"the CRS {crs!r} is unknown; give a code such as EPSG:32632") from error
+            self.file_lonlat = system.is_geographic
+
+    def to_tracker(self, positions: Floats) -> Floats:
+        if self.crs is None:
+            return positions * self.metres_per_unit
+        converted = np.column_stack(self._transformer.transform(*positions.T))
+        if len(lost := np.flatnonzero(~np.isfinite(converted).all(axis=1))):
+            raise InputError(f"the position {positions[lost[0]].tolist()} lies outside {self.crs}")
+        return converted
+
+    def to_file(self, positions: Floats) -> Floats:
+        if self.crs is None:
+            return positions / self.metres_per_unit
+        return np.column_stack(self._transformer.transform(*positions.T, direction="INVERSE"))
+
+    def roads_to_tracker(self, roads: RoadMap) -> RoadMap:
+        """A map is in lon/lat, or else in the same coordinates as the detections."""
+        if self.crs is not None and not self.file_lonlat and roads.lonlat is False:
+            return replace(roads, vertices=self.to_tracker(roads.vertices), lonlat=True)
+        if not self.lonlat and not roads.lonlat:
+            return replace(roads, vertices=self.to_tracker(roads.vertices))
+        return roads

@@ -1,0 +1,152 @@
+"""Reads CSV and its relatives: any usual separator, with titles, units and blank rows around the table."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from spaam_core.arrays import Ints
+from spaam_core.errors import InputError
+from spaam_core.formats.batch import Batch
+from spaam_core.formats.columns import Roles, match_columns, plain, unit_of
+
+_SEPARATORS = ",;\t| "
+# Titles and export details above a header are a few lines, not pages.
+_MAX_PREAMBLE_LINES = 100
+_REMARKS = ("#", "```")
+
+
+class Layout(NamedTuple):
+    separator: str
+    names: list[str]
+    lines_before_data: int
+
+
+def read_delimited(
+    blocks: Iterator[str], file: str, roles: Roles, layout: Layout | None = None
+) -> Iterator[Batch]:
+    """At least one batch, which may have no rows."""
+    first = next(blocks, "")
+    layout = layout or _find_header(first, file, roles)
+    places = match_columns(layout.names, roles, file)
+    headers = {role: layout.names[place] for role, place in places.items()}
+    line = layout.lines_before_data + 1
+    data = "".join(first.split("\n", layout.lines_before_data)[layout.lines_before_data :])
+    for block in _whole_records(chain([data], blocks)):
+        wanted = list(places.values())
+        columns, rows = _parse_regular(block, layout, wanted) or _parse_ragged(
+            block, layout, wanted, file, line
+        )
+        cells = dict(zip(places, columns, strict=True))
+        yield Batch(file, cells, headers, layout.names, rows + line, decimal_comma=layout.separator == ";")
+        line += block.count("\n")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    except csv.Error:
+        return []
+
+
+def _find_header(block: str, file: str, roles: Roles) -> Layout:
+    """The line and separator that give the most known column names."""
+    lines = block.split("\n", _MAX_PREAMBLE_LINES)[:_MAX_PREAMBLE_LINES]
+    role_of = {name: role for role, names in roles.items() for name in names}
+
+    def merit(layout: Layout) -> tuple[int, int, int]:
+        known = len({role_of.get(plain(name)) for name in layout.names} - {None})
+        # A title in words may mention the columns, so spaces separate only where nothing else does.
+        is_words = layout.separator == " "
+        return (min(known, 2) - is_words, known, 0 if known else len(layout.names) * (not is_words))
+
+    candidates = [
+        Layout(separator, _split(line.lstrip("# "), separator), number)
+        for number, line in enumerate(lines, 1)
+        for separator in _SEPARATORS
+        if separator in line.strip()
+    ]
+    if not candidates:
+        found = "has no header row with several columns" if block.strip() else "is empty"
+        raise InputError(f"{file} {found}; it should start with a row such as frame,time,x,y")
+    header = max(candidates, key=merit)
+    below = _split("".join(lines[header.lines_before_data :][:1]), header.separator)
+    if any(map(unit_of, below)) and not any(re.match(r"[-+]?\d", cell) for cell in below):
+        units = [*below, *[""] * len(header.names)]
+        names = [
+            f"{name} ({unit})" if unit_of(unit) else name
+            for name, unit in zip(header.names, units, strict=False)
+        ]
+        return Layout(header.separator, names, header.lines_before_data + 1)
+    return header
+
+
+def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
+    """Joins a block to the next if it may end inside a quoted cell."""
+    for block in blocks:
+        yield block + next(blocks, "") if block.count('"') % 2 else block
+
+
+def _parse_regular(block: str, layout: Layout, wanted: list[int]) -> tuple[list[pa.Array], Ints] | None:
+    """The quick way, for a block in which every line is one full row."""
+    marks = (*_REMARKS, f'{layout.separator} "', "\ufeff")
+    if layout.separator == " " or any(mark in block for mark in marks) or _repeats_header(block, layout):
+        return None
+    names = [str(place) for place in range(len(layout.names))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(block.encode()),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 30),
+            pyarrow.csv.ParseOptions(delimiter=layout.separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != block.count("\n") + (not block.endswith("\n")):
+        return None
+    return [table.column(place).combine_chunks() for place in wanted], np.arange(table.num_rows)
+
+
+def _repeats_header(block: str, layout: Layout) -> bool:
+    """As files joined with `cat` do."""
+    return layout.separator.join(layout.names) in block
+
+
+def _parse_ragged(
+    block: str, layout: Layout, wanted: list[int], file: str, first_line: int
+) -> tuple[list[pa.Array], Ints]:
+    width = len(layout.names)
+    lines = io.StringIO(block.replace("\ufeff", ""))
+    reader = csv.reader(lines, delimiter=layout.separator, skipinitialspace=True)
+    records, rows = [], []
+    start = 0
+    try:
+        for cells in reader:
+            row, start = start, reader.line_num
+            if not "".join(cells).strip() or cells == layout.names or _is_remark(cells, width):
+                continue
+            if "".join(cells[width:]).strip() or len(cells) <= max(wanted, default=0):
+                advice = "; quote cells that hold the separator" if len(cells) > width else ""
+                found = layout.separator.join(cells)[:60]
+                raise InputError(
+                    f"{file}, line {first_line + row}: {found!r} has {len(cells)} cells, not {width}{advice}"
+                )
+            records.append(cells)
+            rows.append(row)
+        if rows and start - rows[-1] > 1 and block.count('"') % 2:
+            raise InputError(f"{file}, line {first_line + rows[-1]}: a quote is opened and never closed")
+    except csv.Error as error:
+        raise InputError(f"{file}, line {first_line + start}: {error}; is a quote left open?") from error
+    columns = [pa.array([cells[place] for cells in records], pa.string()) for place in wanted]
+    return columns, np.array(rows, np.int64)
+
+
+def _is_remark(cells: list[str], width: int) -> bool:
+    """A full row that starts with `#` is data: the id `#7`, or a spreadsheet's `#N/A`."""
+    return cells[0].startswith(_REMARKS) and (len(cells) != width or cells[0].startswith("# "))

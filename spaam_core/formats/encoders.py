@@ -1,0 +1,153 @@
+"""The track formats. Each encoder writes batches of the table that `TrackWriter` lays out."""
+
+import math
+from itertools import pairwise
+from typing import IO, Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spaam_core.formats.arrow import from_numpy, joined_bytes, text, to_numpy
+
+# What a spreadsheet would run. Apostrophes in front count too, so that the escape can be undone.
+FORMULA = r"['\s]*[=+\-@\t\r]"
+_PLAIN_NUMBER = r"^[-+]?\d+(\.\d+)?$"
+# MOTChallenge wants a box and a detection is a point, so each gets a square about a car long.
+_BOX_M = 4.0
+
+
+class Encoder:
+    def __init__(self, stream: IO[bytes], schema: pa.Schema, metres_per_unit: float) -> None:
+        self._stream, self._schema, self._metres_per_unit = stream, schema, metres_per_unit
+        self._start()
+
+    def _start(self) -> None:
+        """Write what comes before the rows."""
+
+    def write(self, rows: pa.RecordBatch) -> None:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Write what comes after the rows."""
+
+
+class Csv(Encoder):
+    def _start(self) -> None:
+        self._stream.write(",".join(self._schema.names).encode() + b"\n")
+
+    def write(self, rows: pa.RecordBatch) -> None:
+        self._stream.write(csv_lines(rows.columns))
+
+
+class Mot(Encoder):
+    def write(self, rows: pa.RecordBatch) -> None:
+        unused = from_numpy(np.full(len(rows), -1))
+        if "lon" in self._schema.names:
+            box, world = [unused] * 4, [rows["lon"], rows["lat"]]
+        else:
+            side = round(_BOX_M / self._metres_per_unit, 2)
+            corner = [from_numpy(np.round(to_numpy(rows[axis]) - side / 2, 3)) for axis in "xy"]
+            box, world = [*corner, *[from_numpy(np.full(len(rows), side))] * 2], [rows["x"], rows["y"]]
+        self._stream.write(
+            csv_lines([rows["frame"], rows["track_id"], *box, rows["confidence"], *world, unused])
+        )
+
+
+class JsonLines(Encoder):
+    def _start(self) -> None:
+        self._record = msgspec.defstruct("Point", self._schema.names, gc=False)
+
+    def write(self, rows: pa.RecordBatch) -> None:
+        records = map(self._record, *(column.to_pylist() for column in rows.columns))
+        self._stream.write(msgspec.json.Encoder().encode_lines(list(records)))
+
+
+class Parquet(Encoder):
+    def _start(self) -> None:
+        import pyarrow.parquet
+
+        self._writer = pyarrow.parquet.ParquetWriter(self._stream, self._schema, compression="zstd")
+
+    def write(self, rows: pa.RecordBatch) -> None:
+        self._writer.write_batch(rows)
+
+    def finish(self) -> None:
+        self._writer.close()
+
+
+class GeoJson(Encoder):
+    """A feature for each track. It must be given whole tracks, each in time order."""
+
+    def _start(self) -> None:
+        self._stream.write(b'{"type":"FeatureCollection","features":[')
+        self._separator = b"\n"
+
+    def write(self, rows: pa.RecordBatch) -> None:
+        columns = rows.to_pydict()
+        track_ids = columns.pop("track_id")
+        positions = list(zip(columns.pop("lon"), columns.pop("lat"), strict=True))
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(track_ids)) + 1), len(rows)]):
+            values = {name: column[start:stop] for name, column in columns.items()}
+            feature = {
+                "type": "Feature",
+                "id": track_ids[start],
+                "geometry": _geometry(positions[start:stop]),
+                "properties": {"track_id": track_ids[start], **values},
+            }
+            self._stream.write(self._separator + msgspec.json.encode(feature))
+            self._separator = b",\n"
+
+    def finish(self) -> None:
+        self._stream.write(b"\n]}\n")
+
+
+ENCODERS: dict[str, type[Encoder]] = {
+    "csv": Csv,
+    "jsonl": JsonLines,
+    "geojson": GeoJson,
+    "mot": Mot,
+    "parquet": Parquet,
+}
+
+
+def csv_lines(columns: list[pa.Array]) -> bytes:
+    """Rows of CSV in which no text can act as a formula, and only cells that need it are quoted."""
+    cells = [
+        _safe(column) if pa.types.is_string(column.type) else column.cast(pa.string()) for column in columns
+    ]
+    lines = pc.binary_join_element_wise(*cells, text(","), null_handling="replace")
+    return joined_bytes(pc.binary_join_element_wise(lines, text(""), text("\n")))
+
+
+def _safe(cells: pa.Array) -> pa.Array:
+    if pc.all(pc.ascii_is_alnum(cells)).as_py():
+        return cells
+    runs = pc.and_not(
+        pc.match_substring_regex(cells, f"^{FORMULA}"), pc.match_substring_regex(cells, _PLAIN_NUMBER)
+    )
+    cells = pc.if_else(runs, pc.binary_join_element_wise(text("'"), cells, text("")), cells)
+    # Semicolons and tabs are quoted too, since spreadsheets in many countries start a new cell there.
+    quoted = pc.binary_join_element_wise(
+        text('"'), pc.replace_substring(cells, '"', '""'), text('"'), text("")
+    )
+    return pc.if_else(pc.match_substring_regex(cells, r'[",;\t\r\n]'), quoted, cells)
+
+
+def _geometry(positions: list[tuple[float, float]]) -> dict[str, Any]:
+    """A line, cut where it crosses the antimeridian (RFC 7946, section 3.1.9)."""
+    if len(positions) == 1:
+        return {"type": "Point", "coordinates": positions[0]}
+    parts = [[positions[0]]]
+    for (lon, lat), after in pairwise(positions):
+        if abs(after[0] - lon) > 180:
+            edge = math.copysign(180.0, lon)
+            share = (edge - lon) / (after[0] + 2 * edge - lon or 1.0)
+            crossing = round(lat + share * (after[1] - lat), 8)
+            parts[-1].append((edge, crossing))
+            parts.append([(-edge, crossing)])
+        parts[-1].append(after)
+    if len(parts) == 1:
+        return {"type": "LineString", "coordinates": parts[0]}
+    return {"type": "MultiLineString", "coordinates": parts}

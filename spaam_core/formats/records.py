@@ -1,0 +1,86 @@
+"""Reads JSON as a table: a detection or a frame message on each line, one array, or GeoJSON features."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from spaam_core.errors import InputError
+from spaam_core.formats.batch import Batch
+from spaam_core.formats.columns import Roles, match_columns
+from spaam_core.formats.jsontext import has_value_per_line, parse_json
+
+Record = dict[str, Any]
+
+
+def read_records(blocks: Iterator[str], file: str, roles: Roles) -> Iterator[Batch]:
+    first = next(blocks, "")
+    if not has_value_per_line(first) or '"FeatureCollection"' in first:
+        document = parse_json("".join([first, *blocks]), file) or []
+        values = document.get("features", [document]) if isinstance(document, dict) else document
+        yield _batch(enumerate(values if isinstance(values, list) else [values], 1), file, roles, "record")
+        return
+    line = 1
+    for block in chain([first], blocks):
+        texts = enumerate(block.split("\n"), line)
+        yield _batch(((row, parse_json(text, file, row)) for row, text in texts if text), file, roles, "line")
+        line += block.count("\n")
+
+
+def _batch(values: Iterable[tuple[int, Any]], file: str, roles: Roles, row_word: str) -> Batch:
+    records: list[Record] = []
+    rows: list[int] = []
+    for row, value in values:
+        try:
+            found = _flatten(value)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{file}, {row_word} {row}: {str(value)[:60]} cannot be read; "
+                'a record looks like {"frame": 1, "time": 0.5, "x": 10, "y": 20}'
+            ) from error
+        records += found
+        rows += [row] * len(found)
+    names = list(dict.fromkeys(chain.from_iterable(records)))
+    headers = {role: names[place] for role, place in match_columns(names, roles, file).items()}
+    cells = {role: _column([record.get(name) for record in records]) for role, name in headers.items()}
+    return Batch(file, cells, headers, names, np.array(rows, np.int64), row_word)
+
+
+def _flatten(value: Any) -> list[Record]:
+    if value is None or (value.get("end") is True and value.keys() <= {"feed", "end", "version"}):
+        return []
+    if "detections" in value:
+        frame = {key: item for key, item in value.items() if key not in ("detections", "id")}
+        return [frame | detection for detection in value["detections"]] or [frame]
+    if isinstance(value.get("geometry"), dict):
+        return _feature_rows(value["geometry"], value["properties"])
+    return [value]
+
+
+def _feature_rows(geometry: Record, properties: Record) -> list[Record]:
+    """A row for each position. A property that is a list has a value for each."""
+    positions = geometry["coordinates"]
+    if geometry["type"] == "Point":
+        positions = [positions]
+    elif geometry["type"] == "MultiLineString":
+        # The cuts at the antimeridian are no points of the track.
+        last = len(positions) - 1
+        positions = [p for k, part in enumerate(positions) for p in part[k > 0 : len(part) - (k < last)]]
+    listed = {
+        key: item
+        for key, item in properties.items()
+        if isinstance(item, list) and len(item) == len(positions)
+    }
+    return [
+        properties | {key: item[index] for key, item in listed.items()} | {"lon": place[0], "lat": place[1]}
+        for index, place in enumerate(positions)
+    ]
+
+
+def _column(values: list[Any]) -> pa.Array:
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds == {float}:
+        return pa.array(values, pa.float64())
+    return pa.array([None if value is None else str(value) for value in values], pa.string())

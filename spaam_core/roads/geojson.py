@@ -1,0 +1,145 @@
+"""Roads from GeoJSON lines."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from spaam_core.arrays import Floats, Ints
+from spaam_core.errors import InputError
+from spaam_core.frames import MAX_COORDINATE_M
+from spaam_core.roads.assemble import assemble
+from spaam_core.roads.roadmap import RoadMap
+from spaam_core.roads.tags import DRIVABLE, Tags, is_open, level_of, rules_of
+
+# A GeoJSON file may use road classes of its own, so only what is known not to be a road is left out.
+_NOT_DRIVABLE = re.compile(
+    "footway|path|cycleway|pedestrian|steps|bridleway|corridor|platform|elevator|track|raceway|via_ferrata"
+    "|construction|proposed|planned|abandoned|disused|razed|rest_area|services|bus_stop|bus_guideway|escape"
+)
+_OTHER_LINES = (
+    "railway",
+    "waterway",
+    "power",
+    "barrier",
+    "boundary",
+    "natural",
+    "aeroway",
+    "building",
+    "route",
+)
+_NOT_LINES = ("point", "multipoint", "polygon", "multipolygon")
+_KEY_SPELLINGS = {"one_way": "oneway", "max_speed": "maxspeed", "fclass": "highway"}
+_GEOFABRIK_ONEWAY = {"f": "yes", "t": "-1", "b": "no"}
+# Vertices that agree to this many decimals are one: a centimetre in degrees.
+_DECIMALS = 7
+
+
+def read_geojson(documents: list[Any], name: str, to_lonlat: bool) -> RoadMap:
+    lines, rules, levels = [], [], []
+    for index, feature in enumerate(_features(documents, name)):
+        try:
+            tags = _tags(feature.get("properties") or {})
+            if _is_road(tags):
+                found = list(_lines(feature.get("geometry", feature)))
+                lines += found
+                rules += [rules_of(tags)] * len(found)
+                levels += [level_of(tags)] * len(found)
+        except (AttributeError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"{name}, features[{index}] is not a usable GeoJSON feature: {error}") from error
+    vertices = np.concatenate([np.empty((0, 2)), *lines])
+    if len(wild := np.flatnonzero(~(np.abs(vertices) <= MAX_COORDINATE_M).all(axis=1))):
+        raise InputError(f"{name}: the position {vertices[wild[0]].tolist()} is no place on Earth")
+    lengths = [len(line) for line in lines]
+    line = np.repeat(np.arange(len(lines)), lengths)
+    node = _nodes(vertices, line, np.array(levels, np.int64)[line])
+    vertices, lonlat = _placed(vertices, documents[0], name, to_lonlat)
+    return assemble(vertices, node, lengths, rules, lonlat)
+
+
+def _features(documents: list[Any], name: str) -> Iterator[Any]:
+    for document in documents:
+        features = document.get("features", [document]) if isinstance(document, dict) else document
+        if not isinstance(features, list):
+            raise InputError(f"{name} is JSON, but neither GeoJSON with features nor an Overpass reply")
+        yield from features
+
+
+def _tags(properties: dict[str, Any]) -> Tags:
+    """Properties as OSM tags, from the forms that osmtogeojson, ogr2ogr, OSMnx and Geofabrik write."""
+    if isinstance(nested := properties.get("tags"), dict):
+        properties = properties | nested
+    if isinstance(packed := properties.get("other_tags"), str):
+        properties = properties | dict(re.findall(r'"([^"]*)"=>"([^"]*)"', packed))
+    tags = {}
+    for key, value in properties.items():
+        text = ";".join(map(str, value)) if isinstance(value, list) else str(value)
+        text = text.strip().lower().removesuffix(".0")
+        if value is not None and text not in ("", "nan"):
+            key = key.strip().lower()
+            tags[_KEY_SPELLINGS.get(key, key)] = text
+    if "fclass" in properties and tags.get("oneway") in _GEOFABRIK_ONEWAY:
+        tags["oneway"] = _GEOFABRIK_ONEWAY[tags["oneway"]]
+    return tags
+
+
+def _is_road(tags: Tags) -> bool:
+    if "highway" not in tags:
+        return is_open(tags) and not any(key in tags for key in _OTHER_LINES)
+    kinds = tags["highway"].split(";")
+    return is_open(tags) and any(kind in DRIVABLE or not _NOT_DRIVABLE.match(kind) for kind in kinds)
+
+
+def _lines(geometry: dict[str, Any] | None) -> Iterator[Floats]:
+    if geometry is None:
+        return
+    kind = str(geometry.get("type")).strip().lower()
+    if kind == "geometrycollection":
+        for part in geometry.get("geometries", ()):
+            yield from _lines(part)
+    elif kind in ("linestring", "multilinestring"):
+        if not isinstance(coordinates := geometry.get("coordinates"), list):
+            raise ValueError("its line has no list of coordinates")
+        for line in filter(None, [coordinates] if kind == "linestring" else coordinates):
+            if not all(isinstance(position, list) and len(position) >= 2 for position in line):
+                raise ValueError("each position of a line must be a list of two or three numbers")
+            yield np.array([position[:2] for position in line], dtype=np.float64)
+    elif kind not in _NOT_LINES:
+        raise ValueError(f"its geometry's type is {geometry.get('type')!r}; a road is a LineString")
+
+
+def _nodes(vertices: Floats, line: Ints, level: Ints) -> Ints:
+    """Lines join at shared vertices, except where each of two levels runs on by itself: a flyover."""
+    rounded = np.round(vertices, _DECIMALS)
+    if (np.abs(rounded) <= (180, 90)).all():
+        rounded[rounded[:, 0] == -180, 0] = 180  # RFC 7946 cuts lines at the antimeridian
+    spot = np.unique(rounded[:, 0] + 1j * rounded[:, 1], return_inverse=True)[1]
+    if not level.any():
+        return spot
+    decks, deck = np.unique(np.column_stack((spot, level)), axis=0, return_inverse=True)
+    step = np.flatnonzero((line[1:] == line[:-1]) & (spot[1:] != spot[:-1]))
+    arms = np.unique(np.r_[deck[step], deck[step + 1]] * len(spot) + np.r_[spot[step + 1], spot[step]])
+    arm_count = np.bincount(arms // len(spot), minlength=len(decks))
+    # A level that would otherwise end here, as a bridge does at its abutment, joins the busiest one.
+    order = np.lexsort((np.abs(decks[:, 1]), -arm_count, decks[:, 0]))
+    busiest = order[np.diff(decks[order, 0], prepend=-1) != 0]
+    return np.where(arm_count[deck] >= 2, deck, busiest[spot])
+
+
+def _placed(vertices: Floats, document: Any, name: str, to_lonlat: bool) -> tuple[Floats, bool | None]:
+    """The vertices and whether they are lon/lat, going by the `crs` member that GIS programs still write."""
+    if not (np.abs(vertices) <= (360, 90)).all():
+        try:
+            crs = str(document["crs"]["properties"]["name"])
+        except (KeyError, TypeError):
+            return vertices, False
+        if not to_lonlat:
+            return vertices, False
+        from spaam_core.formats.coordinates import Coordinates
+
+        try:
+            return Coordinates(crs=crs).to_tracker(vertices), True
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+    return vertices, None

@@ -1,0 +1,47 @@
+"""Reads a road map of any supported format."""
+
+import re
+from itertools import chain
+
+from spaam_core.errors import InputError
+from spaam_core.formats.jsontext import parse_documents
+from spaam_core.formats.source import FilePath, name_of, open_source, peek
+from spaam_core.formats.text import text_blocks
+from spaam_core.roads import geojson, osm
+from spaam_core.roads.roadmap import RoadMap
+
+
+def read_roads(path: FilePath, *, to_lonlat: bool = False) -> RoadMap:
+    """The drivable roads of a GeoJSON, OSM XML, OSM PBF or Overpass JSON file, compressed or not.
+
+    The content tells the format. With `to_lonlat`, GeoJSON that names a projected CRS is converted.
+    """
+    name = name_of(path)
+    with open_source(path) as stream:
+        if b"OSMHeader" in peek(stream, 20):
+            roads = osm.read_pbf(stream.read(), name)
+        else:
+            blocks = text_blocks(stream, name)
+            first = next(blocks, "")
+            if first.lstrip().startswith("<"):
+                roads = osm.read_xml(chain([first], blocks), name)
+            else:
+                roads = _read_json("".join([first, *blocks]), name, to_lonlat)
+    if not len(roads):
+        raise InputError(
+            f"{name} holds no drivable roads; a map needs LineStrings, or OSM highways that are for cars"
+        )
+    return roads
+
+
+def _read_json(text: str, name: str, to_lonlat: bool) -> RoadMap:
+    if not re.search(r"^[ \t\x1e]*[\[{]", text, re.MULTILINE):
+        found = "not a map" if text.strip() else "empty"
+        raise InputError(f"{name} is {found}; give GeoJSON, OSM XML, OSM PBF or Overpass JSON")
+    documents = parse_documents(text, name)
+    reply = documents[0]
+    if isinstance(reply, dict) and isinstance(reply.get("elements"), list):
+        if "error" in str(reply.get("remark", "")):
+            raise InputError(f"{name} is an unfinished Overpass reply ({reply['remark']}); fetch it again")
+        return osm.read_overpass(reply["elements"], name)
+    return geojson.read_geojson(documents, name, to_lonlat)

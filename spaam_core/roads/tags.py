@@ -1,0 +1,93 @@
+"""What OpenStreetMap tags, or GeoJSON properties of the same names, say about a road."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+Tags = Mapping[str, str]
+
+_MAIN_ROADS = ("motorway", "trunk", "primary", "secondary", "tertiary")
+DRIVABLE = frozenset(
+    (
+        *_MAIN_ROADS,
+        *(f"{kind}_link" for kind in _MAIN_ROADS),
+        *("unclassified", "residential", "living_street", "service", "road", "busway"),
+    )
+)
+_NO = ("no", "false", "0", "n", "f")
+_YES = ("yes", "true", "1", "y")
+_AGAINST = ("-1", "reverse")
+_BOTH_WAYS = (*_NO, "reversible", "alternating")
+_MPS_PER_UNIT = {"mph": 0.44704, "knots": 0.514444, "m/s": 1.0, "": 1 / 3.6}
+# The widest toll plazas have about this many. More is a slip of the keyboard.
+_MAX_LANES = 50
+
+
+class Rules(NamedTuple):
+    direction: int  # 1 along the vertices, -1 against them, 0 both ways
+    lanes: int
+    max_speed_mps: float
+
+
+def rules_of(tags: Tags) -> Rules:
+    direction = _direction(tags)
+    return Rules(direction, _lanes(tags, direction), _max_speed_mps(tags))
+
+
+def is_open(tags: Tags) -> bool:
+    """Whether any motor traffic uses the way. Private roads and bus lanes are seen from the air too."""
+    if tags.get("area") in _YES:
+        return False
+    if any(tags.get(kind, "no") != "no" for kind in ("bus", "psv", "taxi", "hgv")):
+        return True
+    most_specific = (tags[key] for key in ("motorcar", "motor_vehicle", "vehicle", "access") if key in tags)
+    return next(most_specific, "yes") != "no"
+
+
+def level_of(tags: Tags) -> int:
+    """0 on the ground, more on bridges, less in tunnels."""
+    layer = re.match(r"[-+]?\d{1,2}", tags.get("layer", ""))
+    if layer and int(layer[0]):
+        return int(layer[0])
+    return (tags.get("bridge", "no") not in _NO) - (tags.get("tunnel", "no") not in _NO)
+
+
+def _direction(tags: Tags) -> int:
+    oneway = tags.get("oneway")
+    if oneway in _YES:
+        return 1
+    if oneway in _AGAINST:
+        return -1
+    if oneway in _BOTH_WAYS:
+        return 0
+    circles = tags.get("junction") in ("roundabout", "circular")
+    return int(circles or tags.get("highway") in ("motorway", "motorway_link"))
+
+
+def _lanes(tags: Tags, direction: int) -> int:
+    def count(key: str) -> int:
+        return math.ceil(max((n for n in _numbers(tags.get(key, "")) if n <= _MAX_LANES), default=0))
+
+    if total := count("lanes"):
+        return total
+    if direction == 0:
+        return (count("lanes:forward") or 1) + (count("lanes:backward") or 1) + count("lanes:both_ways")
+    stated = count("lanes:forward" if direction == 1 else "lanes:backward")
+    return stated or (2 if tags.get("highway") in ("motorway", "trunk") else 1)
+
+
+def _max_speed_mps(tags: Tags) -> float:
+    """The highest limit given. Words such as `none`, `walk` or `DE:urban` give none."""
+    speeds = []
+    for key in ("maxspeed", "maxspeed:forward", "maxspeed:backward"):
+        if text := tags.get(key):
+            unit = next(unit for unit in _MPS_PER_UNIT if unit in text)
+            speeds += [number * _MPS_PER_UNIT[unit] for number in _numbers(text)]
+    return max(speeds, default=math.nan)
+
+
+def _numbers(text: str) -> list[float]:
+    """The positive numbers of a value such as `2;3` or `30 mph`."""
+    found = map(float, re.findall(r"(?<![-\d.])\d+(?:\.\d+)?", text)) if text else ()
+    return [number for number in found if number > 0]
