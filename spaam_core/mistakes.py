@@ -78,6 +78,7 @@ def check_times(times: Floats) -> None:
 
 def check_map(positions: Floats, lonlat: bool, roads: RoadMap) -> None:
     """Refuses a map that lies elsewhere, and warns of one that covers under half of the positions."""
+    positions = positions[np.isfinite(positions).all(axis=1)]
     if not len(positions):
         return
     positions = positions[:: -(-len(positions) // _MAX_SAMPLE)]

@@ -7,6 +7,8 @@ import numpy as np
 
 from spaam_core.arrays import Floats
 from spaam_core.errors import InputError
+from spaam_core.formats.source import FilePath, name_of
+from spaam_core.mistakes import check_map
 from spaam_core.roads.roadmap import RoadMap
 
 
@@ -53,7 +55,18 @@ class Coordinates:
             return positions / self.metres_per_unit
         return np.column_stack(self._transformer.transform(*positions.T, direction="INVERSE"))
 
-    def roads_to_tracker(self, roads: RoadMap) -> RoadMap:
+    def read_roads(self, path: FilePath, positions: Floats, source: str) -> RoadMap:
+        """A map for the tracker. It must cover `positions`, which came from `source` through `to_tracker`."""
+        from spaam_core.roads.read import read_roads
+
+        roads = self._roads_to_tracker(read_roads(path, to_lonlat=self.lonlat))
+        try:
+            check_map(positions, self.lonlat, roads)
+        except InputError as error:
+            raise InputError(f"{name_of(path)} does not fit {source}: {error}") from error
+        return roads
+
+    def _roads_to_tracker(self, roads: RoadMap) -> RoadMap:
         """A map is in lon/lat, or else in the same coordinates as the detections."""
         if self.crs is not None and not self.file_lonlat and roads.lonlat is False:
             return replace(roads, vertices=self.to_tracker(roads.vertices), lonlat=True)

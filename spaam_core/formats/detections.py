@@ -62,14 +62,7 @@ class Detections:
 
     def read_roads(self, path: FilePath) -> RoadMap:
         """A map in the coordinates of these frames. It is refused if it does not cover them."""
-        from spaam_core.roads.read import read_roads
-
-        roads = self.coordinates.roads_to_tracker(read_roads(path, to_lonlat=self.lonlat))
-        try:
-            mistakes.check_map(self._sample, self.lonlat, roads)
-        except InputError as error:
-            raise InputError(f"{name_of(path)} does not fit {self._file}: {error}") from error
-        return roads
+        return self.coordinates.read_roads(path, self._sample, self._file)
 
     def _number(self, index: int, rows: pa.RecordBatch) -> int:
         return rows["frame"][0].as_py() if self._numbered else index

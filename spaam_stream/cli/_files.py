@@ -120,3 +120,10 @@ def cleaning_up_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def progress_bar(frames: int, shown: bool | None = None) -> Any:
+    """A tqdm bar on standard error. By default only a terminal gets it."""
+    from tqdm import tqdm
+
+    return tqdm(total=frames, unit="frame", disable=None if shown is None else not shown, dynamic_ncols=True)
