@@ -61,6 +61,7 @@ class Connector:
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings = settings
         self.topics = Topics.named(settings.topic_prefix)
+        self.max_batch_bytes = settings.max_message_bytes + _ENVELOPE_BYTES
         self._common: dict[str, Any] = {
             "bootstrap_servers": [server.strip() for server in settings.bootstrap_servers.split(",")],
             "bootstrap_timeout_ms": int(settings.connect_timeout_s * 1000),
@@ -91,7 +92,7 @@ class Connector:
     def producer(self, **options: Any) -> KafkaProducer:
         defaults = {
             "compression_type": "lz4",
-            "max_request_size": self.settings.max_message_bytes + _ENVELOPE_BYTES,
+            "max_request_size": self.max_batch_bytes,
             "allow_auto_create_topics": False,
             "metrics_enabled": False,
         }
@@ -120,7 +121,7 @@ class Connector:
     def _create(self, admin: KafkaAdminClient, name: str, partitions: int) -> None:
         configs = {
             self.topics.frames: {
-                "max.message.bytes": str(self.settings.max_message_bytes + _ENVELOPE_BYTES),
+                "max.message.bytes": str(self.max_batch_bytes),
                 # The broker's clock, so that a producer's cannot upset retention or the delay metrics.
                 "message.timestamp.type": "LogAppendTime",
             },

@@ -3,6 +3,8 @@
 import threading
 import time
 from collections import Counter as Tally
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -107,6 +109,12 @@ class Metrics:
         for value in get_args(values):
             counter.labels(value)
         return counter
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.stage.labels(stage).inc(time.perf_counter() - started)
 
     def record_work(self, feed: str, work: Work) -> None:
         self.links_dissolved.labels(feed).inc(work.links_dissolved)

@@ -152,11 +152,12 @@ def _columns(*pairs: Floats) -> Iterator[list[float]]:
 
 def _points(columns: PointColumns, track_id: Any, frame: Any, time: Any) -> Points:
     position = (columns.x, columns.y) if columns.lon is None else (columns.lon, columns.lat)
+    ids: Any = np.array(columns.detection_id, dtype=TEXT)
     return Points(
         np.asarray(track_id, np.int64),
         np.asarray(frame, np.int64),
         np.asarray(time, np.float64),
-        np.array(columns.detection_id, dtype=TEXT),
+        ids,
         np.array(position, np.float64).T.copy(),
         np.array((columns.vx, columns.vy), np.float64).T.copy(),
         np.array(columns.confidence, np.float64),
