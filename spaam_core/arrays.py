@@ -9,5 +9,9 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Texts = np.ndarray[Any, np.dtypes.StringDType]
+Arrays = dict[str, NDArray[Any]]
 
 TEXT = np.dtypes.StringDType()
+
+# An array with a structured dtype, or one element of it. Kernels read its fields as attributes.
+Records = Any

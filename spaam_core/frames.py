@@ -1,12 +1,13 @@
 """The tracker's input: one frame of detections."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spaam_core.arrays import TEXT, Floats, Texts
+from spaam_core.arrays import TEXT, Flags, Floats, Ints, Texts
 from spaam_core.errors import InputError
 
 # Planar coordinates on Earth stay well below this, zone prefixes included.
@@ -30,7 +31,7 @@ class Frame:
         if not math.isfinite(time):
             raise InputError(f"frame {number}: time is {time}; it must be a finite number of seconds")
         points = _checked_positions(number, positions)
-        names = np.asarray(np.arange(len(points)) if ids is None else ids).astype(TEXT)
+        names = np.array(np.arange(len(points)) if ids is None else ids).astype(TEXT, copy=False)
         if names.shape != (len(points),):
             raise InputError(f"frame {number}: {names.size} ids for {len(points)} positions; give one each")
         for field, value in (
@@ -43,6 +44,10 @@ class Frame:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def take(self, rows: Ints | Flags) -> "Frame":
+        """The same frame with these detections only."""
+        return Frame(self.number, self.time, self.positions[rows], self.ids[rows])
 
 
 def _checked_positions(number: int, positions: ArrayLike) -> Floats:
@@ -61,3 +66,14 @@ def _checked_positions(number: int, positions: ArrayLike) -> Floats:
             f"frame {number}: position {row} is {points[row].tolist()}, which is no place on Earth"
         )
     return points
+
+
+def frames_of(times: ArrayLike, positions: ArrayLike) -> Iterator[Frame]:
+    """One frame for each distinct time, numbered from 0. A detection's id is its row."""
+    seconds, points = np.asarray(times, dtype=np.float64), np.asarray(positions)
+    if seconds.ndim != 1 or len(seconds) != len(points):
+        raise InputError(f"{seconds.size} times for {len(points)} positions; give one time for each")
+    order = np.argsort(seconds, kind="stable")
+    distinct, starts = np.unique(seconds[order], return_index=True)
+    for number, (time, rows) in enumerate(zip(distinct, np.split(order, starts[1:]), strict=False)):
+        yield Frame(number, time, points[rows], rows)

@@ -12,7 +12,7 @@ METHODS = ("spaam", "online", "mda-icm", "spaam-m", "spaam-em", "spaam-minus")
 _RANGES = {
     "lag_s": (0, math.inf),
     "max_speed_mps": (1, 200),
-    "max_gap_s": (0, 60),
+    "max_gap_s": (0.1, 60),
     "max_stop_s": (0, 3600),
     "min_detections": (1, 100),
     "min_window": (2, 16),

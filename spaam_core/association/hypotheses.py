@@ -1,0 +1,218 @@
+"""List hypothesis tracks through a window's pieces: the columns of the program.
+
+From each piece a tree grows best first. A node is a chain of pieces, and its regret is what it costs more
+than those pieces cost in the incumbent tracks. The incumbent's own chains are always listed, so a solution
+exists and is never worse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.arrays import Flags, Floats, Ints, Records
+from spaam_core.association.gating import Found, Heads, candidates, make_found
+from spaam_core.association.pieces import Pieces
+from spaam_core.association.presolve import Program
+from spaam_core.association.trellis import NONE
+from spaam_core.kernels import inlined, kernel, scan
+from spaam_core.models.likelihood import LOOKAHEAD, NEAR_LOOKS, Scene, end_cost, link_cost
+from spaam_core.models.motion import MAX_SEEN, MOTION_SIZE, first_sight, load, save
+
+NODE = np.dtype(
+    [
+        ("piece", np.int32),
+        ("back", np.int32),  # how many nodes before this one its parent stands; 0 at a root
+        ("cost", np.float32),  # once the tree is grown, with the end of the track
+        ("regret", np.float32),
+        ("faithful", np.bool_),  # it follows the incumbent links from its root
+        ("incumbent", np.bool_),  # and is a whole incumbent track
+        ("grown", np.bool_),
+    ],
+    align=True,
+)
+
+# Room for the incumbent chain, which grows past the limit on hypotheses, and for one node's children.
+_SPARE_NODES = 48
+# Each further detection of a piece wins back at most about this much.
+_REDEMPTION = 3.0
+
+
+class Tree(NamedTuple):
+    nodes: Records
+    motion: Floats  # at each node's tail
+    found: Found
+
+
+@kernel
+def list_hypotheses(
+    scene: Scene, pieces: Pieces, heads: Heads, first_row: int, first: int, end: int
+) -> Records:
+    """The nodes of the trees that start from pieces `first` to `end`."""
+    room = scene.tuning.max_hypotheses + _SPARE_NODES
+    nodes = np.empty(4 * (end - first) + room, NODE)
+    motion, found = np.empty((room, MOTION_SIZE), np.float32), make_found()
+    count = 0
+    for root in range(first, end):
+        if count + room > len(nodes):
+            nodes = np.concatenate((nodes, nodes))
+        count += _grow(scene, pieces, heads, first_row, root, Tree(nodes[count:], motion, found))
+    return nodes[:count]
+
+
+@inlined
+def _grow(scene: Scene, pieces: Pieces, heads: Heads, first_row: int, root: int, tree: Tree) -> int:
+    count, parent, choices = 0, NONE, 1
+    tree.found.rows[0] = pieces.table[root].head
+    while True:
+        for k in range(choices):
+            head = tree.found.rows[k]
+            piece = root if parent == NONE else pieces.piece_of_head[head - first_row]
+            count += _add(scene, pieces.table, tree, count, parent, piece)
+        parent = _most_promising(scene, tree.nodes, count)
+        if parent == NONE:
+            break
+        choices = _choices(scene, pieces.table, heads, tree, count, parent)
+    for k in range(count):
+        node, state = tree.nodes[k], tree.motion[k]
+        piece = pieces.table[node.piece]
+        if piece.open or scene.successor[piece.tail] == NONE:
+            node.cost += end_cost(scene, state[0], state[3] ** 2 + state[4] ** 2, piece.tail)
+    return count
+
+
+@inlined
+def _add(scene: Scene, table: Records, tree: Tree, count: int, parent: int, index: int) -> bool:
+    """Write the node that extends `parent` by a piece, and say whether it is worth keeping."""
+    piece, node = table[index], tree.nodes[count]
+    if parent == NONE:
+        tail, m, cost, regret, faithful = piece.head, first_sight(), 0.0, 0.0, True
+        if piece.head != NONE:
+            cost = regret = scene.sites[piece.head].birth
+        row, steps = scene.successor[piece.head], min(piece.length, LOOKAHEAD) - 1
+    else:
+        above = tree.nodes[parent]
+        tail, m, cost = table[above.piece].tail, load(tree.motion, parent), above.cost
+        regret = above.regret - table[above.piece].exit_price
+        faithful = above.faithful and scene.successor[tail] == piece.head
+        row, steps = piece.head, min(piece.length, LOOKAHEAD)
+    regret -= piece.entry_price
+    hopeless = np.inf if faithful else scene.tuning.max_regret
+    for step in range(steps):
+        paid, m = link_cost(scene, m, tail, row)
+        cost, regret = cost + paid, regret + paid
+        tail, row = row, scene.successor[row]
+        if regret > hopeless and step == steps - 1:
+            return False
+        if (
+            row != NONE
+            and step < steps - 1
+            and regret + _still_to_pay(scene, row, steps - 1 - step) > hopeless
+        ):
+            return False
+    if piece.head == NONE or piece.length > LOOKAHEAD:
+        m = load(scene.motion, piece.tail)
+    save(tree.motion, count, m)
+    node.piece, node.back, node.cost, node.regret = (
+        index,
+        0 if parent == NONE else count - parent,
+        cost,
+        regret,
+    )
+    node.faithful, node.grown = faithful, not piece.open
+    first = table[index if parent == NONE else tree.nodes[0].piece]
+    whole = first.head == NONE or scene.predecessor[first.head] == NONE
+    node.incumbent = faithful and whole and (not piece.open or scene.successor[piece.tail] == NONE)
+    if parent == NONE and not piece.active:
+        node.grown = True
+    return True
+
+
+@inlined
+def _still_to_pay(scene: Scene, row: int, steps: int) -> float:
+    least = 0.0
+    for _ in range(steps):
+        least += scene.sites[row].step - _REDEMPTION / steps
+        row = scene.successor[row]
+    return least
+
+
+@inlined
+def _most_promising(scene: Scene, nodes: Records, count: int) -> int:
+    best = NONE
+    for k in range(count):
+        if nodes[k].grown:
+            continue
+        if nodes[k].faithful:
+            return k
+        if count < scene.tuning.max_hypotheses and (best == NONE or nodes[k].regret < nodes[best].regret):
+            best = k
+    return best
+
+
+@inlined
+def _choices(scene: Scene, table: Records, heads: Heads, tree: Tree, count: int, parent: int) -> int:
+    """Put the heads that may follow a node in `tree.found`, the incumbent's among them."""
+    node = tree.nodes[parent]
+    node.grown = True
+    tail = table[node.piece].tail
+    after = scene.successor[tail]
+    choices = 0
+    if (
+        count < scene.tuning.max_hypotheses
+        and node.regret - table[node.piece].exit_price < scene.tuning.max_regret
+    ):
+        m = load(tree.motion, parent)
+        far = (
+            after == NONE
+            or scene.confidence[after] < 0.7
+            or scene.sites[after].look - scene.sites[tail].look > NEAR_LOOKS
+        )
+        choices = candidates(scene, heads, m, tail, NEAR_LOOKS if m.seen > 1 else 2, far, tree.found)
+    if after == NONE:
+        return choices
+    for k in range(choices):
+        if tree.found.rows[k] == after:
+            return choices
+    tree.found.rows[choices] = after
+    return choices + 1
+
+
+@kernel
+def as_program(nodes: Records, piece_count: int) -> Program:
+    """One column for each node, which covers the pieces on the way to it from its root."""
+    start = np.zeros(len(nodes) + 1, np.int32)
+    cost, incumbent = np.empty(len(nodes)), np.empty(len(nodes), np.bool_)
+    for k in range(len(nodes)):
+        parent = k - nodes[k].back
+        start[k + 1] = start[k] + 1 + (start[parent + 1] - start[parent] if parent < k else 0)
+        cost[k], incumbent[k] = nodes[k].cost, nodes[k].incumbent
+    rows = np.empty(start[-1], np.int32)
+    for k in range(len(nodes)):
+        parent = k - nodes[k].back
+        for offset in range(start[k + 1] - start[k] - 1):
+            rows[start[k] + offset] = rows[start[parent] + offset]
+        rows[start[k + 1] - 1] = nodes[k].piece
+    return Program(piece_count, start, rows, cost, incumbent)
+
+
+@scan
+def adopt(scene: Scene, table: Records, program: Program, chosen: Flags, stale: Ints) -> int:
+    """Link the pieces as the chosen columns say, mark what must be filtered again, and count the changes."""
+    changed = 0
+    for column in range(len(chosen)):
+        if not chosen[column] or program.incumbent[column]:
+            continue
+        tail = NONE
+        for entry in range(program.start[column], program.start[column + 1]):
+            piece = table[program.rows[entry]]
+            if piece.head != NONE and scene.predecessor[piece.head] != tail:
+                scene.predecessor[piece.head] = tail
+                scene.confidence[piece.head] = 1.0 if tail == NONE else 0.5
+                stale[piece.head] = MAX_SEEN
+                changed += 1
+            if tail != NONE:
+                scene.successor[tail] = piece.head
+            tail = piece.tail
+        if piece.open and scene.successor[tail] != NONE:
+            scene.successor[tail], scene.sites[tail].restless = NONE, 0.5
+    return changed

@@ -1,0 +1,174 @@
+"""The default method: SPAAM on a sliding block, with the likelihood-ratio cost.
+
+A frame is linked as it arrives. Every few frames the newest links are re-estimated in growing windows, and
+the models learn from the frames that have settled. The largest window runs just before frames become
+final, when the most is known.
+"""
+
+import numpy as np
+
+from spaam_core.arrays import Arrays, Floats
+from spaam_core.association.gating import index_heads
+from spaam_core.association.hypotheses import adopt, as_program, list_hypotheses
+from spaam_core.association.pieces import Window, cut
+from spaam_core.association.program import solve
+from spaam_core.buffer import Buffer
+from spaam_core.models.confidence import contenders, find_rivals, weigh
+from spaam_core.models.likelihood import NEAR_LOOKS
+from spaam_core.models.memory import memory_of, recall
+from spaam_core.models.tuning import Tuning
+from spaam_core.models.world import World
+from spaam_core.roads.network import RoadNetwork
+from spaam_core.settings import TrackerSettings
+from spaam_core.work import FULL_EFFORT, Work
+from spaam_core.workers import Workers
+
+# The block slides by this many frames.
+STRIDE = 4
+# Frames of this age have been through all windows but the last, and the models learn from them.
+SETTLED_AGE = 5
+DELAYS = [0, 0, 1, 2, 3]
+REJUDGE = (0, 3)
+FINALS = 1
+TUNING = Tuning()
+
+
+class Spaam:
+    """Frames are counted in looks here: those with detections, from the feed's start."""
+
+    def __init__(self, buffer: Buffer, network: RoadNetwork, settings: TrackerSettings) -> None:
+        self.buffer, self.settings = buffer, settings
+        self.world = World(buffer, network, settings, TUNING)
+        self._workers = Workers(settings.workers)
+        # The last look that has been through each stage.
+        self._refined = self._learnt = self._concluded = -1
+        self._work = Work()
+        self._starts = np.zeros(1, np.int64)
+        self._oldest = 0
+
+    def link(self, first_new: int, work: Work) -> None:
+        if first_new == len(self.buffer):
+            return
+        with work.stage("admit"):
+            self.world.admit(first_new)
+        self._begin(work)
+        self._reestimate(self.world.newest_look - 1, self.world.newest_look, dissolve=False)
+
+    def refine(self, effort: int, work: Work, force: bool = False) -> None:
+        newest = self.world.newest_look
+        fresh = newest - self._refined
+        if fresh < (1 if force else STRIDE):
+            return
+        self._begin(work)
+        self._refined = newest
+        with work.stage("calibrate"):
+            first = max(newest - fresh - 6, self._oldest)
+            self.world.register(self._starts[first - self._oldest :], fixed=min(2, first - self._oldest))
+            self.world.renew(self._row(first + 2 if first > self._oldest else first), len(self.buffer))
+        sizes = range(self.settings.min_window, self.settings.max_window)
+        sizes = sizes[:: FULL_EFFORT + 1 - effort] if effort else sizes[:0]
+        for index, size in enumerate(sizes):
+            last = newest - DELAYS[min(index, len(DELAYS) - 1)]
+            if index in REJUDGE:
+                self._judge(last - fresh - 3, last)
+            for end in reversed(range(last, last - fresh, 1 - size)):
+                self._reestimate(end - size + 1, end)
+        self._learn(newest - SETTLED_AGE)
+
+    def conclude(self, end_row: int, effort: int, work: Work) -> None:
+        """Give the rows before `end_row` their last window and their confidence."""
+        if end_row == self.buffer.first_open:
+            return
+        closing, newest = int(self.buffer["site"]["look"][end_row - 1]), self.world.newest_look
+        if closing + SETTLED_AGE > self._refined:
+            self.refine(effort, work, force=True)
+        self._begin(work)
+        self._learn(closing)
+        size = self.settings.max_window
+        while self._concluded < closing:
+            start = max(self._concluded, self._oldest - 1)
+            last = min(start + size - 1, newest)
+            done = min(start + STRIDE, closing if newest - closing < SETTLED_AGE + 2 * STRIDE else newest)
+            with work.stage("calibrate"):
+                self.world.renew(self._row(start + 1), self._row(last + 1))
+            for _ in range(FINALS if effort else 0):
+                self._judge(start, last)
+                self._reestimate(start, last)
+            self._judge(start, min(done + 1, newest))
+            with work.stage("calibrate"):
+                self.world.learn_ends(self._row(start + 1), self._row(done + 1))
+            self._concluded = done
+
+    def memory(self) -> Arrays:
+        return memory_of(self.world)
+
+    def recall(self, memory: Arrays) -> None:
+        recall(self.world, memory)
+        self._refined = self._learnt = self._concluded = self.world.newest_look
+
+    def _learn(self, last: int) -> None:
+        if last > self._learnt:
+            with self._work.stage("calibrate"):
+                self.world.learn(self._row(self._learnt + 1), self._row(last + 1), last - self._learnt)
+            self._learnt = last
+
+    def _reestimate(self, start: int, last: int, dissolve: bool = True) -> None:
+        """Dissolve links in the window of these looks, and choose the cheapest way to join the pieces."""
+        window = self._window(start, last, dissolve)
+        if window is None:
+            return
+        work, scene = self._work, self.world.scene
+        with work.stage("dissolve"):
+            pieces = cut(scene, self.buffer["horizon"], window)
+        if not len(pieces.table):
+            return
+        with work.stage("hypotheses"):
+            heads = index_heads(scene, pieces.heads, *self._looks(window))
+            trees = self._workers.over_range(
+                lambda first, end: list_hypotheses(scene, pieces, heads, window.first, first, end),
+                len(pieces.table),
+            )
+            program = as_program(np.concatenate(trees), len(pieces.table))
+        with work.stage("solve"):
+            chosen = solve(program, work, self.settings.solver_time_limit_s)
+        with work.stage("filter"):
+            changed = adopt(scene, pieces.table, program, chosen, self.buffer["stale"])
+            self.world.refilter(window.first)
+        work.links_dissolved += pieces.dissolved
+        work.links_changed += changed if dissolve else 0
+
+    def _judge(self, start: int, last: int) -> None:
+        """Set the confidence of the links in the window of these looks."""
+        window = self._window(start, last, True)
+        if window is None:
+            return
+        scene = self.world.scene
+        with self._work.stage("confidence"):
+            rivals, rows = contenders(scene, self.buffer["horizon"], window.first, window.end, window.reach)
+            heads = index_heads(scene, rows, *self._looks(window))
+            self._workers.over_range(
+                lambda first, end: find_rivals(scene, heads, rivals, first, end), len(rivals.tails)
+            )
+            weigh(scene, rivals, window.first)
+
+    def _window(self, start: int, last: int, dissolve: bool) -> Window | None:
+        first, end = self._row(start + 1), self._row(last)
+        if last < self._oldest or end == 0:
+            return None
+        seed = np.random.SeedSequence([self.settings.seed, self.world.newest_look, last, last - start])
+        return Window(first, end, self._row(last + NEAR_LOOKS), int(seed.generate_state(1)[0]), dissolve)
+
+    def _looks(self, window: Window) -> tuple[int, Floats]:
+        """The first look whose rows a window can link to, and the times of it and the others."""
+        sites = self.buffer["site"]
+        starts = self._starts[(self._starts >= window.first) & (self._starts < window.reach)]
+        return int(sites["look"][window.first]), sites["t"][starts]
+
+    def _begin(self, work: Work) -> None:
+        self._work = work
+        self._starts = np.unique(self.buffer.frame_starts())
+        self._oldest = self.world.newest_look + 2 - len(self._starts)
+
+    def _row(self, look: int) -> int:
+        """The first open row of this look or a later one."""
+        return int(self._starts[min(max(look - self._oldest, 0), len(self._starts) - 1)])

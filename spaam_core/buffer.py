@@ -1,0 +1,132 @@
+"""The rolling buffer: every detection that can still be linked, one row each, in frame order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from spaam_core.arrays import Flags, Floats, Ints
+from spaam_core.association.trellis import NONE, Trellis
+from spaam_core.frames import Frame
+from spaam_core.kernels import scan
+
+# Rows are sorted in strips of this height, so that neighbours on the ground are neighbours in memory.
+_STRIP_M = 128.0
+
+
+class Ledger(NamedTuple):
+    """What publishing needs to know of each row. All but the first two are set as a row becomes final."""
+
+    serial: Ints  # the running number of the detection in the feed
+    horizon: Floats  # the latest time at which a successor can follow
+    track_id: Ints  # the serial of its chain's first row
+    length: Ints  # of its chain, up to this row
+    sequence: Ints  # the number of its track's next segment; 0 while the chain is unpublished
+
+
+class OpenFrame(NamedTuple):
+    """A frame that is not final yet. Its detections are in the order of its rows."""
+
+    frame: Frame
+    index: int  # how many frames came before
+    time: float  # since the feed began
+
+
+class Buffer:
+    """Named columns of one length. The rows before `first_open` are final, and kept only as context."""
+
+    def __init__(self, first_serial: int) -> None:
+        self.frames: list[OpenFrame] = []
+        self.frames_received = 0
+        self.next_serial = first_serial
+        self.first_open = 0
+        self._size = 0
+        self._columns: dict[str, NDArray[Any]] = {}
+        self.add_column("position", np.float64, 2)
+        for name in ("time", "confidence", "horizon"):
+            self.add_column(name, np.float64)
+        for name in ("frame", "serial", "track_id", "length", "sequence"):
+            self.add_column(name, np.int64)
+        for name in ("predecessor", "successor"):
+            self.add_column(name, np.int32)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self._columns[name][: self._size]
+
+    def add_column(self, name: str, dtype: DTypeLike, *shape: int) -> None:
+        """A column that moves with its rows. Its owner fills it for each new row."""
+        capacity = len(self._columns.get("position", ()))
+        self._columns[name] = np.zeros((capacity, *shape), dtype)
+
+    @property
+    def trellis(self) -> Trellis:
+        position, time, frame = self["position"], self["time"], self["frame"]
+        links = self["predecessor"], self["successor"], self["confidence"]
+        return Trellis(position, time, frame, *links, self.first_open)
+
+    @property
+    def ledger(self) -> Ledger:
+        return Ledger(*(self[name] for name in Ledger._fields))
+
+    def frame_starts(self) -> Ints:
+        """The first row of each open frame, and then the number of rows."""
+        return np.cumsum([self.first_open, *(len(held.frame) for held in self.frames)])
+
+    def append(self, frame: Frame, metres: Floats, time: float, max_gap_s: float) -> int:
+        """Add a frame's detections, unlinked, and return the first of their rows."""
+        order = np.lexsort((metres[:, 1], metres[:, 0], np.floor(metres[:, 1] / _STRIP_M)))
+        new = self.grow(len(frame))
+        self["position"][new] = metres[order]
+        self["time"][new] = time
+        self["frame"][new] = self.frames_received
+        self["horizon"][new] = time + max_gap_s
+        self["serial"][new] = self.next_serial + np.arange(len(frame))
+        self["predecessor"][new] = self["successor"][new] = NONE
+        self["confidence"][new] = 1.0
+        self.frames.append(OpenFrame(frame.take(order), self.frames_received, time))
+        self.frames_received += 1
+        self.next_serial += len(frame)
+        return new.start
+
+    def grow(self, count: int) -> slice:
+        """Make room for more rows, which hold anything until they are filled."""
+        new = slice(self._size, self._size + count)
+        if new.stop > len(self._columns["position"]):
+            for name, column in self._columns.items():
+                self._columns[name] = np.zeros((new.stop + new.stop // 4, *column.shape[1:]), column.dtype)
+                _as_bytes(self._columns[name])[: self._size] = _as_bytes(column)[: self._size]
+        self._size = new.stop
+        return new
+
+    def close_frames(self, count: int, keep: Flags) -> None:
+        """Make the oldest frames final, and drop all final rows but those to `keep`."""
+        kept = np.flatnonzero(keep)
+        moved = np.full(self._size + 1, NONE, np.int32)  # the extra entry maps NONE to itself
+        moved[kept] = np.arange(len(kept))
+        moved[len(keep) : -1] = np.arange(len(kept), len(kept) + self._size - len(keep))
+        for name in ("predecessor", "successor"):
+            self[name][:] = moved[self[name]]
+        for column in self._columns.values():
+            _close_up(_as_bytes(column), kept, len(keep), self._size)
+        self._size -= len(keep) - len(kept)
+        self.first_open = len(kept)
+        del self.frames[:count]
+
+
+def _as_bytes(column: NDArray[Any]) -> Ints:
+    """A row of 4-byte words for each row, so that one kernel moves columns of every type."""
+    words = column.dtype.itemsize * int(np.prod(column.shape[1:])) // 4
+    return column.reshape(-1).view(np.int32).reshape(len(column), words)
+
+
+@scan
+def _close_up(column: Ints, kept: Ints, first_open: int, size: int) -> None:
+    for row in range(len(kept)):
+        for word in range(column.shape[1]):
+            column[row, word] = column[kept[row], word]
+    target, source = column[len(kept) :].flat, column[first_open:].flat
+    for word in range((size - first_open) * column.shape[1]):
+        target[word] = source[word]

@@ -1,0 +1,74 @@
+"""Where clutter lies and where tracks start and end, learnt from the feed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.arrays import Records
+from spaam_core.association.trellis import NONE
+from spaam_core.kernels import scan
+from spaam_core.models.cells import Cells, claim, find
+from spaam_core.models.sites import Links, in_track
+from spaam_core.models.tuning import Tuning
+
+SIDE_M = 32.0
+# Counts of detections: all of them, and those that were clutter, started a track, or ended one.
+PLACE = np.dtype([(name, np.float32) for name in ("detections", "clutter", "births", "ends")], align=True)
+
+# Two detections of one vehicle lie about this far apart.
+TWIN_M = 5.0
+
+
+class Rates(NamedTuple):
+    """Figures for the whole feed, against which a place's own counts are weighed."""
+
+    looks: float  # frames behind the counts
+    clutter_share: float
+    twin_share: float  # of vehicles that are detected twice
+    fresh_look: int  # in this frame and the next, every vehicle is new
+
+
+@scan
+def learn_clutter(places: Cells, sites: Records, links: Links, first: int, end: int, rates: Rates) -> None:
+    for row in range(first, end):
+        site = sites[row]
+        place = places.records[claim(places, site.x, site.y)]
+        place.detections += 1.0
+        if not in_track(links, row):
+            place.clutter += site.twin * rates.twin_share < 1e-4
+
+
+@scan
+def learn_ends(places: Cells, sites: Records, links: Links, first: int, end: int, rates: Rates) -> None:
+    """Count where tracks start and end. That takes longer to be sure of than what is clutter."""
+    for row in range(first, end):
+        site = sites[row]
+        if links.predecessor[row] == NONE and in_track(links, row) and site.look > rates.fresh_look + 2:
+            places.records[claim(places, site.x, site.y)].births += 1.0
+        elif links.successor[row] == NONE and in_track(links, row):
+            places.records[claim(places, site.x, site.y)].ends += 1.0
+
+
+@scan
+def appraise(places: Cells, sites: Records, first: int, end: int, rates: Rates, tuning: Tuning) -> None:
+    """Set the clutter density, birth cost and end chance of these rows."""
+    prior = tuning.place_prior
+    for row in range(first, end):
+        site = sites[row]
+        place = places.records[find(places, site.x, site.y)]
+        density = (place.detections + 2.0) / ((rates.looks + 4.0) * SIDE_M**2)
+        clutter = (
+            tuning.clutter_gain
+            * density
+            * (place.clutter + prior * rates.clutter_share)
+            / (place.detections + prior)
+        )
+        clutter += tuning.twin_gain * site.twin * rates.twin_share
+        vehicles = place.detections - place.clutter + prior
+        births = (max(place.births - 0.7, 0.0) + prior * tuning.birth_share) / (place.detections + prior)
+        if site.look <= rates.fresh_look + 2:
+            births += 0.7 * 0.2 ** (site.look - rates.fresh_look)
+        site.clutter = math.log(clutter)
+        site.birth = site.clutter - math.log(density * births)
+        site.end = (max(place.ends - 0.7, 0.0) + prior * tuning.end_share) / vehicles

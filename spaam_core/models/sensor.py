@@ -1,0 +1,92 @@
+"""What the detector is like, learnt from the feed: noise, detection rate, clutter and split detections."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spaam_core.arrays import Floats, Records
+from spaam_core.association.trellis import NONE
+from spaam_core.kernels import scan
+from spaam_core.models.sites import Links, in_track
+from spaam_core.models.tuning import Tuning
+
+# Two detections of one vehicle lie about this far apart, on each axis.
+_TWIN_M = 2.6
+_MIN_NOISE = 0.15**2
+# Gaps longer than this many frames are all alike.
+_MAX_LOOKS = 256
+
+
+@dataclass
+class Average:
+    """A running mean that starts from a prior, and forgets once it has seen enough."""
+
+    value: float
+    weight: float
+
+    def add(self, total: float, count: float, memory: float = 5000.0) -> None:
+        if count > 0:
+            self.value = (self.value * self.weight + total) / (self.weight + count)
+            self.weight = min(self.weight + count, memory)
+
+
+class Sensor:
+    def __init__(self, tuning: Tuning) -> None:
+        self.noise = Average(0.6**2, 10.0)  # m² on each axis
+        self.miss_rate = Average(0.08, 50.0)
+        self.clutter_share = Average(0.1, 50.0)  # of all detections
+        self.twin_share = Average(0.01, 100.0)  # of vehicles that are detected twice
+        self.stop_share = Average(tuning.stop_share, 100.0)  # of slow vehicles that go unseen
+        self.interval_s = Average(1.0, 0.0)
+
+    def learn(self, sites: Records, links: Links, first: int, end: int) -> None:
+        tracked, missed, linked, twins, crowding = _count(sites, links, first, end)
+        self.miss_rate.add(missed, linked + missed)
+        self.clutter_share.add(end - first - tracked - twins, end - first)
+        self.twin_share.add(max(twins - crowding, 0.0), tracked)
+
+    def learn_noise(self, variance: float, samples: int) -> None:
+        self.noise.add(max(variance, _MIN_NOISE) * samples, samples)
+
+    def gaps(self, tuning: Tuning) -> Floats:
+        """By frames since a detection: the chance that the next comes then, and that it comes later."""
+        looks = np.arange(_MAX_LOOKS + 1)
+        miss = min(max(self.miss_rate.value, 0.003), 0.6)
+        cover = math.exp(-self.interval_s.value / tuning.cover_s)
+        later = (1.0 - tuning.cover_share) * miss**looks + tuning.cover_share * cover**looks
+        return np.column_stack([-np.diff(later, prepend=1.0), later])
+
+
+@scan
+def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int, int, float, float]:
+    tracked = missed = linked = 0
+    twins = crowding = 0.0
+    for row in range(first, end):
+        before = links.predecessor[row]
+        if not in_track(links, row):
+            twins += sites[row].twin > 0
+            continue
+        tracked += 1
+        if before != NONE and links.motion[row, 0] >= 3 and sites[row].look - sites[before].look <= 3:
+            linked += 1
+            missed += sites[row].look - sites[before].look - 1
+    return tracked, missed, linked, twins, crowding
+
+
+@scan
+def note_twins(sites: Records) -> None:
+    """Mark the detections of one frame that have a close neighbour. Rows run along x, within strips."""
+    reach_m = 2.3 * _TWIN_M
+    for row in range(len(sites)):
+        sites[row].twin = 0.0
+    for row in range(len(sites)):
+        a = sites[row]
+        for other in range(row + 1, min(row + 32, len(sites))):
+            b = sites[other]
+            if not 0.0 <= b.x - a.x < reach_m:
+                break
+            squared_m = (a.x - b.x) ** 2 + (a.y - b.y) ** 2
+            if squared_m < reach_m**2:
+                density = math.exp(-0.5 * squared_m / _TWIN_M**2) / (2.0 * math.pi * _TWIN_M**2)
+                a.twin, b.twin = max(a.twin, density), max(b.twin, density)

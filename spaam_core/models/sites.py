@@ -1,0 +1,57 @@
+"""What the default cost knows of each detection, packed so that one read from memory fetches it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.arrays import Floats, Ints
+from spaam_core.association.trellis import NONE
+from spaam_core.kernels import inlined
+from spaam_core.roads.snapping import MAX_SNAPS
+
+SITE = np.dtype(
+    [
+        # Place and time after registration.
+        ("x", np.float64),
+        ("y", np.float64),
+        ("t", np.float64),
+        ("look", np.int64),  # counts the frames with detections: an empty frame says nothing of a vehicle
+        ("flow", np.int32),  # slot in the flow table
+        ("clutter", np.float32),  # log of false detections per m² here
+        ("birth", np.float32),  # the cost of a track that starts here
+        ("end", np.float32),  # the chance that a vehicle seen here is never seen again
+        ("twin", np.float32),  # how much it looks like a second detection of its neighbour, per m²
+        ("step", np.float32),  # the cost of the link into it, or `birth`
+        ("restless", np.float32),  # without a successor: the chance that it should have one
+        ("on_road", np.float32),  # 0 to 1
+    ],
+    align=True,
+)
+
+# The roads near a detection, nearest first.
+ROADSIDE = np.dtype(
+    [
+        ("edge", np.int32, MAX_SNAPS),
+        ("along_m", np.float32, MAX_SNAPS),
+        ("on_road", np.float32, MAX_SNAPS),
+        ("dx", np.float32, MAX_SNAPS),
+        ("dy", np.float32, MAX_SNAPS),
+    ],
+    align=True,
+)
+
+
+class Links(NamedTuple):
+    """The incumbent tracks, for the models that learn from them."""
+
+    predecessor: Ints
+    successor: Ints
+    confidence: Floats
+    motion: Floats
+
+
+@inlined
+def in_track(links: Links, row: int) -> bool:
+    """Whether the row's chain has three detections or more."""
+    after = links.successor[row]
+    return links.motion[row, 0] + (after != NONE) + (after != NONE and links.successor[after] != NONE) >= 3

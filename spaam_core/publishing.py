@@ -1,0 +1,116 @@
+"""Turn the oldest buffered frames into segments, and the newest into provisional positions."""
+
+import numpy as np
+
+from spaam_core.arrays import TEXT, Flags, Ints
+from spaam_core.association.trellis import CONTEXT_DETECTIONS, NONE, Trellis
+from spaam_core.buffer import Buffer, Ledger, OpenFrame
+from spaam_core.kernels import inlined, kernel
+from spaam_core.smoothing import smooth
+from spaam_core.tracks import Points, Segments
+
+
+def provisional(buffer: Buffer, first_new: int) -> Points:
+    """The newest frame's linked detections. Positions are in the tracker's metres."""
+    trellis = buffer.trellis
+    rows = first_new + np.flatnonzero(trellis.predecessor[first_new:] != NONE)
+    return _points(trellis, rows, _chain_ids(trellis, buffer.ledger, rows), buffer.frames[-1:], first_new)
+
+
+def finalize(
+    buffer: Buffer, frame_count: int, give_up_before: float, min_detections: int
+) -> tuple[Segments, Ints, Flags]:
+    """The segments of the oldest frames, the row of each point, and which final rows must stay in the buffer.
+
+    A track ends if it has no successor and its horizon lies before `give_up_before`.
+    """
+    trellis, ledger = buffer.trellis, buffer.ledger
+    end = int(buffer.frame_starts()[frame_count])
+    tails, rows, offsets, keep = _close(trellis, ledger, end, give_up_before, min_detections)
+    track_id, sequence = ledger.track_id[tails], ledger.sequence[tails] - 1
+    points = _points(trellis, rows, ledger.track_id[rows], buffer.frames[:frame_count], buffer.first_open)
+    return Segments(track_id, sequence, ~keep[tails], offsets, points), rows, keep
+
+
+def _points(trellis: Trellis, rows: Ints, track_id: Ints, frames: list[OpenFrame], first_row: int) -> Points:
+    which = trellis.frame[rows] - (frames[0].index if frames else 0)
+    number = np.array([held.frame.number for held in frames], np.int64)[which]
+    time = np.array([held.frame.time for held in frames], np.float64)[which]
+    ids = np.concatenate([np.empty(0, TEXT), *(held.frame.ids for held in frames)])[rows - first_row]
+    return Points(track_id, number, time, ids, *smooth(trellis, rows), trellis.confidence[rows])
+
+
+@kernel
+def _chain_ids(trellis: Trellis, ledger: Ledger, rows: Ints) -> Ints:
+    ids = np.empty(len(trellis.time), np.int64)
+    for row in range(len(ids)):
+        before = trellis.predecessor[row]
+        if row < trellis.first_open:
+            ids[row] = ledger.track_id[row]
+        else:
+            ids[row] = ledger.serial[row] if before == NONE else ids[before]
+    return ids[rows]
+
+
+@kernel
+def _close(
+    trellis: Trellis, ledger: Ledger, end: int, give_up_before: float, min_detections: int
+) -> tuple[Ints, Ints, Ints, Flags]:
+    """Bring the ledger up to row `end`. Returns each segment's tail, their rows and offsets, and the rows to keep."""
+    for row in range(trellis.first_open, end):
+        before = trellis.predecessor[row]
+        if before == NONE:
+            ledger.track_id[row], ledger.length[row], ledger.sequence[row] = ledger.serial[row], 1, 0
+        else:
+            ledger.track_id[row], ledger.length[row] = ledger.track_id[before], ledger.length[before] + 1
+            ledger.sequence[row] = ledger.sequence[before]
+
+    tails, rows, offsets = np.empty(end, np.int64), np.empty(end, np.int64), np.zeros(end + 1, np.int64)
+    keep = np.zeros(end, np.bool_)
+    count = 0
+    for tail in range(end):
+        after = trellis.successor[tail]
+        if after != NONE and after < end:
+            continue
+        lives = after != NONE or ledger.horizon[tail] >= give_up_before
+        row = tail
+        for _ in range(CONTEXT_DETECTIONS):
+            if row != NONE:
+                keep[row], row = lives, trellis.predecessor[row]
+        if tail < trellis.first_open:
+            if lives or ledger.sequence[tail] == 0:
+                continue
+        elif ledger.sequence[tail] == 0 and not _is_vehicle(trellis, ledger, tail, min_detections):
+            continue
+        offsets[count + 1] = _list_rows(trellis, tail, rows, offsets[count])
+        if ledger.sequence[tail] == 0:
+            trellis.confidence[rows[offsets[count]]] = 1.0
+        ledger.sequence[tail] += 1
+        tails[count] = tail
+        count += 1
+    return tails[:count], rows[: offsets[count]], offsets[: count + 1], keep
+
+
+@inlined
+def _is_vehicle(trellis: Trellis, ledger: Ledger, tail: int, min_detections: int) -> bool:
+    length, row = ledger.length[tail], trellis.successor[tail]
+    while row != NONE and length < min_detections:
+        length, row = length + 1, trellis.successor[row]
+    return length >= min_detections
+
+
+@inlined
+def _list_rows(trellis: Trellis, tail: int, rows: Ints, offset: int) -> int:
+    """Write the open rows of the chain that leads to `tail`, oldest first, and return the offset after them."""
+    end, row = offset, tail
+    while row >= trellis.first_open:
+        end, row = end + 1, trellis.predecessor[row]
+    row = tail
+    for slot in range(end - 1, offset - 1, -1):
+        rows[slot], row = row, trellis.predecessor[row]
+    return end
+
+
+def count_live(buffer: Buffer) -> int:
+    final = slice(buffer.first_open)
+    return len(np.unique(buffer["track_id"][final][buffer["sequence"][final] > 0]))

@@ -1,0 +1,137 @@
+"""The snapshot format.
+
+A snapshot is the magic bytes, a version, a CRC-32 of the rest, and a MessagePack `Saved`. It holds physical
+quantities and counts, never a filter's internals, so that the models can change under it.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from spaam_core.arrays import Arrays
+from spaam_core.association.trellis import NONE
+from spaam_core.errors import SnapshotError
+from spaam_core.frames import Frame
+from spaam_core.projection import Projection
+from spaam_core.roads.roadmap import RoadMap
+from spaam_core.run import Run
+from spaam_core.settings import TrackerSettings
+
+VERSION = 1
+
+_MAGIC = b"SPAAMTRK"
+_HEADER = struct.Struct("<8sII")
+_FINAL_COLUMNS = ("position", "time", "frame", "horizon", "track_id", "length", "sequence", "predecessor")
+
+
+class _Array(msgspec.Struct):
+    dtype: str
+    shape: tuple[int, ...]
+    data: bytes
+
+    @staticmethod
+    def of(array: np.ndarray) -> "_Array":
+        return _Array(array.dtype.str, array.shape, array.tobytes())
+
+    def read(self) -> np.ndarray:
+        return np.frombuffer(self.data, np.dtype(self.dtype)).reshape(self.shape).copy()
+
+
+class _Frame(msgspec.Struct):
+    number: int
+    time: float
+    positions: _Array
+    ids: list[str]
+
+
+class _Past(msgspec.Struct):
+    """What lies behind the buffer."""
+
+    epoch: float
+    final_until: float
+    final_frames: int
+    origin: tuple[float, float] | None
+    rows: dict[str, _Array]
+    frame_numbers: _Array
+    frame_times: _Array
+    memory: dict[str, _Array]
+
+
+class Saved(msgspec.Struct):
+    lonlat: bool
+    next_serial: int  # of the first detection that is not final
+    past: _Past | None = None
+    buffered: list[_Frame] = []
+
+    @staticmethod
+    def of(run: Run | None, lonlat: bool, first_serial: int, with_buffer: bool) -> "Saved":
+        if run is None:
+            return Saved(lonlat, first_serial)
+        buffer = run.buffer
+        past = _Past(
+            epoch=run.epoch,
+            final_until=run.final_until,
+            final_frames=buffer.frames_received - len(buffer.frames),
+            origin=run.projection.origin if run.projection else None,
+            rows={name: _Array.of(buffer[name][: buffer.first_open]) for name in _FINAL_COLUMNS},
+            frame_numbers=_Array.of(run.gaps.numbers),
+            frame_times=_Array.of(run.gaps.times),
+            memory={
+                name: _Array.of(array) for name, array in (run.engine.memory() if run.engine else {}).items()
+            },
+        )
+        frames = [held.frame for held in buffer.frames] if with_buffer else []
+        buffered = [_Frame(f.number, f.time, _Array.of(f.positions), f.ids.tolist()) for f in frames]
+        return Saved(lonlat, buffer.next_serial - (len(buffer) - buffer.first_open), past, buffered)
+
+    def resume(self, settings: TrackerSettings, roads: RoadMap | None) -> Run | None:
+        """The run as it was before its buffered frames came."""
+        if roads is not None and roads.lonlat not in (None, self.lonlat):
+            kinds = ("lon/lat", "metres") if roads.lonlat else ("metres", "lon/lat")
+            raise SnapshotError("the map is in {}, but the snapshot's feed is in {}".format(*kinds))
+        past = self.past
+        if past is None:
+            return None
+        run = Run(settings, roads, self.lonlat, self.next_serial, past.epoch)
+        run.now = run.final_until = past.final_until
+        run.gaps.numbers, run.gaps.times = past.frame_numbers.read(), past.frame_times.read()
+        run.buffer.frames_received = run.gaps.end_index = past.final_frames
+        run.buffer.first_open = run.buffer.grow(past.rows["time"].shape[0]).stop
+        for name in _FINAL_COLUMNS:
+            run.buffer[name][:] = past.rows[name].read()
+        predecessor, successor = run.buffer["predecessor"], run.buffer["successor"]
+        successor[:] = NONE
+        successor[predecessor[predecessor != NONE]] = np.flatnonzero(predecessor != NONE)
+        run.buffer["confidence"][:] = 1.0
+        if past.origin is not None:
+            memory: Arrays = {name: array.read() for name, array in past.memory.items()}
+            run.start(Projection(past.origin, self.lonlat)).recall(memory)
+        return run
+
+    def frames(self) -> Iterator[Frame]:
+        return (Frame(f.number, f.time, f.positions.read(), f.ids) for f in self.buffered)
+
+
+def write_snapshot(saved: Saved) -> bytes:
+    body = msgspec.msgpack.encode(saved)
+    return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+
+
+def read_snapshot(data: bytes) -> Saved:
+    if len(data) < _HEADER.size or bytes(data[: len(_MAGIC)]) != _MAGIC:
+        raise SnapshotError("this is not a tracker snapshot")
+    _, version, checksum = _HEADER.unpack_from(data)
+    if version > VERSION:
+        raise SnapshotError(
+            f"the snapshot has version {version}; this release reads up to {VERSION}. Upgrade spaam"
+        )
+    body = memoryview(data)[_HEADER.size :]
+    if zlib.crc32(body) != checksum:
+        raise SnapshotError("the snapshot is damaged: its checksum is wrong")
+    try:
+        return msgspec.msgpack.decode(body, type=Saved)
+    except msgspec.DecodeError as error:
+        raise SnapshotError(f"the snapshot is damaged: {error}") from error

@@ -1,0 +1,54 @@
+"""Spread a kernel over the cores."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import TypeVar
+
+T = TypeVar("T")
+
+# Handing work to a thread costs about as much as this many items do.
+_MIN_ITEMS = 100
+# More threads than this wait on the serial stages.
+_MAX_DEFAULT_WORKERS = 8
+
+
+class Workers:
+    """Threads, which run side by side since kernels and HiGHS release the GIL."""
+
+    def __init__(self, count: int = 1) -> None:
+        """A count of 0 means one for each core."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.count = count or min(cores, _MAX_DEFAULT_WORKERS)
+
+    def over_range(self, task: Callable[[int, int], T], items: int) -> list[T]:
+        """`task(first, end)` for consecutive parts of a range. Its effect must not depend on the cuts."""
+        parts = 1 if self.count == 1 else max(1, min(4 * self.count, items // _MIN_ITEMS))
+        bounds = list(pairwise(items * part // parts for part in range(parts + 1)))
+        return self.each(lambda part: task(*bounds[part]), parts)
+
+    def each(self, task: Callable[[int], T], count: int) -> list[T]:
+        """`task(k)` for each k below `count`, in any order, on this thread and the pool's."""
+        results: dict[int, T] = {}
+        queue = iter(range(count))
+
+        def drain() -> None:
+            for k in queue:
+                results[k] = task(k)
+
+        helpers = [_pool(self.count - 1).submit(drain) for _ in range(min(self.count, count) - 1)]
+        try:
+            drain()
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        return [results[k] for k in range(count)]
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Shared by all trackers, so that threads do not grow with feeds."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="spaam-worker")
