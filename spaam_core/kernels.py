@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,8 +24,11 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A kernel that is merged into its callers, for the innermost loops. It must not allocate arrays."""
-    return _compile(function, forceinline=True, _nrt=False)
+    """Part of a kernel: it is merged into its callers, and must not allocate arrays.
+
+    Called from Python it runs as plain Python, which spares compiling an entry point for it.
+    """
+    return register_jitable(forceinline=True, _nrt=False, error_model="numpy", fastmath=_FAST_MATH)(function)
 
 
 def scan(function: F) -> F:
@@ -41,7 +45,9 @@ def _compile(function: F, **options: bool) -> F:
     )
     numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))  # type: ignore[attr-defined]
     try:
-        compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)(function)
+        compiled = numba.njit(
+            nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=_FAST_MATH, **options
+        )(function)
         with suppress(RuntimeError):  # With nowhere to write, each process compiles for itself.
             compiled.enable_caching()
         return cast(F, compiled)
@@ -50,13 +56,13 @@ def _compile(function: F, **options: bool) -> F:
 
 
 def _digest(module_name: str) -> str:
-    """A hash of a module's source and of the spaam modules whose kernels or named tuples it imports."""
+    """A hash of a module's source and of the spaam modules whose functions or classes it imports."""
     if module_name not in _digests:
         module = sys.modules[module_name]
         used = {
             value.__module__
             for value in vars(module).values()
-            if hasattr(value, "py_func") or (isinstance(value, type) and issubclass(value, tuple))
+            if callable(value) and getattr(value, "__module__", None)
         }
         digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
         for name in sorted(used - {module_name}):

@@ -7,7 +7,7 @@ import numpy as np
 
 from spaam_core.arrays import Floats, Ints
 from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, kernel, scan
+from spaam_core.kernels import inlined, kernel
 from spaam_core.models.cells import scatter
 from spaam_core.models.likelihood import NEAR_LOOKS, Scene, may_stop
 from spaam_core.models.motion import Gate, Motion, gate
@@ -22,6 +22,9 @@ _ANY_LOOK = -1
 _MAX_READ = 256
 _MAX_RADIUS_M = 320.0
 _STOP_REACH_M = 45.0
+_TURN_MPS = 17.0
+# Minus the log of a link's density per m².
+_POOR_LINK = 8.0
 
 
 class Heads(NamedTuple):
@@ -91,7 +94,17 @@ def may_resume(scene: Scene, row: int) -> bool:
     return scene.sites[row].look - scene.sites[before].look > NEAR_LOOKS
 
 
-@scan
+@inlined
+def is_loose(scene: Scene, tail: int) -> bool:
+    """Whether what follows this row is poor enough for a turn or a long gap to compete."""
+    after = scene.successor[tail]
+    if after == NONE:
+        return True
+    head = scene.sites[after]
+    return head.step - head.clutter > _POOR_LINK or head.look - scene.sites[tail].look > NEAR_LOOKS
+
+
+@inlined
 def candidates(scene: Scene, heads: Heads, m: Motion, tail: int, looks: int, far: bool, found: Found) -> int:
     """Fill `found` with heads up to `looks` frames after `tail`, and with later ones if `far`. Returns how many."""
     site, count = scene.sites[tail], 0
@@ -103,7 +116,9 @@ def candidates(scene: Scene, heads: Heads, m: Motion, tail: int, looks: int, far
             reach_m = scene.max_speed_mps * dt / (1.0 + 0.3 * (look - site.look - 1))
             area = Gate(0.0, 0.0, reach_m, reach_m)
         else:
-            area = gate(scene.dynamics, m, dt, scene.tuning.gate_sigmas)
+            area = gate(scene.dynamics, m, dt, scene.tuning.gate_sigmas / (0.8 + 0.2 * (look - site.look)))
+            if far and m.seen >= 3.0:
+                area = _with_turns(m, area)
         count = _search(scene, heads, m, tail, look, area, found, count)
     if far and m.seen >= 3.0:
         count = _search(scene, heads, m, tail, _ANY_LOOK, _far_area(scene, m, site.t), found, count)
@@ -111,11 +126,20 @@ def candidates(scene: Scene, heads: Heads, m: Motion, tail: int, looks: int, far
 
 
 @inlined
+def _with_turns(m: Motion, area: Gate) -> Gate:
+    """A gate widened to the corners that a vehicle at town speeds can turn."""
+    share = 1.0 / (1.0 + ((m.vx * m.vx + m.vy * m.vy) / _TURN_MPS**2) ** 4)
+    turn_m = share * math.sqrt(area.x * area.x + area.y * area.y)
+    x, y = area.x - 0.3 * turn_m * m.ux, area.y - 0.3 * turn_m * m.uy
+    return Gate(x, y, area.along_m + 0.3 * turn_m, max(area.across_m, 1.2 * turn_m))
+
+
+@inlined
 def _far_area(scene: Scene, m: Motion, t: float) -> Gate:
     """A circle ahead that holds whatever the vehicle can reach unseen."""
     speed = math.sqrt(m.vx * m.vx + m.vy * m.vy)
     reach_m = max((speed + 2.0) * min(scene.max_gap_s, scene.newest_t - t), _STOP_REACH_M)
-    return Gate(0.5 * reach_m * m.ux, 0.5 * reach_m * m.uy, 0.5 * reach_m + 6.0, 0.35 * reach_m + 6.0)
+    return Gate(0.5 * reach_m * m.ux, 0.5 * reach_m * m.uy, 0.5 * reach_m + 6.0, 0.45 * reach_m + 6.0)
 
 
 @inlined
@@ -153,7 +177,7 @@ def _after_long_gap(scene: Scene, m: Motion, tail: int, row: int) -> float:
     distance = np.inf
     if head.look - site.look > NEAR_LOOKS:
         if dt <= scene.max_gap_s:
-            distance = _inside(m, gate(scene.dynamics, m, dt, 0.7 * scene.tuning.gate_sigmas), dx, dy)
+            distance = _inside(m, gate(scene.dynamics, m, dt, 0.6 * scene.tuning.gate_sigmas), dx, dy)
         if dt <= scene.max_stop_s and may_stop(scene, m):
             ahead, aside = dx * m.ux + dy * m.uy, dy * m.ux - dx * m.uy
             ahead = (ahead - 3.0) / (_STOP_REACH_M if ahead > 3.0 else 7.0)

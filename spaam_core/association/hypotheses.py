@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.arrays import Flags, Floats, Ints, Records
-from spaam_core.association.gating import Found, Heads, candidates, make_found
+from spaam_core.association.gating import Found, Heads, candidates, is_loose, make_found
 from spaam_core.association.pieces import Pieces
 from spaam_core.association.presolve import Program
 from spaam_core.association.trellis import NONE
@@ -162,11 +162,7 @@ def _choices(scene: Scene, table: Records, heads: Heads, tree: Tree, count: int,
         and node.regret - table[node.piece].exit_price < scene.tuning.max_regret
     ):
         m = load(tree.motion, parent)
-        far = (
-            after == NONE
-            or scene.confidence[after] < 0.7
-            or scene.sites[after].look - scene.sites[tail].look > NEAR_LOOKS
-        )
+        far = heads.first_look < scene.newest_look and is_loose(scene, tail)
         choices = candidates(scene, heads, m, tail, NEAR_LOOKS if m.seen > 1 else 2, far, tree.found)
     if after == NONE:
         return choices
@@ -211,7 +207,7 @@ def adopt(scene: Scene, table: Records, program: Program, chosen: Flags, stale: 
                 stale[piece.head] = MAX_SEEN
                 changed += 1
             if tail != NONE:
-                scene.successor[tail] = piece.head
+                scene.successor[tail], scene.sites[tail].restless = piece.head, 1.0
             tail = piece.tail
         if piece.open and scene.successor[tail] != NONE:
             scene.successor[tail], scene.sites[tail].restless = NONE, 0.5

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.arrays import Floats, Ints
-from spaam_core.association.gating import Heads, candidates, make_found, may_resume
+from spaam_core.association.gating import Heads, candidates, is_loose, make_found, may_resume
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, kernel
 from spaam_core.models.likelihood import LOOKAHEAD, NEAR_LOOKS, Scene, end_cost, link_cost, stored_end_cost
@@ -21,7 +21,7 @@ from spaam_core.models.motion import load
 _LINKS = 4
 _ROUNDS = 6
 # A rival that costs this much more than the incumbent is not followed further.
-_HOPELESS = 12.0
+_HOPELESS = 8.0
 # What a track's second and third detection cost more than they would in a settled track.
 _UNSETTLED = 3.0
 
@@ -60,40 +60,47 @@ def find_rivals(scene: Scene, heads: Heads, rivals: Rivals, first: int, end: int
     found = make_found()
     for k in range(first, end):
         tail = rivals.tails[k]
-        m, after, site = load(scene.motion, tail), scene.successor[tail], scene.sites[tail]
+        after, site = scene.successor[tail], scene.sites[tail]
+        for slot in range(_LINKS):
+            rivals.heads[k, slot], rivals.odds[k, slot] = NONE, 0.0
+        rivals.heads[k, 0], rivals.swap_odds[k] = after, 0.0
         ending = stored_end_cost(scene, tail)
-        rivals.heads[k], rivals.odds[k], rivals.swap_odds[k] = NONE, 0.0, 0.0
-        looks, far, own = NEAR_LOOKS if m.seen > 1 else 2, True, 0.0
         if after != NONE:
-            own = _stored_cost(scene, after)
-            rivals.heads[k, 0] = after
-            rivals.odds[k, 0] = _odds(scene, own - _alone_cost(scene, after) - ending)
-            far = scene.sites[after].look - site.look > NEAR_LOOKS or scene.sites[after].step > 0.0
-            if not far:
-                looks = min(looks, scene.sites[after].look - site.look + 1)
+            rivals.odds[k, 0] = _odds(scene, _stored_cost(scene, after) - _alone_cost(scene, after) - ending)
+        if site.restless < scene.tuning.settled_doubt and (after != NONE or scene.motion[tail, 0] < 3):
+            continue
+        m, far = load(scene.motion, tail), is_loose(scene, tail)
+        looks = NEAR_LOOKS if m.seen > 1 else 2
+        if not far:
+            looks = min(looks, scene.sites[after].look - site.look + 1)
         for choice in range(candidates(scene, heads, m, tail, looks, far, found)):
-            head = found.rows[choice]
-            if head == after:
-                continue
-            # First as the start of the head's own piece, then as a stand-in for the incumbent's head.
-            limit = min(_stored_cost(scene, head), _alone_cost(scene, head)) + _HOPELESS
-            limit += ending if after == NONE else max(scene.sites[after].step + 3.0, 0.0)
-            skips = after != NONE and scene.successor[after] == head
-            stands_in = (
-                after != NONE
-                and scene.successor[after] != NONE
-                and scene.sites[head].look < scene.sites[scene.successor[after]].look
-            )
-            for role in range(1 + stands_in):
-                cost = _chain_cost(scene, tail, head, scene.successor[after if role else head], limit)
-                if role:
-                    rivals.swap_odds[k] += _odds(scene, cost - own + _release_cost(scene, head, after))
-                elif skips:
-                    rivals.swap_odds[k] += _odds(
-                        scene, cost - _stored_cost(scene, head) - scene.sites[after].step
-                    )
-                elif cost < limit:
-                    _keep_best(rivals, k, head, _odds(scene, cost - _alone_cost(scene, head) - ending))
+            if found.rows[choice] != after:
+                _try_rival(scene, rivals, k, found.rows[choice], ending)
+
+
+@inlined
+def _try_rival(scene: Scene, rivals: Rivals, k: int, head: int, ending: float) -> None:
+    """Weigh `head` as the start of its own piece, and as a stand-in for the incumbent's head alone."""
+    tail, after = rivals.tails[k], rivals.heads[k, 0]
+    then = NONE if after == NONE else scene.successor[after]
+    own = ending if after == NONE else _stored_cost(scene, after)
+    for role in range(2):
+        if role == 1:
+            if then == NONE or scene.sites[head].look >= scene.sites[then].look:
+                return
+            par = own - _release_cost(scene, head, after)
+        elif head == then:
+            par = _stored_cost(scene, head) + scene.sites[after].step
+        else:
+            par = min(_stored_cost(scene, head), _alone_cost(scene, head))
+            par += ending if after == NONE else max(scene.sites[after].step + 3.0, 0.0)
+        cost = _chain_cost(scene, tail, head, then if role else scene.successor[head], par + _HOPELESS)
+        if cost > par + _HOPELESS:
+            continue
+        if role == 1 or head == then:
+            rivals.swap_odds[k] += _odds(scene, cost - par)
+        else:
+            _keep_best(rivals, k, head, _odds(scene, cost - _alone_cost(scene, head) - ending))
 
 
 @inlined
@@ -101,14 +108,22 @@ def _chain_cost(scene: Scene, tail: int, head: int, then: int, limit: float) -> 
     """The cost of going from `tail` to `head`, then to `then` and on along the incumbent links."""
     m, cost = load(scene.motion, tail), 0.0
     for step in range(LOOKAHEAD):
+        if cost + _least_cost(scene, head, then, LOOKAHEAD - step) > limit:
+            return np.inf
         paid, m = link_cost(scene, m, tail, head)
         cost += paid
         if then == NONE:
             return cost + end_cost(scene, m.seen, m.vx * m.vx + m.vy * m.vy, head)
-        if step < LOOKAHEAD - 1 and cost + (LOOKAHEAD - 1 - step) * (scene.sites[then].clutter + 2.0) > limit:
-            return np.inf
         tail, head, then = head, then, scene.successor[then]
     return cost
+
+
+@inlined
+def _least_cost(scene: Scene, head: int, then: int, steps: int) -> float:
+    """What the rest of a chain would cost if it fitted perfectly."""
+    perfect = math.log(2.0 * math.pi * 1.5 * scene.dynamics.noise)
+    cost = scene.sites[head].clutter + perfect
+    return cost if then == NONE else cost + (steps - 1) * min(scene.sites[then].clutter + perfect, 0.0)
 
 
 @inlined
@@ -192,6 +207,8 @@ def weigh(scene: Scene, rivals: Rivals, first: int) -> None:
         head = rivals.heads[k, 0]
         if head != NONE:
             scene.confidence[head] /= 1.0 + rivals.swap_odds[k]
+            if scene.sites[head].look < scene.newest_look:
+                scene.sites[rivals.tails[k]].restless = 1.0 - scene.confidence[head]
             if scene.successor[head] != NONE and head <= rivals.tails[-1]:
                 scene.confidence[scene.successor[head]] /= 1.0 + rivals.swap_odds[k]
 
@@ -199,6 +216,11 @@ def weigh(scene: Scene, rivals: Rivals, first: int) -> None:
 @inlined
 def _conclude(scene: Scene, rivals: Rivals, k: int, incumbent: float, linked: float) -> None:
     if rivals.heads[k, 0] == NONE:
-        scene.sites[rivals.tails[k]].restless = linked
+        site = scene.sites[rivals.tails[k]]
+        site.restless = (
+            linked
+            if site.look < scene.newest_look - NEAR_LOOKS
+            else max(linked, scene.tuning.settled_doubt * 2)
+        )
     else:
         scene.confidence[rivals.heads[k, 0]] = incumbent

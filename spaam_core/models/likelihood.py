@@ -11,8 +11,20 @@ from spaam_core.arrays import Floats, Ints, Records
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, scan
 from spaam_core.models.flow import consult
-from spaam_core.models.motion import Dynamics, Motion, Spread, first_sight, follow, load, save, second_sight
+from spaam_core.models.motion import (
+    Dynamics,
+    Motion,
+    bell,
+    first_sight,
+    follow,
+    from_step,
+    load,
+    resumed,
+    save,
+    turn_density,
+)
 from spaam_core.models.roadside import agreement, within_reach
+from spaam_core.models.sensor import slowness
 from spaam_core.models.tuning import Tuning
 from spaam_core.roads.network import RoadNetwork
 
@@ -26,6 +38,9 @@ _USUAL_TOP_SPEED_MPS = 28.0
 _WAIT_SCALE_S = 8.0
 _CREEP_M = 18.0
 _IMPOSSIBLE = 1e-30
+# No turn competes with a link of this density.
+_UNTURNED = 1e-3
+_PULL_AWAY_MPS = 2.2
 
 
 class Scene(NamedTuple):
@@ -67,16 +82,22 @@ def link_cost(scene: Scene, m: Motion, tail: int, head: int) -> tuple[float, Mot
         if m.seen < 2.0:
             blind = _any_velocity(math.sqrt(squared_m) / dt) * (1.0 + 2.0 * b.on_road)
             density = (blind * on_road * (1.0 - 0.95 * trust) + trust * usual) / (dt * dt)
-            after = second_sight(scene.dynamics, dx, dy, dt)
+            after = from_step(scene.dynamics, 2.0, dx, dy, dt, 0.0)
         else:
             density, after = follow(scene.dynamics, m, dx, dy, dt)
             if squared_m > 6.0 * dt * dt:
+                turned = turn_density(scene.dynamics, m, dx, dy, dt) if density < _UNTURNED else 0.0
+                if turned > density:
+                    after = from_step(
+                        scene.dynamics, after.seen, dx, dy, dt, scene.dynamics.turning.restart_mps
+                    )
+                density += turned
                 density *= on_road * (1.0 - trust * (1.0 - scene.tuning.flow_floor) * (1.0 - likeness))
         density = density * scene.gaps[min(looks, len(scene.gaps) - 1), 0] + _IMPOSSIBLE
     if looks > 1 and m.seen >= 3.0 and dt <= scene.max_stop_s:
         waiting = _stop_density(scene, m, dx, dy, dt)
         if waiting > density:
-            after = _pull_away(scene.dynamics, m)
+            after = resumed(scene.dynamics, m.seen, _PULL_AWAY_MPS * m.ux, _PULL_AWAY_MPS * m.uy, m.ux, m.uy)
         density += waiting
     return b.clutter - math.log(density), after
 
@@ -101,7 +122,7 @@ def stored_end_cost(scene: Scene, row: int) -> float:
 
 @inlined
 def stop_chance(scene: Scene, squared_speed: float) -> float:
-    return scene.stop_share / (1.0 + (squared_speed / scene.tuning.stop_mps**2) ** 3)
+    return scene.stop_share * slowness(squared_speed, scene.tuning.stop_mps)
 
 
 @inlined
@@ -150,20 +171,8 @@ def _stop_density(scene: Scene, m: Motion, dx: float, dy: float, dt: float) -> f
 
 
 @inlined
-def _pull_away(dynamics: Dynamics, m: Motion) -> Motion:
-    along, across = (
-        Spread(dynamics.noise, 0.0, 0.0, 0.8, 0.2, 0.5),
-        Spread(dynamics.noise, 0.0, 0.0, 0.15, 0.0, 0.05),
-    )
-    return Motion(m.seen, 0.0, 0.0, 2.0 * m.ux, 2.0 * m.uy, m.ux, m.uy, 0.8, 0.0, along, across)
-
-
-@inlined
 def _normal(error: float, variance: float) -> float:
-    root = 1.0 / (1.0 + error * error / (15.0 * variance))  # Student's t, 15 degrees of freedom
-    root *= root
-    root *= root
-    return 0.392 * root * root / math.sqrt(variance)
+    return bell(error * error / variance) / math.sqrt(variance)
 
 
 @scan
@@ -179,6 +188,8 @@ def refilter(scene: Scene, horizon: Floats, stale: Ints, first: int) -> None:
             site.step, m = link_cost(scene, load(scene.motion, before), before, row)
         save(scene.motion, row, m)
         horizon[row] = site.t + patience_s(scene, m)
+        if stale[row] > 2:
+            site.restless = 1.0
         if after != NONE:
             stale[after] = max(stale[after], stale[row] - 1)
         stale[row] = 0

@@ -1,8 +1,9 @@
 """How vehicles move: a Kalman filter along and across the direction of travel.
 
-Each axis has position, velocity and a fading acceleration. At every step an axis is either calm or in a
-manoeuvre (braking, a turn, a lane change, a badly placed detection); the two updates are merged by their
-probabilities. That gives the heavy tails of real traffic at the price of one filter.
+Each axis has a position and a velocity. At every step an axis is either calm or in a
+manoeuvre (braking, a bend, a lane change, a badly placed detection); the two updates are merged by their
+probabilities. That gives the heavy tails of real traffic at the price of one filter. A turn at a corner is
+too sharp for any linear model, and restarts the filter.
 """
 
 import math
@@ -12,36 +13,49 @@ from spaam_core.arrays import Floats
 from spaam_core.kernels import inlined
 
 
-class Agility(NamedTuple):
-    """The process noise of one axis."""
+class Noise(NamedTuple):
+    """The process noise of one axis in one mode."""
 
     acceleration: float  # m²/s³, white
-    jerk: float  # m²/s⁵, white
-    memory_s: float  # how long an acceleration lasts
-    manoeuvre_share: float
-    manoeuvre_gain: float  # on both noises
-    manoeuvre_jump: float  # m², a sudden move that changes no velocity
-    steady_mps: float  # the noises halve at this speed
-    standing_share: float  # of the noises, left at a standstill
+    standing_share: float  # of it, left at a standstill
     rolling_mps: float  # the speed at which half of the rest is back
+    steady_mps: float  # the speed at which it has halved again
+
+
+class Agility(NamedTuple):
+    calm: Noise
+    manoeuvre: Noise
+    manoeuvre_share: float
+    persistence: float  # what a manoeuvre adds to that share for the next step
+    jump: float  # m², of a move in a manoeuvre that changes no velocity
+    outlier: float  # m², of a detection's further error in a manoeuvre
+
+
+class Turning(NamedTuple):
+    rate: float  # turns a second, at low speed
+    top_mps: float  # the speed at which that has halved
+    chord_share: float  # of the distance driven, that lies between the two detections
+    chord_spread: float  # as a share of that distance
+    restart_mps: float  # the uncertainty of the velocity after it
+    heading_inertia_mps: float  # below this speed, noise cannot turn the heading round
+    reverse_share: float  # of a slow backward velocity that is believed
 
 
 class Dynamics(NamedTuple):
     along: Agility
     across: Agility
+    turning: Turning
     noise: float  # m², of a detection on each axis
     timing: float  # s², of a detection's time
 
 
 class Spread(NamedTuple):
-    """The covariance of position, velocity and acceleration on one axis."""
+    """The covariance of position and velocity on one axis."""
 
     pp: float
     pv: float
-    pa: float
     vv: float
-    va: float
-    aa: float
+    unrest: float  # the chance that the last step was a manoeuvre
 
 
 class Motion(NamedTuple):
@@ -54,8 +68,6 @@ class Motion(NamedTuple):
     vy: float
     ux: float  # the heading, which outlasts a stop
     uy: float
-    push: float  # acceleration along the heading
-    swerve: float  # and to its left
     along: Spread
     across: Spread
 
@@ -69,83 +81,85 @@ class Gate(NamedTuple):
     across_m: float
 
 
-MOTION_SIZE = 21
+MOTION_SIZE = 15
 # Detections are counted this far, by when a filter has settled.
 MAX_SEEN = 8.0
-# Below this speed, velocity noise cannot turn the heading round.
-_HEADING_INERTIA_MPS = 1.0
-_START_ACCELERATION = 1.0  # m²/s⁴
 
 
 @inlined
 def load(store: Floats, row: int) -> Motion:
-    s = store[row]
-    along = Spread(s[9] + 0.0, s[10] + 0.0, s[11] + 0.0, s[12] + 0.0, s[13] + 0.0, s[14] + 0.0)
-    across = Spread(s[15] + 0.0, s[16] + 0.0, s[17] + 0.0, s[18] + 0.0, s[19] + 0.0, s[20] + 0.0)
+    s = store[row]  # Adding zero widens each single-precision number.
+    along = Spread(s[7] + 0.0, s[8] + 0.0, s[9] + 0.0, s[10] + 0.0)
+    across = Spread(s[11] + 0.0, s[12] + 0.0, s[13] + 0.0, s[14] + 0.0)
     x, y, vx, vy = s[1] + 0.0, s[2] + 0.0, s[3] + 0.0, s[4] + 0.0
-    return Motion(s[0] + 0.0, x, y, vx, vy, s[5] + 0.0, s[6] + 0.0, s[7] + 0.0, s[8] + 0.0, along, across)
+    return Motion(s[0] + 0.0, x, y, vx, vy, s[5] + 0.0, s[6] + 0.0, along, across)
 
 
 @inlined
 def save(store: Floats, row: int, m: Motion) -> None:
     s = store[row]
-    s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8] = m[:9]
-    s[9], s[10], s[11], s[12], s[13], s[14] = m.along
-    s[15], s[16], s[17], s[18], s[19], s[20] = m.across
+    s[0], s[1], s[2], s[3], s[4], s[5], s[6] = m[:7]
+    s[7], s[8], s[9], s[10] = m.along
+    s[11], s[12], s[13], s[14] = m.across
 
 
 @inlined
 def first_sight() -> Motion:
-    nothing = Spread(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    return Motion(1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, nothing, nothing)
+    nothing = Spread(0.0, 0.0, 0.0, 0.0)
+    return Motion(1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, nothing, nothing)
 
 
 @inlined
-def second_sight(dynamics: Dynamics, dx: float, dy: float, dt: float) -> Motion:
-    """The state after two detections, `dx, dy` apart."""
-    noise, push = dynamics.noise, _START_ACCELERATION
-    vv = 2.0 * noise / (dt * dt) + 0.25 * push * dt * dt + dynamics.along.acceleration * dt
-    spread = Spread(noise, noise / dt, 0.0, vv, 0.5 * push * dt, push)
+def from_step(dynamics: Dynamics, seen: float, dx: float, dy: float, dt: float, doubt_mps: float) -> Motion:
+    """The state from the last two detections alone, which lie `dx, dy` apart."""
+    noise = dynamics.noise
+    spread = Spread(noise, noise / dt, 2.0 * noise / (dt * dt) + 0.4 * dt + doubt_mps * doubt_mps, 0.1)
     ux, uy = _unit(dx + 1e-9, dy)
-    return Motion(2.0, 0.0, 0.0, dx / dt, dy / dt, ux, uy, 0.0, 0.0, spread, spread)
+    return Motion(seen, 0.0, 0.0, dx / dt, dy / dt, ux, uy, spread, spread)
 
 
 @inlined
 def resumed(dynamics: Dynamics, seen: float, vx: float, vy: float, ux: float, uy: float) -> Motion:
     """The state of a track of which only velocity and heading are known."""
-    spread = Spread(dynamics.noise, 0.5 * dynamics.noise, 0.0, 1.0, 0.0, 0.5 * _START_ACCELERATION)
+    noise = dynamics.noise
     ux, uy = _unit(ux + 1e-9, uy)
-    return Motion(min(seen, MAX_SEEN), 0.0, 0.0, vx, vy, ux, uy, 0.0, 0.0, spread, spread)
+    along, across = Spread(noise, 0.0, 1.0, 0.4), Spread(noise, 0.0, 0.15 + 0.005 * (vx * vx + vy * vy), 0.1)
+    return Motion(min(seen, MAX_SEEN), 0.0, 0.0, vx, vy, ux, uy, along, across)
 
 
 @inlined
 def follow(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float) -> tuple[float, Motion]:
     """The density (per m²) of a detection at `dx, dy` from the last one, and the state after it."""
     squared_speed = m.vx * m.vx + m.vy * m.vy
-    ex, ey = dx - m.x, dy - m.y
-    lengthwise, miss, forward, push, along = _update(
-        dynamics.along,
-        m.along,
-        (ex * m.ux + ey * m.uy, m.vx * m.ux + m.vy * m.uy, m.push),
-        dynamics.noise + dynamics.timing * squared_speed,
-        squared_speed,
-        dt,
+    ex, ey = dx - m.x - m.vx * dt, dy - m.y - m.vy * dt
+    noise = dynamics.noise + dynamics.timing * squared_speed
+    lengthwise, ahead, faster, along = _update(
+        dynamics.along, m.along, ex * m.ux + ey * m.uy, noise, squared_speed, dt
     )
-    crosswise, drift, sideways, swerve, across = _update(
-        dynamics.across,
-        m.across,
-        (ey * m.ux - ex * m.uy, m.vy * m.ux - m.vx * m.uy, m.swerve),
-        dynamics.noise,
-        squared_speed,
-        dt,
+    crosswise, aside, swerve, across = _update(
+        dynamics.across, m.across, ey * m.ux - ex * m.uy, dynamics.noise, squared_speed, dt
     )
-    x, y = miss * m.ux - drift * m.uy, miss * m.uy + drift * m.ux
+    forward, sideways = m.vx * m.ux + m.vy * m.uy + faster, m.vy * m.ux - m.vx * m.uy + swerve
+    if -3.0 < forward < 0.0 and m.seen >= MAX_SEEN:  # Braking ends at a standstill.
+        forward *= dynamics.turning.reverse_share
+    x, y = ahead * m.ux - aside * m.uy, ahead * m.uy + aside * m.ux
     vx, vy = forward * m.ux - sideways * m.uy, forward * m.uy + sideways * m.ux
-    inertia = _HEADING_INERTIA_MPS * 4.0 / (4.0 + squared_speed) + 1e-6
+    inertia = dynamics.turning.heading_inertia_mps / (1.0 + (vx * vx + vy * vy) ** 2 / 4.0) + 1e-6
     ux, uy = _unit(vx + inertia * m.ux, vy + inertia * m.uy)
-    return lengthwise * crosswise, Motion(
-        min(m.seen + 1.0, MAX_SEEN), x, y, vx, vy, ux, uy, push, swerve, along, across
-    )
+    return lengthwise * crosswise, Motion(min(m.seen + 1.0, MAX_SEEN), x, y, vx, vy, ux, uy, along, across)
+
+
+@inlined
+def turn_density(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float) -> float:
+    """The density of the same detection if the vehicle has turned a corner and about kept its speed."""
+    turning = dynamics.turning
+    squared_speed, chord_m = m.vx * m.vx + m.vy * m.vy, math.sqrt(dx * dx + dy * dy)
+    expected_m = turning.chord_share * math.sqrt(squared_speed) * dt
+    variance = 2.0 * dynamics.noise + (m.along.vv + 2.0) * dt * dt + (turning.chord_spread * expected_m) ** 2
+    ahead = 0.5 + 0.5 * (dx * m.ux + dy * m.uy) / (chord_m + 1e-9)
+    chance = turning.rate * dt / (1.0 + (squared_speed / turning.top_mps**2) ** 3)
+    lengthwise = bell((chord_m - expected_m) ** 2 / variance) / math.sqrt(variance)
+    return chance * lengthwise * (0.1 + 1.8 * ahead) / (2.0 * math.pi * (chord_m + 1.0))
 
 
 @inlined
@@ -153,105 +167,60 @@ def gate(dynamics: Dynamics, m: Motion, dt: float, sigmas: float) -> Gate:
     """Where the vehicle can be after `dt`, even in a manoeuvre."""
     squared_speed = m.vx * m.vx + m.vy * m.vy
     noise = dynamics.noise + dynamics.timing * squared_speed
-    ahead, along = _reach(dynamics.along, m.along, m.push, squared_speed, dt)
-    left, across = _reach(dynamics.across, m.across, m.swerve, squared_speed, dt)
-    x = m.x + m.vx * dt + ahead * m.ux - left * m.uy
-    y = m.y + m.vy * dt + ahead * m.uy + left * m.ux
-    return Gate(x, y, sigmas * math.sqrt(along + noise), sigmas * math.sqrt(across + dynamics.noise))
+    along = _widest(dynamics.along, m.along, squared_speed, dt) + noise
+    across = _widest(dynamics.across, m.across, squared_speed, dt) + dynamics.noise
+    return Gate(m.x + m.vx * dt, m.y + m.vy * dt, sigmas * math.sqrt(along), sigmas * math.sqrt(across))
 
 
 @inlined
-def _reach(agility: Agility, s: Spread, push: float, squared_speed: float, dt: float) -> tuple[float, float]:
-    fade, k1, k2 = _fading(agility, dt)
-    noise = _process_noise(agility, squared_speed, dt, fade, k1, k2)
-    spread = _propagate(s, dt, fade, k1, k2).pp + agility.manoeuvre_gain * noise.pp
-    return push * k2, spread + agility.manoeuvre_jump
+def _widest(agility: Agility, s: Spread, squared_speed: float, dt: float) -> float:
+    drift = _velocity_noise(agility.manoeuvre, squared_speed, dt) / 3.0
+    return s.pp + dt * (2.0 * s.pv + dt * (s.vv + drift)) + agility.jump + agility.outlier
 
 
 @inlined
 def _update(
-    agility: Agility,
-    s: Spread,
-    axis: tuple[float, float, float],
-    noise: float,
-    squared_speed: float,
-    dt: float,
-) -> tuple[float, float, float, float, Spread]:
-    """One axis, given the distance covered, the velocity and the acceleration.
+    agility: Agility, s: Spread, error: float, noise: float, squared_speed: float, dt: float
+) -> tuple[float, float, float, Spread]:
+    """One axis, given the forecast's error.
 
-    Returns the density, the position relative to the new detection, velocity, acceleration and spread.
+    Returns the density, the position relative to the new detection, the change of velocity, and the spread.
     """
-    covered, velocity, push = axis
-    fade, k1, k2 = _fading(agility, dt)
-    p = _propagate(s, dt, fade, k1, k2)
-    q = _process_noise(agility, squared_speed, dt, fade, k1, k2)
-    error = covered - velocity * dt - push * k2
-    gain, jump = agility.manoeuvre_gain, agility.manoeuvre_jump
+    q, r = (
+        _velocity_noise(agility.calm, squared_speed, dt),
+        _velocity_noise(agility.manoeuvre, squared_speed, dt),
+    )
+    # Each mode's covariance of position and of velocity with the detection, and its precision of the detection.
+    cp, cv = s.pp + dt * (2.0 * s.pv + dt * (s.vv + q / 3.0)), s.pv + dt * (s.vv + q / 2.0)
+    mp, mv = cp + dt * dt * r / 3.0 + agility.jump, cv + dt * r / 2.0
+    calm, wild = 1.0 / (cp + noise), 1.0 / (mp + noise + agility.outlier)
 
-    # Each mode's covariance of the state with the detection, and its precision of the detection.
-    cp, cv, ca = p.pp + q.pp, p.pv + q.pv, p.pa + q.pa
-    mp, mv, ma = p.pp + gain * q.pp + 0.5 * jump, p.pv + gain * q.pv, p.pa + gain * q.pa
-    calm, wild = 1.0 / (cp + noise), 1.0 / (mp + noise + 0.5 * jump)
-    calm_density = (1.0 - agility.manoeuvre_share) * math.sqrt(calm) * _bell(error * error * calm)
-    tail = 1.0 / (1.0 + error * error * wild / 7.0)  # Student's t, 7 degrees of freedom
-    wild_density = agility.manoeuvre_share * 0.385 * math.sqrt(wild) * (tail * tail) * (tail * tail)
-    density = calm_density + wild_density
+    prior = min((agility.manoeuvre_share + agility.persistence * s.unrest) * dt, 0.6)
+    wild_density = prior * bell(error * error * wild) * math.sqrt(wild)
+    density = wild_density + (1.0 - prior) * bell(error * error * calm) * math.sqrt(calm) + 1e-200
     share = wild_density / density
 
     c, w = (1.0 - share) * calm * error, share * wild * error
-    dp, dv, da = c * cp + w * mp, c * cv + w * mv, c * ca + w * ma
-    c = (1.0 - share) * calm * (error * error * calm - 1.0)
-    w = share * wild * (error * error * wild - 1.0)
-    mixed = 1.0 + share * (gain - 1.0)
+    dp, dv = c * cp + w * mp, c * cv + w * mv
+    c, w = (1.0 - share) * calm * (error * error * calm - 1.0), share * wild * (error * error * wild - 1.0)
     spread = Spread(
-        p.pp + mixed * q.pp + share * 0.5 * jump + c * cp * cp + w * mp * mp - dp * dp,
-        p.pv + mixed * q.pv + c * cp * cv + w * mp * mv - dp * dv,
-        p.pa + mixed * q.pa + c * cp * ca + w * mp * ma - dp * da,
-        p.vv + mixed * q.vv + c * cv * cv + w * mv * mv - dv * dv,
-        p.va + mixed * q.va + c * cv * ca + w * mv * ma - dv * da,
-        p.aa + mixed * q.aa + c * ca * ca + w * ma * ma - da * da,
+        cp + share * (mp - cp) + c * cp * cp + w * mp * mp - dp * dp,
+        cv + share * (mv - cv) + c * cp * cv + w * mp * mv - dp * dv,
+        s.vv + q + share * r + c * cv * cv + w * mv * mv - dv * dv,
+        share,
     )
-    return density, dp - error, velocity + push * k1 + dv, push * fade + da, spread
+    return density, dp - error, dv, spread
 
 
 @inlined
-def _fading(agility: Agility, dt: float) -> tuple[float, float, float]:
-    """What is left of a unit acceleration after `dt`, and the velocity and distance that it gave."""
-    x = dt / agility.memory_s
-    fade = 1.0 / (1.0 + x + 0.5 * x * x)
-    k1 = agility.memory_s * (1.0 - fade)
-    return fade, k1, agility.memory_s * (dt - k1)
+def _velocity_noise(noise: Noise, squared_speed: float, dt: float) -> float:
+    steady, rolling = noise.steady_mps**2, noise.rolling_mps**2
+    scale = (squared_speed + noise.standing_share * rolling) * steady
+    return noise.acceleration * dt * scale / ((squared_speed + rolling) * (squared_speed + steady))
 
 
 @inlined
-def _propagate(s: Spread, dt: float, fade: float, k1: float, k2: float) -> Spread:
-    pa = s.pa + dt * s.va + k2 * s.aa
-    pv = s.pv + dt * s.vv + k2 * s.va
-    va = s.va + k1 * s.aa
-    pp = s.pp + dt * (s.pv + pv) + k2 * (s.pa + pa)
-    return Spread(pp, pv + k1 * pa, fade * pa, s.vv + k1 * (s.va + va), fade * va, fade * fade * s.aa)
-
-
-@inlined
-def _process_noise(
-    agility: Agility, squared_speed: float, dt: float, fade: float, k1: float, k2: float
-) -> Spread:
-    steady, rolling = agility.steady_mps**2, agility.rolling_mps**2
-    scale = (squared_speed + agility.standing_share * rolling) * steady
-    scale /= (squared_speed + rolling) * (squared_speed + steady)
-    a, j = scale * agility.acceleration * dt, scale * agility.jerk
-    return Spread(
-        a * dt * dt / 3.0 + j * k2 * k2 * dt / 5.0,
-        a * dt / 2.0 + j * k2 * k1 * dt / 4.0,
-        j * k2 * k1 / 3.0,
-        a + j * k1 * k1 * dt / 3.0,
-        j * k1 * k1 / 2.0,
-        j * k1 * (1.0 + fade) / 2.0,
-    )
-
-
-@inlined
-def _bell(squared_sigmas: float) -> float:
+def bell(squared_sigmas: float) -> float:
     """Close to the unit normal density, without the cost of `exp`: Student's t, 31 degrees of freedom."""
     root = 1.0 / (1.0 + squared_sigmas / 31.0)
     root *= root

@@ -7,7 +7,7 @@ import numpy as np
 
 from spaam_core.arrays import Floats, Records
 from spaam_core.association.trellis import NONE
-from spaam_core.kernels import scan
+from spaam_core.kernels import inlined, scan
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
 
@@ -41,10 +41,13 @@ class Sensor:
         self.interval_s = Average(1.0, 0.0)
 
     def learn(self, sites: Records, links: Links, first: int, end: int) -> None:
-        tracked, missed, linked, twins, crowding = _count(sites, links, first, end)
+        tracked, missed, linked, twins = _count(sites, links, first, end)
         self.miss_rate.add(missed, linked + missed)
         self.clutter_share.add(end - first - tracked - twins, end - first)
-        self.twin_share.add(max(twins - crowding, 0.0), tracked)
+        self.twin_share.add(twins, tracked)
+
+    def learn_stops(self, sites: Records, links: Links, first: int, end: int, stop_mps: float) -> None:
+        self.stop_share.add(*_count_stops(sites, links, first, end, stop_mps))
 
     def learn_noise(self, variance: float, samples: int) -> None:
         self.noise.add(max(variance, _MIN_NOISE) * samples, samples)
@@ -59,9 +62,8 @@ class Sensor:
 
 
 @scan
-def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int, int, float, float]:
-    tracked = missed = linked = 0
-    twins = crowding = 0.0
+def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int, int, int]:
+    tracked = missed = linked = twins = 0
     for row in range(first, end):
         before = links.predecessor[row]
         if not in_track(links, row):
@@ -71,7 +73,25 @@ def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int
         if before != NONE and links.motion[row, 0] >= 3 and sites[row].look - sites[before].look <= 3:
             linked += 1
             missed += sites[row].look - sites[before].look - 1
-    return tracked, missed, linked, twins, crowding
+    return tracked, missed, linked, twins
+
+
+@scan
+def _count_stops(sites: Records, links: Links, first: int, end: int, stop_mps: float) -> tuple[float, float]:
+    """How many slow vehicles went unseen for long, and how many there were."""
+    vanished = slow = 0.0
+    for row in range(first, end):
+        if links.motion[row, 0] >= 4:
+            weight = slowness(links.motion[row, 3] ** 2 + links.motion[row, 4] ** 2, stop_mps)
+            after = links.successor[row]
+            slow += weight
+            vanished += (weight > 0.2) * (after == NONE or sites[after].look - sites[row].look > 3)
+    return vanished, slow
+
+
+@inlined
+def slowness(squared_speed: float, stop_mps: float) -> float:
+    return 1.0 / (1.0 + (squared_speed / stop_mps**2) ** 3)
 
 
 @scan

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-from spaam_core.models.motion import Agility
+from spaam_core.models.motion import Agility, Noise, Turning
 
 
 class Tuning(NamedTuple):
     # Motion, fitted to true tracks by maximum likelihood and then to the tracking scores.
-    along: Agility = Agility(0.67, 0.1, 1.8, 0.075, 45.0, 3.0, 9.0, 0.05, 2.7)
-    across: Agility = Agility(0.22, 0.1, 2.5, 0.085, 60.0, 2.5, 17.0, 0.01, 4.0)
+    along: Agility = Agility(Noise(1.2, 0.01, 2.0, 5.2), Noise(38.0, 0.02, 2.2, 14.0), 0.05, 0.45, 2.5, 0.75)
+    across: Agility = Agility(Noise(0.1, 0.01, 9.0, 5.0), Noise(22.0, 0.005, 2.7, 50.0), 0.04, 0.65, 1.5, 0.6)
+    turning: Turning = Turning(0.005, 20.0, 0.88, 0.09, 4.0, 6.0, 0.2)
     noise_gain: float = 1.0
     gate_sigmas: float = 3.2
 
@@ -43,6 +44,7 @@ class Tuning(NamedTuple):
 
     # Confidence and dissolving.
     temperature: float = 1.3
+    settled_doubt: float = 0.001  # below this, a link's rivals are not sought again
     doubt_gain: float = 8.0  # a link is dissolved with this times its chance of being wrong
     doubt_floor: float = 0.02  # so that any link can be reopened
 

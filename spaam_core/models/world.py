@@ -64,7 +64,7 @@ class World:
             network=self.network,
             flow=self.flow.records,
             gaps=self._gaps,
-            dynamics=Dynamics(tuning.along, tuning.across, self.noise, _TIMING_NOISE),
+            dynamics=Dynamics(tuning.along, tuning.across, tuning.turning, self.noise, _TIMING_NOISE),
             tuning=tuning,
             stop_share=self.sensor.stop_share.value,
             road_floor=tuning.road_floor,
@@ -170,6 +170,7 @@ class World:
     def learn_ends(self, first: int, end: int) -> None:
         self.places = with_room(self.places, end - first)
         places.learn_ends(self.places, self.buffer["site"], self.links, first, end, self._rates)
+        self.sensor.learn_stops(self.buffer["site"], self.links, first, end, self.tuning.stop_mps)
 
     def _forget(self) -> None:
         self.looks_learnt /= 2
