@@ -1,0 +1,95 @@
+"""`spaam track`: track a file of detections."""
+
+import math
+import os
+import time
+import tomllib
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import click
+
+from spaam_core.settings import TrackerSettings
+from spaam_stream.cli._files import (
+    DetectionFile,
+    cleaning_up_on_sigterm,
+    detection_options,
+    output_options,
+    progress_bar,
+    refuse_to_overwrite,
+)
+from spaam_stream.cli._settings import settings_options
+from spaam_stream.config import Config
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from spaam_core import Segments, Tracker
+    from spaam_core.formats import Detections
+
+
+@click.command(
+    epilog="\b\nExample:\n  spaam track scene/detections.csv --roads scene/roads.geojson -o tracks.csv"
+)
+@output_options
+@detection_options
+@click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]")
+@settings_options("tracker")
+def command(
+    detections: DetectionFile, output: str, output_format: str | None, progress: bool | None, config: Config
+) -> None:
+    """Track a file of detections.
+
+    DETECTIONS is CSV, TSV, JSON Lines, MOTChallenge text or Parquet, compressed or not; - is standard
+    input. The paper's methods run over the whole file at once, unless --lag-s is given.
+    """
+    from spaam_core.formats.track_writer import TrackWriter, track_format
+
+    started = time.monotonic()
+    settings = _with_offline_default(config.tracker)
+    output_format = track_format(output, output_format)
+    refuse_to_overwrite(output, detections.path, config.roads)
+    source = detections.read()
+    roads = source.read_roads(config.roads) if config.roads else None
+    writer = TrackWriter(
+        output, format=output_format, interpolated=settings.fill_gaps, coordinates=source.coordinates
+    )
+    tracks = used = 0
+    with cleaning_up_on_sigterm(), writer:
+        from spaam_core import Tracker  # after all that can be refused quickly
+
+        for segments in _segments(Tracker(settings, roads, lonlat=source.lonlat), source, progress):
+            writer.write(segments.points)
+            tracks += int(segments.starts.sum())
+            used += int((~segments.points.interpolated).sum())
+    click.echo(
+        f"{tracks:,} tracks from {used:,} of {source.detection_count:,} detections; "
+        f"{len(source):,} frames in {time.monotonic() - started:.1f} s",
+        err=True,
+    )
+
+
+def _segments(tracker: "Tracker", source: "Detections", progress: bool | None) -> "Iterator[Segments]":
+    with progress_bar(len(source), progress) as bar:
+        for frame in source.frames():
+            yield tracker.push(frame)
+            bar.update()
+        bar.set_postfix_str("finalizing")
+        yield tracker.finish()
+        bar.set_postfix_str("")
+
+
+def _with_offline_default(settings: TrackerSettings) -> TrackerSettings:
+    """The paper runs its methods over a whole sequence, so they do here unless a lag was asked for."""
+    if settings.method == TrackerSettings.method or _lag_was_given():
+        return settings
+    return replace(settings, lag_s=math.inf)
+
+
+def _lag_was_given() -> bool:
+    from spaam_core.formats.text import read_text
+
+    flags = click.get_current_context().params
+    path = flags["config"] or os.environ.get("SPAAM_CONFIG")
+    in_file = bool(path) and "lag_s" in tomllib.loads(read_text(path or "")).get("tracker", {})
+    return flags["lag_s"] is not None or bool(os.environ.get("SPAAM_LAG_S")) or in_file
