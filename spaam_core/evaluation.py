@@ -82,7 +82,7 @@ def _ordered(table: TrackTable, points: Points) -> Points:
     if len(twice := np.flatnonzero((np.diff(points.frame) == 0) & (np.diff(points.track_id) == 0))):
         row = twice[0]
         raise InputError(
-            f"{table.name}: track {points.track_id[row]} has two points in frame {points.frame[row]}; it may have one"
+            f"{table.name}: track {points.track_id[row]} has two points in frame {points.frame[row]}"
         )
     return points
 

@@ -94,7 +94,9 @@ def check_map(positions: Floats, lonlat: bool, roads: RoadMap) -> None:
         axes = "lon and lat" if lonlat else "x and y"
         raise InputError(f"{axes} are swapped in the detections or in the map; the other way round they fit")
     if lonlat and roads.lonlat is False:
-        raise InputError("the detections are in lon/lat, but the map is not; save the map in EPSG:4326")
+        is_swapped = (np.abs(roads.vertices) <= (90, 180)).all()
+        cause = "its lon and lat seem to be swapped" if is_swapped else "save it in EPSG:4326"
+        raise InputError(f"the detections are in lon/lat, but the map is not; {cause}")
     if covered < _MIN_COVERED:
         raise InputError(
             f"the map does not cover the detections. It spans {_extent(roads.vertices)} and they span "

@@ -96,7 +96,9 @@ def _draw_tracks(axes: Axes, points: Points, metres: Floats, colour: str, width_
     if colour == "track":
         lines = LineCollection(np.split(metres, starts), colors=colours, linewidths=width_pt, alpha=0.7)
         axes.add_collection(lines, autolim=False)
-        axes.scatter(*metres[ends].T, s=(3 * width_pt) ** 2, c=colours, linewidths=0, zorder=3)
+        axes.scatter(
+            metres[ends, 0], metres[ends, 1], s=(3 * width_pt) ** 2, c=colours, linewidths=0, zorder=3
+        )
     else:
         _draw_measure(axes, points, metres, colour, width_pt)
 

@@ -3,7 +3,7 @@
 pyarrow's own conversions import pandas wherever it is installed, which costs half a second at every start.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +31,7 @@ def to_numpy(column: pa.Array) -> NDArray[Any]:
 
 
 def to_texts(column: pa.Array) -> Texts:
-    return np.array(column.to_pylist(), dtype=TEXT)
+    return cast(Texts, np.array(column.to_pylist(), dtype=TEXT))
 
 
 def text(value: str) -> pa.Scalar:

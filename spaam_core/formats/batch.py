@@ -1,5 +1,6 @@
 """A stretch of a table's rows, and the reading of its cells as numbers, times and text."""
 
+import re
 import unicodedata
 from dataclasses import dataclass, replace
 
@@ -43,6 +44,13 @@ class Batch:
         cells = {role: column.filter(from_numpy(kept)) for role, column in self.cells.items()}
         return replace(self, cells=cells, rows=self.rows[kept])
 
+    def without_blank_rows(self) -> "Batch":
+        blank = np.full(len(self), bool(self.cells))
+        for role in self.cells:
+            if blank.any():
+                blank &= self.blank(role)
+        return self.select(~blank)
+
     def error(self, role: str, row: int, problem: str) -> InputError:
         value = self.cells[role][int(row)].as_py()
         found = "empty" if value in (None, "") else repr(value)[:60]
@@ -55,6 +63,8 @@ class Batch:
 
     def lacks(self, what: str, advice: str) -> InputError:
         found = ", ".join(filter(None, self.all_headers))[:200]
+        if re.match(r"\d+, -?\d", found):
+            advice = "Add a header row, or give --input-format mot if this is MOTChallenge text"
         return InputError(f"{self.file} has no {what}; its columns are: {found}. {advice}")
 
     def blank(self, role: str) -> Flags:

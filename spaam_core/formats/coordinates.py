@@ -53,7 +53,9 @@ class Coordinates:
     def to_file(self, positions: Floats) -> Floats:
         if self.crs is None:
             return positions / self.metres_per_unit
-        return np.column_stack(self._transformer.transform(*positions.T, direction="INVERSE"))
+        return np.column_stack(
+            self._transformer.transform(positions[:, 0], positions[:, 1], direction="INVERSE")
+        )
 
     def read_roads(self, path: FilePath, positions: Floats, source: str) -> RoadMap:
         """A map for the tracker. It must cover `positions`, which came from `source` through `to_tracker`."""

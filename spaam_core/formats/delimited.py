@@ -16,7 +16,7 @@ from spaam_core.errors import InputError
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import Roles, match_columns, plain, unit_of
 
-_SEPARATORS = ",;\t| "
+SEPARATORS = ",;\t| "
 # Titles and export details above a header are a few lines, not pages.
 _MAX_PREAMBLE_LINES = 100
 _REMARKS = ("#", "```")
@@ -48,16 +48,20 @@ def read_delimited(
         line += block.count("\n")
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
     except csv.Error:
         return []
 
 
+def first_lines(block: str) -> list[str]:
+    return block.split("\n", _MAX_PREAMBLE_LINES)[:_MAX_PREAMBLE_LINES]
+
+
 def _find_header(block: str, file: str, roles: Roles) -> Layout:
     """The line and separator that give the most known column names."""
-    lines = block.split("\n", _MAX_PREAMBLE_LINES)[:_MAX_PREAMBLE_LINES]
+    lines = first_lines(block)
     role_of = {name: role for role, names in roles.items() for name in names}
 
     def merit(layout: Layout) -> tuple[int, int, int]:
@@ -67,17 +71,17 @@ def _find_header(block: str, file: str, roles: Roles) -> Layout:
         return (min(known, 2) - is_words, known, 0 if known else len(layout.names) * (not is_words))
 
     candidates = [
-        Layout(separator, _split(line.lstrip("# "), separator), number)
+        Layout(separator, split_line(line.lstrip("# "), separator), number)
         for number, line in enumerate(lines, 1)
-        for separator in _SEPARATORS
+        for separator in SEPARATORS
         if separator in line.strip()
     ]
     if not candidates:
         found = "has no header row with several columns" if block.strip() else "is empty"
-        raise InputError(f"{file} {found}; it should start with a row such as frame,time,x,y")
+        raise InputError(f"{file} {found}; it needs a header such as frame,time,x,y, and rows")
     header = max(candidates, key=merit)
-    below = _split("".join(lines[header.lines_before_data :][:1]), header.separator)
-    if any(map(unit_of, below)) and not any(re.match(r"[-+]?\d", cell) for cell in below):
+    below = split_line("".join(lines[header.lines_before_data :][:1]), header.separator)
+    if any(below) and not re.search(r"\d", "".join(below)):  # a row of units
         units = [*below, *[""] * len(header.names)]
         names = [
             f"{name} ({unit})" if unit_of(unit) else name
@@ -88,9 +92,19 @@ def _find_header(block: str, file: str, roles: Roles) -> Layout:
 
 
 def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
-    """Joins a block to the next if it may end inside a quoted cell."""
+    """A record that a block leaves inside a quoted cell moves to the next block, once."""
+    carried = ""
     for block in blocks:
-        yield block + next(blocks, "") if block.count('"') % 2 else block
+        block = carried + block
+        cut, is_open = len(block), block.count('"') % 2
+        while is_open:
+            start = block.rfind("\n", 0, cut - 1) + 1
+            cut, is_open = start, (is_open + block.count('"', start, cut)) % 2
+        cut = len(block) if carried and not cut else cut
+        yield block[:cut]
+        carried = block[cut:]
+    if carried:
+        yield carried
 
 
 def _parse_regular(block: str, layout: Layout, wanted: list[int]) -> tuple[list[pa.Array], Ints] | None:
@@ -139,7 +153,7 @@ def _parse_ragged(
                 )
             records.append(cells)
             rows.append(row)
-        if rows and start - rows[-1] > 1 and block.count('"') % 2:
+        if records and "\n" in records[-1][-1] and block.count('"') % 2:
             raise InputError(f"{file}, line {first_line + rows[-1]}: a quote is opened and never closed")
     except csv.Error as error:
         raise InputError(f"{file}, line {first_line + start}: {error}; is a quote left open?") from error

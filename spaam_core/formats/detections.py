@@ -12,7 +12,7 @@ from spaam_core.arrays import Floats
 from spaam_core.errors import InputError
 from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT
 from spaam_core.formats.arrow import from_numpy, to_numpy, to_texts
-from spaam_core.formats.batch import Batch
+from spaam_core.formats.atomic import naming_failures
 from spaam_core.formats.columns import DETECTION_ROLES, with_choices
 from spaam_core.formats.coordinates import Coordinates
 from spaam_core.formats.rows import RowReader
@@ -70,7 +70,8 @@ class Detections:
     def _survey(self) -> Floats:
         """Checks each frame as a whole before any is tracked or sent, and draws a sample of positions."""
         random = np.random.default_rng(0)
-        sample, draws = np.empty((0, 2)), np.empty(0)
+        sample: Floats = np.empty((0, 2))
+        draws = np.empty(0)
         previous, latest = 0, -math.inf
         for index, rows in enumerate(self._spool.groups()):
             number, times = self._number(index, rows), to_numpy(rows["time"])
@@ -85,7 +86,7 @@ class Detections:
             self._check_ids(number, rows)
             self.detection_count += len(rows)
             draws = np.append(draws, random.random(len(rows)))
-            kept = np.argsort(draws)[:_SAMPLE_SIZE]
+            kept = np.argpartition(draws, min(_SAMPLE_SIZE, len(draws)) - 1)[:_SAMPLE_SIZE]
             sample, draws = np.concatenate((sample, _positions(rows)))[kept], draws[kept]
         return sample
 
@@ -116,20 +117,17 @@ def read_detections(
     `{"time": "gps_clock"}`. `docs/files.md` has the rest.
     """
     _check_options(format, fps, time_unit)
-    file, spool = name_of(path), Spool()
+    file, spool, columns = name_of(path), Spool(), columns or {}
     reader = None
-    batch: Batch
-    for batch in read_table(path, with_choices(DETECTION_ROLES, columns or {}), format, encoding):
-        if len(batch):
-            for role in (columns or {}).keys() - batch.cells.keys():
-                raise batch.lacks(f"column {(columns or {})[role]!r}", f"Name one of them as {role}")
-            reader = reader or RowReader(batch, fps, time_unit, pixel_size_m, crs)
-            rows = reader.read(batch)
+    for batch in filter(len, read_table(path, with_choices(DETECTION_ROLES, columns), format, encoding)):
+        for role in columns.keys() - batch.cells.keys():
+            raise batch.lacks(f"column {columns[role]!r}", f"Name one of them as {role}")
+        reader = reader or RowReader(batch, fps, time_unit, pixel_size_m, crs)
+        rows = reader.read(batch)
+        with naming_failures("a temporary file (TMPDIR chooses the folder)"):
             spool.add(to_numpy(rows["frame" if reader.numbered else "time"]), rows)
     if reader is None:
-        raise InputError(
-            f"{file} holds no detections; it needs a row for each, under a header like frame,time,x,y"
-        )
+        raise InputError(f"{file} is empty: it holds no detections")
     detections = Detections(file, spool, reader.coordinates, reader.numbered)
     try:
         if crs is None and pixel_size_m is None:

@@ -144,7 +144,7 @@ def _geometry(positions: list[tuple[float, float]]) -> dict[str, Any]:
         if abs(after[0] - lon) > 180:
             edge = math.copysign(180.0, lon)
             share = (edge - lon) / (after[0] + 2 * edge - lon or 1.0)
-            crossing = round(lat + share * (after[1] - lat), 8)
+            crossing = round(lat + share * (after[1] - lat), 7)
             parts[-1].append((edge, crossing))
             parts.append([(-edge, crossing)])
         parts[-1].append(after)

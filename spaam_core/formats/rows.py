@@ -53,6 +53,7 @@ class RowReader:
             if role not in batch:
                 raise InputError(f"{batch.file}, {batch.row_word} {batch.rows[0]}: {role} is missing")
         frames = batch.whole_numbers("frame") if self.numbered else np.zeros(len(batch), np.int64)
+        times: Floats
         if self._fps is not None:
             times = frames / self._fps
         else:

@@ -5,7 +5,6 @@ import weakref
 from array import array
 from collections.abc import Iterator
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +19,7 @@ _IN_MEMORY_BYTES = 1 << 22
 class Spool:
     """Takes rows in any order and gives them back in groups of rising key, each in the order it came."""
 
-    def __init__(self, folder: Path | None = None) -> None:
+    def __init__(self, folder: str | None = None) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=folder)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)
         self._keys = array("d")

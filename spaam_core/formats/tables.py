@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 from typing import IO
 
@@ -10,17 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.errors import InputError
-from spaam_core.formats.arrow import from_numpy
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import Roles, match_columns
-from spaam_core.formats.delimited import Layout, read_delimited
+from spaam_core.formats.delimited import read_delimited
+from spaam_core.formats.mot import looks_like_mot, read_mot
 from spaam_core.formats.records import read_records
 from spaam_core.formats.source import FilePath, extension_of, name_of, open_source, peek
 from spaam_core.formats.text import text_blocks
 
 _PARQUET_BATCH_ROWS = 1 << 16
-_MOT_NAMES = ["frame", "id", "bb_left", "bb_top", "bb_width", "bb_height", "confidence", "x", "y", "z"]
-_MOT_ROW = re.compile(r"\s*\d[\d.e+]*(?:(?: *(,) *|[ \t]+)-?[\d.]+(?:e[-+]?\d+)?){5,9}[, \t]*$", re.MULTILINE)
 
 
 def read_table(
@@ -35,25 +32,19 @@ def read_table(
             blocks = text_blocks(stream, file, encoding)
             first = next(blocks, "")
             format = format or _text_format(first, extension_of(path))
-            read = {"jsonl": read_records, "mot": _read_mot}.get(format, read_delimited)
+            read = {"jsonl": read_records, "mot": read_mot}.get(format, read_delimited)
             batches = read(chain([first], blocks), file, roles)
         for batch in batches:
-            yield _without_blank_rows(batch)
-
-
-def _without_blank_rows(batch: Batch) -> Batch:
-    blank = np.full(len(batch), bool(batch.cells))
-    for role in batch.cells:
-        if blank.any():
-            blank &= batch.blank(role)
-    return batch.select(~blank)
+            yield batch.without_blank_rows()
 
 
 def _text_format(head: str, extension: str) -> str:
+    if not head.strip() and extension not in (".csv", ".tsv"):
+        return "jsonl"  # a format without a header, in which an empty file is a table without rows
     if re.match(r"\s*(?:(?:```|//).*\s*)*(?:\{|\[\s*[{\]])", head):
         return "jsonl"
     # A table that has lost its header is all numbers too, so a .csv file is never taken for MOTChallenge.
-    return "mot" if extension not in (".csv", ".tsv") and _MOT_ROW.match(head) else "csv"
+    return "mot" if extension not in (".csv", ".tsv") and looks_like_mot(head) else "csv"
 
 
 def _read_parquet(stream: IO[bytes], file: str, roles: Roles) -> Iterator[Batch]:
@@ -80,27 +71,3 @@ def _simple(column: pa.Array) -> pa.Array:
         column = column.dictionary_decode()
     is_text = pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type)
     return column.cast(pa.string()) if is_text else column
-
-
-def _read_mot(blocks: Iterator[str], file: str, roles: Roles) -> Iterator[Batch]:
-    """A position is the centre of its box, or the world x and y where the box is all -1."""
-    first = next(blocks, "")
-    row = _MOT_ROW.match(first)
-    if not row and first.strip():
-        raise InputError(f"{file} is not MOTChallenge text, whose rows are {','.join(_MOT_NAMES)}")
-    separator = "," if not row or row[1] else "\t" if "\t" in row[0] else " "
-    names = _MOT_NAMES[: len(re.findall(r"[^,\s]+", row[0]))] if row else _MOT_NAMES
-    own = {name: [name] for name in names}
-    id_role = "track_id" if "track_id" in roles else "detection_id"
-    for raw in read_delimited(chain([first], blocks), file, own, Layout(separator, names, 0)):
-        batch = _without_blank_rows(raw)
-        left, top, width, height = map(batch.numbers, _MOT_NAMES[2:6])
-        x, y = left + width / 2, top + height / 2
-        if "y" in batch:
-            x, y = np.where(width < 0, (batch.numbers("x"), batch.numbers("y")), (x, y))
-        cells = {"frame": batch.cells["frame"], "x": from_numpy(x), "y": from_numpy(y)}
-        if id_role == "track_id" or (batch.numbers("id") != -1).any():
-            cells[id_role] = batch.cells["id"]
-        if "z" in batch:
-            cells["confidence"] = batch.cells["confidence"]
-        yield replace(batch, cells=cells, headers={role: role for role in cells})

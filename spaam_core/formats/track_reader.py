@@ -1,6 +1,7 @@
 """Reads tracks, from spaam or from another tracker, and ground truth."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pyarrow.compute as pc
@@ -31,7 +32,8 @@ def read_tracks(path: FilePath) -> TrackTable:
 
     Track ids that are not all whole numbers are numbered in alphabetical order.
     """
-    parts, labels, axes = [], [np.empty(0, TEXT)], set()
+    parts, labels = [], [Points.empty().detection_id]
+    axes: set[str] = set()
     for batch in read_table(path, TRACK_ROLES):
         for role in ("track_id", "frame"):
             if role not in batch and batch.all_headers:
@@ -42,14 +44,14 @@ def read_tracks(path: FilePath) -> TrackTable:
             parts.append(_points(batch))
         axes.update(axes_of(batch))
     points = Points.concatenate(parts)
-    points.track_id[:] = _numbered(np.concatenate(labels))
+    points.track_id[:] = _numbered(cast(Texts, np.concatenate(labels)))
     # MOTChallenge text has no header to say so.
     return TrackTable(points, "lon" in axes or mistakes.looks_like_degrees(points.position), name_of(path))
 
 
 def _points(batch: Batch) -> Points:
     frame = batch.whole_numbers("frame")
-    time = frame.astype(np.float64)
+    time: Floats = frame.astype(np.float64)
     if "time" in batch:
         time = batch.dates("time") if batch.holds_dates("time") else batch.numbers("time")
     ids = np.full(len(batch), "", TEXT)

@@ -3,9 +3,9 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
+from dataclasses import replace
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -76,7 +76,9 @@ class TrackWriter:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             self._stream = stack.enter_context(atomic_output(self._path))
-            self._spool = Spool(None if is_stream(self._path) else Path(os.path.realpath(self._path)).parent)
+            self._spool = Spool(
+                None if is_stream(self._path) else os.path.dirname(os.path.realpath(self._path))
+            )
             stack.callback(self._spool.close)
             schema = self._table(Points.empty()).schema
             self._encoder = ENCODERS[self._format](self._stream, schema, self._coordinates.metres_per_unit)
@@ -122,18 +124,20 @@ class TrackWriter:
         return rows.take(from_numpy(np.lexsort((time, track_id) if self._by_track else (track_id, time))))
 
     def _table(self, points: Points) -> pa.RecordBatch:
-        # Both are about a millimetre. Adding zero turns -0.0 into 0.0.
-        axes, decimals = (("lon", "lat"), 8) if self._coordinates.file_lonlat else (("x", "y"), 3)
+        # Rounded as in the service's messages, so that a feed's export equals the tracked file: to about a
+        # centimetre, and velocity before speed and heading. Adding zero turns -0.0 into 0.0.
+        axes, decimals = (("lon", "lat"), 7) if self._coordinates.file_lonlat else (("x", "y"), 2)
         position = np.round(self._coordinates.to_file(points.position.astype(np.float64)), decimals) + 0.0
-        columns = {
+        points = replace(points, velocity=np.round(points.velocity.astype(np.float64), 2) + 0.0)
+        columns: dict[str, Any] = {
             "track_id": points.track_id.astype(np.int64),
             "frame": points.frame.astype(np.int64),
             "time": points.time.astype(np.float64),
             "detection_id": points.detection_id,
             axes[0]: position[:, 0],
             axes[1]: position[:, 1],
-            "speed": np.round(points.speed.astype(np.float64), 2),
-            "heading": np.round(points.heading.astype(np.float64), 1) % 360,
+            "speed": np.round(points.speed, 2),
+            "heading": np.round(points.heading, 1) % 360,
             "confidence": np.round(points.confidence.astype(np.float64), 3),
         }
         arrays = {name: from_numpy(values) for name, values in columns.items()}

@@ -24,6 +24,8 @@ class _Extract:
         self._way_ids: set[Any] = set()
 
     def add_node(self, node_id: Any, lon: Any, lat: Any) -> None:
+        if not (abs(float(lon)) <= 180 and abs(float(lat)) <= 90):
+            raise ValueError(f"node {node_id} at lon {lon}, lat {lat} is not on Earth")
         self._node_ids.append(int(node_id))
         self._places.extend((float(lon), float(lat)))
 
@@ -46,9 +48,6 @@ class _Extract:
         references = np.array(self._references, np.int64)
         row = np.minimum(np.searchsorted(known, references), len(known) - 1)
         vertices = np.where((known[row] == references)[:, None], places[row], math.nan)
-        if len(outside := np.flatnonzero((np.abs(vertices) > (180, 90)).any(axis=1))):
-            lon, lat = vertices[outside[0]]
-            raise InputError(f"{name}: node {references[outside[0]]} at lon {lon}, lat {lat} is not on Earth")
         return assemble(vertices, references, self._lengths, self._rules, lonlat=True)
 
 
@@ -105,9 +104,10 @@ def read_overpass(elements: list[Any], name: str) -> RoadMap:
     extract = _Extract()
     for index, element in enumerate(elements):
         try:
-            if element["type"] == "node":
+            kind = element["type"].strip().lower()
+            if kind == "node":
                 extract.add_node(element["id"], element["lon"], element["lat"])
-            elif element["type"] == "way":
+            elif kind == "way":
                 extract.add_way(element.get("id"), element["nodes"], element.get("tags") or {})
                 for node_id, place in zip(element["nodes"], element.get("geometry", ()), strict=False):
                     if place:

@@ -30,6 +30,9 @@ _LANE_STEP = 0.12  # each motorway lane is this much faster than the next one ou
 _ARC = 0.5523  # puts a cubic Bezier curve on a quarter circle
 
 
+_GridPoint = tuple[int, ...]  # column and row in `City.cuts`
+
+
 class _Lane(NamedTuple):
     curve: tuple[complex, ...]
     speed_mps: float
@@ -74,14 +77,14 @@ def _turning(start: complex, stop: complex, before: complex, after: complex) -> 
 
 
 class _Builder:
-    """Grid points are (column, row) in `City.cuts`. Those that are not on the edge are junctions."""
+    """The grid points that are not on the edge of the city are its junctions."""
 
     def __init__(self, city: City) -> None:
         self.city = city
         self.lanes: list[_Lane] = []
         self.onward: list[tuple[int, int, int]] = []  # from, choice, to
-        self.leaving: dict[tuple[tuple[int, int], int], list[int]] = {}  # by grid point and heading
-        self.arriving: dict[tuple[tuple[int, int], int], list[int]] = {}
+        self.leaving: dict[tuple[_GridPoint, int], list[int]] = {}  # by grid point and heading
+        self.arriving: dict[tuple[_GridPoint, int], list[int]] = {}
         points = product(*(range(1, len(cuts) - 1) for cuts in city.cuts))
         self.junctions = {point: number for number, point in enumerate(points)}
 
@@ -96,7 +99,7 @@ class _Builder:
             if beyond not in self.junctions:
                 self._add_stretch(beyond, point, (heading + 2) % 4)
 
-    def _add_stretch(self, start: tuple[int, int], stop: tuple[int, int], heading: int) -> None:
+    def _add_stretch(self, start: _GridPoint, stop: _GridPoint, heading: int) -> None:
         step = _HEADINGS[heading]
         ends = [
             complex(self.city.cuts[0][point[0]], self.city.cuts[1][point[1]])
@@ -118,7 +121,7 @@ class _Builder:
             self._add_turn(point, heading, RIGHT, lanes[-1], self.leaving[point, (heading - 1) % 4][-1])
             self._add_turn(point, heading, LEFT, lanes[0], self.leaving[point, (heading + 1) % 4][0])
 
-    def _add_turn(self, point: tuple[int, int], heading: int, choice: int, source: int, target: int) -> None:
+    def _add_turn(self, point: _GridPoint, heading: int, choice: int, source: int, target: int) -> None:
         start, stop, step = self.lanes[source].curve[-1], self.lanes[target].curve[0], _HEADINGS[heading]
         after = step * (1j if choice == LEFT else -1j)
         curve = _straight(start, stop) if choice == STRAIGHT else _turning(start, stop, step, after)

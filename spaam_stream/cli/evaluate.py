@@ -21,7 +21,7 @@ from spaam_stream.cli._files import INPUT_FILE, POSITIVE
 def command(truth: str, tracks: str, max_distance: float | None, as_json: bool) -> None:
     """Score tracks against truth: MOTA, IDF1, ID switches and more.
 
-    Points are matched by frame and detection_id where both files have that column, and otherwise by
+    Points are matched by frame and detection_id where both files have them, and otherwise by
     distance, within 5 m.
     """
     from spaam_core.evaluation import evaluate

@@ -60,7 +60,7 @@ def command(
     points = table.points[(time >= start) & (time <= end)]
     if len(time) and not len(points):
         raise InputError(
-            f"{table.name} has no points between --start and --end; its times run from {time.min()} to {time.max()}"
+            f"{table.name} has no points in that span; its times run from {time.min()} to {time.max()}"
         )
     points = replace(points, position=coordinates.to_tracker(points.position))
     road_map = coordinates.read_roads(roads, points.position, table.name) if roads else None
