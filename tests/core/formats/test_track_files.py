@@ -1,0 +1,122 @@
+import csv
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from spaam_core import InputError, Points
+from spaam_core.arrays import TEXT
+from spaam_core.formats import TrackWriter, read_tracks, track_writer, write_tracks
+
+POINTS = Points(
+    track_id=np.array([7, 7, 7, 2**40]),
+    frame=np.array([1, 2, 3, 2]),
+    time=1797747600 + np.array([0.5, 1.0, 1.5, 1.0]),
+    detection_id=np.array(["a", "", "=1+1", "007"], TEXT),
+    position=np.array(
+        [[179.9999, -17.0], [-179.9999, -17.0002], [-179.9997, -17.0004], [179.9991234, -17.0]]
+    ),
+    velocity=np.array([[10.0, 0.0], [0.0, -5.0], [-3.0, 0.0], [-0.0, -0.0]]),
+    confidence=np.array([1.0, 0.25, 0.875, 1.0]),
+)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.CSV.gz", "t.jsonl", "t.geojson", "t.parquet", "t.txt"])
+def test_tracks_come_back_as_they_were_written(tmp_path, name):
+    write_tracks(tmp_path / name, POINTS, lonlat=True)
+    table = read_tracks(tmp_path / name)
+    back = table.points.by_track()
+    assert table.lonlat
+    everywhere = ["track_id", "frame", "position", "confidence"]
+    for column in everywhere + ([] if name == "t.txt" else ["time", "detection_id"]):
+        assert getattr(back, column).tolist() == getattr(POINTS, column).tolist()
+    assert name == "t.txt" or np.allclose(back.velocity, POINTS.velocity)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl", "t.geojson", "t.parquet", "t.txt"])
+def test_no_tracks_make_a_readable_file(tmp_path, name):
+    write_tracks(tmp_path / name, Points.empty(), lonlat=True)
+    assert len(read_tracks(tmp_path / name).points) == 0
+
+
+def test_the_csv_and_motchallenge_layouts(tmp_path):
+    points = replace(POINTS[:1], position=np.array([[-12.344, 5.0]]))
+    write_tracks(tmp_path / "t.csv", points)
+    write_tracks(tmp_path / "t", points, format="mot")
+    assert (tmp_path / "t.csv").read_text().splitlines() == [
+        "track_id,frame,time,detection_id,x,y,speed,heading,confidence",
+        "7,1,1797747600.5,a,-12.34,5,10,90,1",
+    ]
+    assert (tmp_path / "t").read_text() == "1,7,-14.34,3,4,4,1,-12.34,5,-1\n"
+
+
+def test_geojson_lines_are_cut_at_the_antimeridian(tmp_path):
+    write_tracks(tmp_path / "t.geojson", POINTS, lonlat=True)
+    crossing, lone = json.loads((tmp_path / "t.geojson").read_text())["features"]
+    west, east = crossing["geometry"]["coordinates"]
+    assert (west[-1], east[0]) == ([180, -17.0001], [-180, -17.0001])
+    assert crossing["properties"]["interpolated"] == [False, True, False]
+    assert lone["geometry"]["type"] == "Point"
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [
+        *(
+            (name, "'" + name)
+            for name in ("=A1", "+A1", "-1+2", "@SUM(1)", "\t=1", " =1", "'=1", '=B("a,b")')
+        ),
+        *((name, name) for name in ("-5", "-1.5", "a-1", "it's", "a,b", "a\nb", "a;=1", "é")),
+    ],
+)
+def test_ids_cannot_become_formulas_and_ordinary_ones_are_untouched(tmp_path, name, cell):
+    write_tracks(tmp_path / "t.csv", replace(POINTS[:1], detection_id=np.array([name], TEXT)))
+    with open(tmp_path / "t.csv", newline="", encoding="utf-8") as file:
+        assert next(csv.DictReader(file))["detection_id"] == cell
+    assert read_tracks(tmp_path / "t.csv").points.detection_id[0].strip() == name.strip()
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.geojson"])
+def test_the_file_does_not_depend_on_how_points_arrive(tmp_path, monkeypatch, name):
+    write_tracks(tmp_path / name, POINTS, lonlat=True)
+    whole = (tmp_path / name).read_bytes()
+    monkeypatch.setattr(track_writer, "_BATCH_ROWS", 1)
+    with TrackWriter(tmp_path / name, lonlat=True, interpolated=True) as writer:
+        for row in (2, 3, 0, 1):
+            writer.write(POINTS[row : row + 1])
+    assert (tmp_path / name).read_bytes() == whole
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
+def test_a_failed_run_keeps_the_old_file_and_leaves_nothing_else(tmp_path, name):
+    (tmp_path / name).write_text("precious")
+    with pytest.raises(KeyboardInterrupt), TrackWriter(tmp_path / name) as writer:
+        writer.write(POINTS)
+        raise KeyboardInterrupt
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "precious")]
+
+
+def test_replacing_a_file_keeps_its_link_and_permissions(tmp_path):
+    (tmp_path / "real.csv").touch(mode=0o600)
+    (tmp_path / "link.csv").symlink_to("real.csv")
+    write_tracks(tmp_path / "link.csv", POINTS)
+    assert len(read_tracks(tmp_path / "real.csv").points) == 4
+    assert (tmp_path / "real.csv").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("t.xlsx", "--format"), ("t.geojson", "--crs"), ("no/t.csv", "folder does not exist")],
+)
+def test_an_impossible_output_is_refused(tmp_path, name, message):
+    with pytest.raises(InputError, match=message):
+        write_tracks(tmp_path / name, POINTS)
+    assert not list(tmp_path.iterdir())
+
+
+def test_truth_may_name_its_vehicles_or_be_motchallenge(tmp_path):
+    (tmp_path / "truth.csv").write_text("frame,detection_id,vehicle_id\n0,0,7\n0,1,007\n1,0,bus\n")
+    assert read_tracks(tmp_path / "truth.csv").points.track_id.tolist() == [1, 0, 2]
+    (tmp_path / "gt.txt").write_text("1,5,0,0,4,4,1,3,1\n1,6,9,9,4,4,0,3,1\n")
+    assert read_tracks(tmp_path / "gt.txt").points.track_id.tolist() == [5]
