@@ -90,9 +90,7 @@ def report_delays(listener, sent_at, lag_s):
     for name, delays in (("provisional", provisional), (f"final (lag {lag_s:g} s)", final)):
         median, p99, most = np.nanpercentile(delays, [50, 99, 100])
         missing = int(np.isnan(delays).sum())
-        print(
-            f"{name} delay: median {median:.2f} s, p99 {p99:.2f} s, max {most:.2f} s; {missing} frames missing"
-        )
+        print(f"{name} delay: median {median:.2f} s, p99 {p99:.2f} s, max {most:.2f} s; {missing} missing")
     fifths = ", ".join(f"{np.nanmedian(part):.2f}" for part in np.array_split(provisional, 5))
     print(f"lag trend, as the median provisional delay of each fifth of the run: {fifths} s")
     print(f"lowest effort: {listener.effort[~np.isnan(provisional)].min()} of 3")
@@ -123,12 +121,8 @@ def main():
             cpu, wall_s, metrics = cpu_seconds(), time.monotonic() - started, service.scrape()
             peak_mb = service.memory_mb("VmHWM")
     detections = metrics("spaam_detections_total") / len(values)
-    print(
-        f"{options.vehicles:,} vehicles, {detections:,.0f} detections a frame, {len(values)} frames in {wall_s:.0f} s"
-    )
-    print(
-        f"MB/s of JSON: {sum(map(len, values)) / wall_s / 1e6:.1f} in, {listener.bytes / wall_s / 1e6:.1f} out"
-    )
+    print(f"{options.vehicles:,} vehicles, {detections:,.0f} detections a frame, {wall_s:.0f} s")
+    print(f"MB/s: {sum(map(len, values)) / wall_s / 1e6:.1f} in, {listener.bytes / wall_s / 1e6:.1f} out")
     report_delays(listener, sent_at, options.lag_s)
     print(f"peak memory of the service: {peak_mb:.0f} MB")
     print("cores used: " + ", ".join(f"{name} {(cpu[name] - cpu_before[name]) / wall_s:.2f}" for name in cpu))
