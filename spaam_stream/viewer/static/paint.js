@@ -1,0 +1,176 @@
+// Roads, trails and vehicles on 2D canvases, which need no GPU. Each painter returns how many lines it drew.
+
+import { FLAGS, GONE, JUMP, SEEN, STRIDE, TIME, UNSEEN, X, Y } from "./tracks.js";
+import { DOUBTFUL, FINAL } from "./wire.js";
+
+const LANE_M = 3.5, MAX_LANES = 6;
+// Trails lose their finer bends to keep near this many lines.
+const TRAIL_BUDGET = 30_000;
+// With more vehicles than this on screen, they are dots and their trails hairlines, which are far cheaper.
+const CROWD = 1500;
+// The cost of stroking a path grows faster than its length.
+const LINES_PER_PATH = 256;
+const FADES = [0.95, 0.7, 0.45, 0.22];
+
+const style = getComputedStyle(document.documentElement);
+const colours = Object.fromEntries(
+  ["road", "final", "provisional", "doubtful", "vehicle", "unseen", "selected"].map((name) => [
+    name,
+    style.getPropertyValue(`--${name}`),
+  ]),
+);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+// Lines of one look, gathered so that they are stroked together. Those off screen are dropped.
+class Pen {
+  constructor(view, colour, width, alpha = 1) {
+    Object.assign(this, { view, colour, width, alpha, ends: [] });
+  }
+
+  line(x0, y0, x1, y1) {
+    const { width, height } = this.view, edge = this.width;
+    if (Math.max(x0, x1) < -edge || Math.min(x0, x1) > width + edge) return;
+    if (Math.max(y0, y1) < -edge || Math.min(y0, y1) > height + edge) return;
+    this.ends.push(x0, y0, x1, y1);
+  }
+
+  stroke(context, cap = "butt") {
+    const ends = this.ends;
+    Object.assign(context, { strokeStyle: this.colour, lineWidth: this.width, globalAlpha: this.alpha });
+    Object.assign(context, { lineCap: cap, lineJoin: cap === "round" ? "round" : "bevel" });
+    for (let first = 0; first < ends.length; first += 4 * LINES_PER_PATH) {
+      context.beginPath();
+      for (let at = first; at < Math.min(ends.length, first + 4 * LINES_PER_PATH); at += 4) {
+        const joined = at > first && ends[at] === ends[at - 2] && ends[at + 1] === ends[at - 1];
+        if (!joined) context.moveTo(ends[at], ends[at + 1]);
+        context.lineTo(ends[at + 2], ends[at + 3]);
+      }
+      context.stroke();
+    }
+    context.globalAlpha = 1;
+    return ends.length / 4;
+  }
+}
+
+// `xy` holds metres, x then y; the line runs through its vertices from `first` up to `last`.
+function trace(pen, xy, first, last) {
+  const { scale, left, top } = pen.view;
+  let x0 = left + scale * xy[2 * first], y0 = top - scale * xy[2 * first + 1];
+  for (let at = first + 1; at < last; at++) {
+    const x1 = left + scale * xy[2 * at], y1 = top - scale * xy[2 * at + 1];
+    if (at < last - 1 && Math.abs(x1 - x0) + Math.abs(y1 - y0) < 3) continue;
+    pen.line(x0, y0, x1, y1);
+    [x0, y0] = [x1, y1];
+  }
+}
+
+export function paintRoads(context, view, { xy, offsets, lanes }) {
+  const pens = Array.from({ length: MAX_LANES }, (_, index) => {
+    return new Pen(view, colours.road, Math.max((index + 1.5) * LANE_M * view.scale, 1));
+  });
+  for (let road = 0; road < lanes.length; road++) {
+    trace(pens[Math.min(lanes[road], MAX_LANES) - 1], xy, offsets[road], offsets[road + 1]);
+  }
+  return pens.reduce((lines, pen) => lines + pen.stroke(context, pen.width > 3 ? "round" : "butt"), 0);
+}
+
+function onScreen(tracks, { scale, left, top, width, height }, marginPx) {
+  const near = [];
+  for (const track of tracks.byId.values()) {
+    const x = left + scale * track.x, y = top - scale * track.y;
+    const inside = x > -marginPx && x < width + marginPx && y > -marginPx && y < height + marginPx;
+    if (inside && track.latest >= 0) near.push(track);
+  }
+  return near;
+}
+
+export function paintTrails(context, view, tracks, clock, options) {
+  const crowd = onScreen(tracks, view, 0).length;
+  const width = crowd > CROWD ? 1 / view.density : clamp(1.1 + view.scale * 0.7, 1, 3);
+  const pens = (name, wide) => FADES.map((alpha) => new Pen(view, colours[name], wide, alpha));
+  const kinds = { final: pens("final", width), provisional: pens("provisional", width) };
+  kinds.doubtful = pens("doubtful", crowd > CROWD ? width : 1.3 * width);
+  const stepS = (options.trailS * crowd) / TRAIL_BUDGET;
+  for (const track of tracks.byId.values()) {
+    if (track.latest >= 0) traceTrail(track, view, clock, options, kinds, stepS);
+  }
+  let lines = 0;
+  for (const [name, faded] of Object.entries(kinds)) {
+    if (options[name]) for (const pen of faded.reverse()) lines += pen.stroke(context);
+  }
+  return lines;
+}
+
+// From the vehicle backwards. Links are merged into one line until it is `stepS` and a few pixels long,
+// unless the look changes or the trail turns.
+function traceTrail(track, { scale, left, top }, clock, options, kinds, stepS) {
+  const points = track.points, oldest = clock - options.trailS;
+  const looks = options.doubtful ? FINAL | DOUBTFUL | JUMP : FINAL | JUMP;
+  let x0 = left + scale * track.x, y0 = top - scale * track.y, time0 = clock;
+  for (let at = track.latest; at >= 0 && points[at + TIME] >= oldest; at -= STRIDE) {
+    const time1 = points[at + TIME], x1 = left + scale * points[at + X], y1 = top - scale * points[at + Y];
+    // A link has the flags of the point that it leads to.
+    const look = points[Math.min(at + STRIDE, points.length - STRIDE) + FLAGS] & looks;
+    const goesOn = at > 0 && points[at - STRIDE + TIME] >= oldest && (points[at + FLAGS] & looks) === look;
+    if (goesOn) {
+      const dx = x1 - x0, dy = y1 - y0, length = Math.sqrt(dx * dx + dy * dy);
+      if (length < 3) continue;
+      const x2 = left + scale * points[at - STRIDE + X], y2 = top - scale * points[at - STRIDE + Y];
+      const bendPx = Math.abs(dx * (y2 - y1) - dy * (x2 - x1)) / length;
+      if (bendPx < 0.7 && time0 - time1 < Math.max(stepS, options.trailS / 10)) continue;
+    }
+    if (!(look & JUMP)) {
+      const kind = look & DOUBTFUL ? kinds.doubtful : look & FINAL ? kinds.final : kinds.provisional;
+      const age = (clock - (time0 + time1) / 2) / options.trailS;
+      kind[Math.min(Math.floor(age * age * FADES.length), FADES.length - 1)].line(x0, y0, x1, y1);
+    }
+    x0 = x1;
+    y0 = y1;
+    time0 = time1;
+  }
+}
+
+export function paintVehicles(context, view, tracks, selection, options) {
+  const { scale, left, top } = view;
+  const near = onScreen(tracks, view, 20);
+  const size = clamp(2.4 + 2.2 * scale, 2, 12), dot = near.length > 3 * CROWD ? 1.5 : 2.5;
+  const crowded = near.length > CROWD || scale < 0.15;
+  paintSelection(context, view, tracks.byId.get(selection.id), selection.details?.path, size);
+  Object.assign(context, { fillStyle: colours.vehicle, strokeStyle: colours.unseen, lineWidth: 1 });
+  for (const track of near) {
+    const x = left + scale * track.x, y = top - scale * track.y;
+    if (track.state === SEEN) {
+      if (crowded) context.fillRect(x - dot / 2, y - dot / 2, dot, dot);
+      else arrow(context, x, y, size * Math.sin(track.heading), -size * Math.cos(track.heading));
+    } else if (track.state === UNSEEN && options.unseen && !crowded) {
+      ring(context, x, y, 0.6 * size);
+    }
+  }
+  return 0; // the vehicles move on every frame, whatever it costs
+}
+
+function paintSelection(context, view, track, path, size) {
+  if (path) {
+    const pen = new Pen(view, colours.selected, 2.5, 0.9);
+    trace(pen, path, 0, path.length / 2);
+    pen.stroke(context, "round");
+  }
+  if (track && track.state !== GONE) {
+    Object.assign(context, { strokeStyle: colours.selected, lineWidth: 2 });
+    ring(context, view.left + view.scale * track.x, view.top - view.scale * track.y, size + 7);
+  }
+}
+
+function arrow(context, x, y, dx, dy) {
+  context.beginPath();
+  context.moveTo(x + dx, y + dy);
+  context.lineTo(x - 0.8 * dx - 0.65 * dy, y - 0.8 * dy + 0.65 * dx);
+  context.lineTo(x - 0.8 * dx + 0.65 * dy, y - 0.8 * dy - 0.65 * dx);
+  context.fill();
+}
+
+function ring(context, x, y, radius) {
+  context.beginPath();
+  context.arc(x, y, radius, 0, 2 * Math.PI);
+  context.stroke();
+}

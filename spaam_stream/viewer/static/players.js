@@ -1,0 +1,98 @@
+// A player keeps `tracks` filled around its `clock`: refresh() asks the server, tick() lets time pass.
+
+import { Tracks } from "./tracks.js";
+import { HISTORY_S, askMarks } from "./wire.js";
+
+// Old points are dropped this often, in feed time.
+const FORGET_EVERY_S = 2;
+
+export class LivePlayer {
+  tracks = new Tracks();
+  clock = -Infinity;
+  newest = -Infinity;
+  cursor = 0;
+  forgotAt = -Infinity;
+  // Smoothed: the feed time that each update brings, and the wall time between updates.
+  stepS = 1;
+  waitS = 1;
+
+  constructor(feed) {
+    this.feed = feed;
+  }
+
+  async refresh() {
+    const { header, rows } = await askMarks({ feed: this.feed.name, after: this.cursor });
+    if (header.generation !== this.feed.generation) return; // the next overview brings a new player
+    this.cursor = header.cursor;
+    this.tracks.add(rows);
+    if (header.newest > this.newest) this.advanceTo(header.newest);
+    if (this.newest - this.forgotAt >= FORGET_EVERY_S) {
+      this.tracks.forget(this.newest, HISTORY_S, header.final_time ?? -Infinity);
+      this.forgotAt = this.newest;
+    }
+  }
+
+  advanceTo(newest) {
+    const nowS = performance.now() / 1000;
+    if (newest - this.clock > HISTORY_S / 2) {
+      this.clock = newest;
+    } else {
+      this.stepS += 0.2 * (newest - this.newest - this.stepS);
+      this.waitS += 0.2 * (Math.min(nowS - this.updatedS, 3) - this.waitS);
+    }
+    [this.newest, this.updatedS] = [newest, nowS];
+  }
+
+  // The clock runs at the feed's pace about one update behind it, so vehicles glide between known points.
+  tick(elapsedS) {
+    if (this.clock >= this.newest) return;
+    const updatesBehind = (this.newest - this.clock) / this.stepS;
+    const pace = (this.stepS / this.waitS) * (0.6 + 0.4 * updatesBehind);
+    this.clock = Math.min(this.clock + elapsedS * pace, this.newest);
+  }
+}
+
+// Points are loaded this far ahead of the clock, which covers a second of the fastest playback.
+const AHEAD_S = 16;
+
+export class FilePlayer {
+  tracks = new Tracks();
+  playing = !matchMedia("(prefers-reduced-motion: reduce)").matches;
+  speed = 1;
+  // The span of time that `tracks` holds.
+  from = Infinity;
+  until = -Infinity;
+
+  constructor(feed) {
+    this.feed = feed;
+    this.clock = this.wanted = feed.start;
+  }
+
+  holds(time) {
+    return time <= this.until && time - HISTORY_S >= this.from;
+  }
+
+  async refresh() {
+    const wanted = this.wanted, goesOn = this.holds(wanted);
+    if (goesOn && this.until - wanted > 0.75 * AHEAD_S) return;
+    const from = wanted - HISTORY_S - 1, until = wanted + AHEAD_S;
+    const { rows } = await askMarks({ feed: this.feed.name, after: goesOn ? this.until : from, until });
+    if (!goesOn) this.tracks.clear();
+    this.tracks.add(rows);
+    this.tracks.forget(wanted, HISTORY_S + 1);
+    [this.from, this.until] = [from, until];
+    if (!goesOn) this.clock = wanted; // while the slider is dragged, this shows where it has been
+  }
+
+  tick(elapsedS) {
+    if (!this.holds(this.wanted)) return;
+    if (this.playing) this.wanted = Math.min(this.wanted + elapsedS * this.speed, this.feed.end, this.until);
+    if (this.wanted >= this.feed.end) this.playing = false;
+    this.clock = this.wanted;
+  }
+
+  toggle() {
+    if (!this.playing && this.wanted >= this.feed.end) this.wanted = this.feed.start;
+    this.playing = !this.playing;
+  }
+}

@@ -1,0 +1,96 @@
+"""A small scene whose picture is known, and headless Chromium."""
+
+import json
+import urllib.request
+from contextlib import ExitStack
+from types import SimpleNamespace
+from urllib.parse import urlencode
+
+import numpy as np
+import pytest
+
+from spaam_core.arrays import TEXT
+from spaam_core.roads.roadmap import RoadMap
+from spaam_core.tracks import Points, Segments
+from spaam_stream.viewer.marks import ROW
+from spaam_stream.viewer.server import ViewerServer
+
+CHROMIUM_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+def eastbound(times, ids=(1, 2, 3), confidence=1.0, label="d"):
+    """Vehicles side by side, 100 m apart, driving east at 10 m/s. Ordered by track."""
+    lane, time = (
+        grid.ravel() for grid in np.meshgrid(range(len(ids)), np.array(times, float), indexing="ij")
+    )
+    return Points(
+        np.array(ids, np.int64)[lane],
+        time.astype(np.int64),
+        time,
+        np.array([f"{label}{t:g}" for t in time], TEXT),
+        np.column_stack([10 * time, 100.0 * lane]),
+        np.tile([10.0, 0.0], (len(time), 1)),
+        np.full(len(time), confidence),
+    )
+
+
+def segments_of(points, ends=False):
+    ids, first = np.unique(points.track_id, return_index=True)
+    return Segments(ids, np.ones_like(ids), np.full(len(ids), ends), np.append(first, len(points)), points)
+
+
+def one_road(lonlat=False):
+    vertices, one = np.array([[-500.0, 100], [1500, 100]]), np.ones(1, np.int64)
+    return RoadMap(vertices, np.arange(2), np.array([0, 2]), one == 0, 2 * one, np.full(1, np.nan), lonlat)
+
+
+def unpack(packet):
+    length = int.from_bytes(packet[:4], "little")
+    return json.loads(packet[4 : 4 + length]), np.frombuffer(packet[4 + length :], ROW)
+
+
+def ask(url, route, **query):
+    with urllib.request.urlopen(f"{url}data/{route}?{urlencode(query)}", timeout=30) as response:
+        return response.read()
+
+
+@pytest.fixture
+def toy():
+    return SimpleNamespace(eastbound=eastbound, segments=segments_of, road=one_road, unpack=unpack, ask=ask)
+
+
+@pytest.fixture
+def serve():
+    with ExitStack() as stack:
+        yield lambda source, **options: stack.enter_context(ViewerServer(source, **options))
+
+
+@pytest.fixture(scope="module")
+def browser(require_tool):
+    from playwright.sync_api import expect, sync_playwright
+
+    path = require_tool("chromium", "chromium-browser", "google-chrome")
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=CHROMIUM_FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    """Fails its test on a script error, a breach of the page's policy, or a request to another host."""
+    page = browser.new_page(viewport={"width": 1100, "height": 700}, has_touch=True)
+    page.set_default_timeout(60_000)
+    problems = []
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("console", lambda line: "Content Security" in line.text and problems.append(line.text))
+    page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or problems.append(sent.url))
+    yield page
+    page.close()
+    assert problems == []
