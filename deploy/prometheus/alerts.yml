@@ -1,0 +1,81 @@
+# docs/runbook.md says what to do about each alert. Test changes with: promtool test rules alerts_test.yml
+groups:
+  - name: spaam
+    rules:
+      - record: feed:spaam_link_confidence:mean5m
+        # Without the filter, five minutes with no links would put NaN into the hour's average.
+        expr: |
+          sum by (feed) (rate(spaam_link_confidence_total[5m]))
+          / (sum by (feed) (rate(spaam_links_total[5m])) > 0)
+
+      - alert: SpaamDown
+        expr: absent(spaam_ready == 1)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No spaam instance is ready, so nothing is tracked."
+          runbook: docs/runbook.md#spaamdown
+
+      - alert: SpaamInstanceNotReady
+        expr: spaam_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Instance {{ $labels.instance }} is running but not ready."
+          runbook: docs/runbook.md#spaaminstancenotready
+
+      - alert: SpaamFeedLagging
+        expr: |
+          max by (feed) (spaam_feed_behind_seconds) > 15
+          and on (feed) time() - spaam_last_frame_timestamp_seconds < 60
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Frames of feed {{ $labels.feed }} wait {{ $value | humanizeDuration }} for their turn."
+          runbook: docs/runbook.md#spaamfeedlagging
+
+      - alert: SpaamBacklog
+        expr: max by (partition) (spaam_consumer_lag_messages) > 120
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} messages wait in partition {{ $labels.partition }}."
+          runbook: docs/runbook.md#spaambacklog
+
+      - alert: SpaamFeedSilent
+        expr: time() - max by (feed) (spaam_last_frame_timestamp_seconds) > 30
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Feed {{ $labels.feed }} has sent nothing for {{ $value | humanizeDuration }}, and did not end."
+          runbook: docs/runbook.md#spaamfeedsilent
+
+      - alert: SpaamEffortReduced
+        expr: |
+          min by (feed) (spaam_effort_level) < 3
+          and on (feed) time() - spaam_last_frame_timestamp_seconds < 60
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Feed {{ $labels.feed }} is tracked at effort {{ $value }} of 3, with more identity errors."
+          runbook: docs/runbook.md#spaameffortreduced
+
+      - alert: SpaamDeadLetters
+        expr: sum by (reason) (increase(spaam_rejected_messages_total[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages were rejected as {{ $labels.reason }}."
+          runbook: docs/runbook.md#spaamdeadletters
+
+      - alert: SpaamConfidenceFalling
+        expr: |
+          (
+            feed:spaam_link_confidence:mean5m < 0.7
+            or feed:spaam_link_confidence:mean5m < avg_over_time(feed:spaam_link_confidence:mean5m[1h]) - 0.1
+          )
+          and sum by (feed) (increase(spaam_links_total[5m])) > 500
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Mean link confidence of feed {{ $labels.feed }} is down to {{ $value | printf "%.2f" }}.'
+          runbook: docs/runbook.md#spaamconfidencefalling
