@@ -57,6 +57,7 @@ class TrackerSettings:
     paper_gap_weight: float = 2.8
     paper_neighbours: int = 2
     paper_temperature: float = 1.0
+    paper_split_guard: bool = True
     paper_model: str = ""
 
     def __post_init__(self) -> None:

@@ -1,0 +1,169 @@
+"""trackpy and Stone Soup on our frames. `python -m benchmarks.peers SCENES` tunes and scores them.
+
+Each tracker takes frames in metres and returns a track label for every detection, in frame order.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.paper_scenes import MIN_DETECTIONS, Scene
+from spaam_core import Frame
+from spaam_core.arrays import Ints
+
+SCENES = ("wpafb", "wpafb-clean", "motorway", "bologna", "hersfeld")
+TUNING_FRAMES = 50
+
+
+def track_with_trackpy(
+    frames: Sequence[Frame], search_mps: float = 20.0, memory_frames: int = 1, span_frames: int = 1
+) -> Ints:
+    """Crocker-Grier linking around each particle's place as predicted by the nearest recent velocity."""
+    import pandas as pd
+    import trackpy
+
+    trackpy.quiet()
+    search_m = search_mps * float(np.median(np.diff([frame.time for frame in frames])))
+    tables = (
+        pd.DataFrame({"x": frame.positions[:, 0], "y": frame.positions[:, 1], "frame": index})
+        for index, frame in enumerate(frames)
+        if len(frame)
+    )
+    linked = trackpy.predict.NearestVelocityPredict(span=span_frames).link_df_iter(
+        tables, search_m, pos_columns=["x", "y"], memory=memory_frames, adaptive_stop=0.01, adaptive_step=0.8
+    )
+    return np.concatenate([table["particle"].to_numpy() for table in linked])
+
+
+def track_with_stone_soup(
+    frames: Sequence[Frame],
+    noise_m: float = 1.0,
+    diffusion: float = 4.0,
+    start_mps: float = 12.0,
+    memory_frames: int = 3,
+    gate: float = 4.0,
+) -> Ints:
+    """A constant-velocity Kalman filter with global nearest neighbour assignment and k-d tree gating.
+
+    As with Stone Soup's `MultiMeasurementInitiator`, confirmed tracks choose first and tentative ones
+    share what is left. That class is not used, since it has no way to drop a track's history.
+    """
+    from stonesoup.types.detection import Detection
+    from stonesoup.types.state import GaussianState
+    from stonesoup.types.track import Track
+
+    associator = _associator(noise_m, diffusion, gate)
+    prior = np.diag([noise_m, start_mps, noise_m, start_mps]) ** 2
+    labels = np.arange(sum(map(len, frames)))
+    hits = np.ones(len(labels), int)
+    last_seen: dict[Track, int] = {}
+    first = 0
+    for index, frame in enumerate(frames):
+        now = datetime(2000, 1, 1) + timedelta(seconds=frame.time - frames[0].time)
+        rows = {Detection(xy[:, None], timestamp=now): row for row, xy in enumerate(frame.positions, first)}
+        first += len(frame)
+        confirmed = {track for track in last_seen if hits[track.id] >= MIN_DETECTIONS}
+        for tracks in (confirmed, last_seen.keys() - confirmed):
+            for track, hypothesis in associator.associate(tracks, set(rows), now).items():
+                if hypothesis:
+                    state = associator.updater.update(hypothesis)
+                    track.states = [GaussianState(state.state_vector, state.covar, now)]
+                    labels[rows.pop(hypothesis.measurement)] = track.id
+                    hits[track.id] += 1
+                    last_seen[track] = index
+                elif index - last_seen[track] > (memory_frames if tracks is confirmed else 0):
+                    del last_seen[track]
+        for detection, row in rows.items():
+            x, y = detection.state_vector[:, 0]
+            last_seen[Track([GaussianState([x, 0.0, y, 0.0], prior, now)], id=row)] = index
+    return labels
+
+
+def _associator(noise_m: float, diffusion: float, gate: float) -> Any:
+    from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
+    from stonesoup.dataassociator.tree import DetectionKDTreeMixIn
+    from stonesoup.hypothesiser.distance import DistanceHypothesiser
+    from stonesoup.measures import Mahalanobis
+    from stonesoup.models.measurement.linear import LinearGaussian
+    from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
+    from stonesoup.predictor.kalman import KalmanPredictor
+    from stonesoup.updater.kalman import KalmanUpdater
+
+    class Associator(DetectionKDTreeMixIn, GNNWith2DAssignment):
+        pass
+
+    predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(diffusion)] * 2))
+    updater = KalmanUpdater(LinearGaussian(ndim_state=4, mapping=(0, 2), noise_covar=np.eye(2) * noise_m**2))
+    hypothesiser = DistanceHypothesiser(predictor, updater, Mahalanobis(), missed_distance=gate)
+    return Associator(hypothesiser, predictor, updater, number_of_neighbours=4, max_distance=60.0)
+
+
+class Peer(NamedTuple):
+    track: Callable[..., Ints]
+    grid: dict[str, tuple[float, ...]]  # The search starts from the first value of each.
+    tuning_detections: int  # a frame
+
+
+PEERS = {
+    "trackpy": Peer(
+        track_with_trackpy,
+        {"search_mps": (20, 8, 12, 16, 25, 32, 40), "memory_frames": (1, 0, 2, 4), "span_frames": (1, 2, 3)},
+        tuning_detections=400,
+    ),
+    "Stone Soup": Peer(
+        track_with_stone_soup,
+        {
+            "start_mps": (12, 6, 20),
+            "diffusion": (4, 1, 12),
+            "noise_m": (1, 0.5, 2),
+            "memory_frames": (3, 1, 8),
+            "gate": (4, 3, 6),
+        },
+        tuning_detections=120,
+    ),
+}
+
+
+def tune(peer: Peer, scene: Scene) -> dict[str, float]:
+    """Search the grid one parameter at a time, for the highest MOTA + IDF1 on a sample of the scene."""
+    sample = scene.keeping(scene.frames[:TUNING_FRAMES]).centre(peer.tuning_detections)
+
+    def merit(parameters: dict[str, float]) -> float:
+        scores = sample.score(peer.track(sample.frames, **parameters))
+        return scores.mota + scores.idf1
+
+    best = {name: values[0] for name, values in peer.grid.items()}
+    best_merit = merit(best)
+    for name, values in peer.grid.items():
+        for value in values[1:]:
+            if (found := merit(best | {name: value})) > best_merit:
+                best, best_merit = best | {name: value}, found
+    return best
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Tune trackpy and Stone Soup on each scene, and score them.")
+    parser.add_argument("scenes", type=Path, help="the folder that holds the scenes")
+    parser.add_argument("--scene", action="append", help="only this scene; may be repeated")
+    parser.add_argument("--peer", action="append", choices=PEERS, help="only this tracker")
+    arguments = parser.parse_args()
+    print("| Scene | Tracker | MOTA | IDF1 | ID switches | CPU s | Parameters |\n" + "| --- " * 7 + "|")
+    for scene_name in arguments.scene or SCENES:
+        scene = Scene.read(arguments.scenes / scene_name)
+        for name in arguments.peer or PEERS:
+            parameters = tune(PEERS[name], scene)
+            started = time.process_time()
+            labels = PEERS[name].track(scene.frames, **parameters)
+            seconds, scores = time.process_time() - started, scene.score(labels)
+            figures = f"{scores.mota:.3f} | {scores.idf1:.3f} | {scores.id_switches} | {seconds:.0f}"
+            chosen = ", ".join(f"{key}={value}" for key, value in parameters.items())
+            print(f"| {scene_name} | {name} | {figures} | {chosen} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

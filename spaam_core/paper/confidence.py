@@ -1,0 +1,52 @@
+"""The confidence model of SPAAM-EM, with its fallback."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from spaam_core.arrays import Floats
+from spaam_core.errors import SettingsError
+from spaam_core.paper.adjacency import Pairs
+from spaam_core.paper.block import Block
+from spaam_core.paper.cost import FEATURES, link_features
+from spaam_core.paper.marginal import marginal_confidence
+from spaam_core.paper.mixture import DegenerateFit, fit_mixture
+from spaam_core.paper.model import MOTION_FEATURES, read_model
+from spaam_core.settings import TrackerSettings
+
+log = logging.getLogger(__name__)
+
+# The only link of a track has no neighbours to be like.
+_UNKNOWN = 0.5
+
+
+class MixtureConfidence:
+    """Fits the mixture to the links at hand, and to the labelled links of `paper_model` if that is set."""
+
+    def __init__(self, settings: TrackerSettings, has_map: bool) -> None:
+        self._features = len(FEATURES) if has_map else MOTION_FEATURES
+        self._labelled = None
+        self._warned = False
+        if settings.paper_model:
+            model = read_model(Path(settings.paper_model))
+            if model.neighbours != settings.paper_neighbours:
+                raise SettingsError(
+                    f"paper_neighbours is {settings.paper_neighbours}, but {settings.paper_model} was fitted "
+                    f"with {model.neighbours}; set the same, or run `spaam fit` again"
+                )
+            self._features = min(self._features, len(model.features))
+            self._labelled = model.moments(self._features)
+
+    def __call__(self, block: Block, links: Pairs, rng: np.random.Generator) -> Floats:
+        features = link_features(block.evidence, block.weights, block.links, links.tails)[:, : self._features]
+        known = ~np.isnan(features[:, 0])
+        try:
+            mixture = fit_mixture(features[known], self._labelled, rng)
+        except DegenerateFit as reason:
+            level, self._warned = logging.DEBUG if self._warned else logging.WARNING, True
+            log.log(level, "The mixture fit is degenerate (%s); using marginal confidence instead", reason)
+            return marginal_confidence(block, links)
+        confidence = np.full(len(known), _UNKNOWN)
+        confidence[known] = mixture.confidence(features[known])
+        return confidence

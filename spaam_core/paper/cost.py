@@ -1,0 +1,180 @@
+"""The paper's track cost, equations 5 to 8.
+
+    C = -exp(-(sum of (σm Γ + σd Rd + σθ Rθ)) / detections - σg dummies / frames)
+
+As printed, a track with no detections at all would earn exp(-σg), so cutting tracks up pays. The split
+guard takes that reward away. Two parts of an even track then earn less than the whole, in any window.
+
+A track is handed over as a stretch of a `chain` of rows. The rows on either side of the stretch are
+context: their velocities count as neighbours, but their own terms belong to another window.
+"""  # noqa: RUF002
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.arrays import Floats, Ints
+from spaam_core.association.trellis import NONE
+from spaam_core.kernels import inlined, scan
+from spaam_core.paper.evidence import Evidence, Links
+from spaam_core.roads.snapping import NO_EDGE
+from spaam_core.settings import TrackerSettings
+
+# Slower than this, a velocity is mostly noise: it has no direction, and counts as this fast.
+STOPPED_MPS = 2.0
+# One or two detections cannot move irregularly, so they would pass for a flawless track.
+_UNPROVEN_SHARE = 0.3
+# Keeps longer tracks ahead when the gap weight is 0.
+_LEAST_PRESENCE = 1e-4
+FEATURES = ("speed_similarity", "direction_similarity", "road_distance", "road_direction")
+
+
+class Weights(NamedTuple):
+    motion: float
+    road_distance: float
+    road_direction: float
+    gap: float
+    neighbours: int
+    split_guard: bool
+
+    @staticmethod
+    def of(settings: TrackerSettings) -> "Weights":
+        return Weights(
+            float(settings.paper_motion_weight),
+            float(settings.paper_road_distance_weight),
+            float(settings.paper_road_direction_weight),
+            float(settings.paper_gap_weight),
+            int(settings.paper_neighbours),
+            settings.paper_split_guard,
+        )
+
+
+class Chain(NamedTuple):
+    """Scratch space for one track. `velocity[k]` is the speed and unit direction from row k to row k + 1."""
+
+    rows: Ints
+    velocity: Floats
+
+    @staticmethod
+    def for_window(frames: int, weights: Weights) -> "Chain":
+        size = frames + 2 * weights.neighbours
+        return Chain(np.empty(size, np.int32), np.empty((size, 3)))
+
+
+@scan
+def track_cost(
+    evidence: Evidence, weights: Weights, chain: Chain, stretch: tuple[int, int, int], frames: int
+) -> tuple[float, float]:
+    """The cost of a track in a window of `frames`, and its cost if flawless detections filled its gaps.
+
+    `stretch` is the track's first place in the chain, the place after its last, and the chain's length.
+    """
+    first, end, length = stretch
+    _measure(evidence, chain, length)
+    penalty = 0.0
+    for k in range(first, end):
+        distance, direction = road_terms(evidence, chain.rows[k], _heading(chain, k, end))
+        penalty += weights.road_distance * distance + weights.road_direction * direction
+        if k < end - 1 and length > 2:
+            magnitude, angle = _similarities(chain, k, length, weights.neighbours)
+            penalty += weights.motion * (1.0 - (magnitude + angle) / 2.0)
+    detections = end - first
+    presence = math.exp(-weights.gap * (frames - detections) / frames)
+    if weights.split_guard:
+        presence = max(presence - math.exp(-weights.gap), _LEAST_PRESENCE * detections**2)
+        presence *= 1.0 if length > 2 else _UNPROVEN_SHARE
+    return -presence * math.exp(-penalty / detections), -math.exp(-penalty / frames)
+
+
+@scan
+def load_chain(chain: Chain, links: Links, track: Ints, context: int) -> tuple[int, int, int]:
+    """Fill the chain with a track and up to `context` linked rows on each side. Returns the stretch."""
+    first, row = 0, track[0]
+    while first < context and links.predecessor[row] != NONE:
+        first, row = first + 1, links.predecessor[row]
+    for k in range(first):
+        chain.rows[k], row = row, links.successor[row]
+    for k in range(len(track)):
+        chain.rows[first + k] = track[k]
+    end = length = first + len(track)
+    while length < end + context and links.successor[chain.rows[length - 1]] != NONE:
+        chain.rows[length] = links.successor[chain.rows[length - 1]]
+        length += 1
+    return first, end, length
+
+
+def link_features(evidence: Evidence, weights: Weights, links: Links, tails: Ints) -> Floats:
+    """The FEATURES of the link out of each row. The similarities are NaN in a track of two detections."""
+    pairs = np.column_stack([tails, links.successor[tails]]).astype(np.int32)
+    features = np.full((len(tails), len(FEATURES)), np.nan)
+    _describe(evidence, weights.neighbours, links, pairs, Chain.for_window(2, weights), features)
+    return features
+
+
+@scan
+def _describe(
+    evidence: Evidence, neighbours: int, links: Links, pairs: Ints, chain: Chain, out: Floats
+) -> None:
+    for k in range(len(pairs)):
+        first, end, length = load_chain(chain, links, pairs[k], neighbours)
+        _measure(evidence, chain, length)
+        if length > 2:
+            out[k, 0], out[k, 1] = _similarities(chain, first, length, neighbours)
+        out[k, 2], out[k, 3] = road_terms(evidence, pairs[k, 0], _heading(chain, first, end))
+
+
+@inlined
+def road_terms(evidence: Evidence, row: int, heading: tuple[float, float]) -> tuple[float, float]:
+    """Rd and Rθ, against the nearby road that best fits a unit heading, or (0, 0) for none."""
+    if evidence.edge[row, 0] == NO_EDGE:
+        return 0.0, 0.0
+    if heading[0] == 0.0 and heading[1] == 0.0:
+        return evidence.lane_distance_m[row, 0], 0.0
+    best, best_cosine = 0, -2.0
+    for k in range(evidence.edge.shape[1]):
+        if evidence.edge[row, k] == NO_EDGE:
+            break
+        cosine = heading[0] * evidence.direction[row, k, 0] + heading[1] * evidence.direction[row, k, 1]
+        cosine = cosine if evidence.oneway[row, k] else abs(cosine)
+        if cosine > best_cosine:
+            best, best_cosine = k, cosine
+    return evidence.lane_distance_m[row, best], max(1.0 - best_cosine, 0.0)
+
+
+@inlined
+def velocity(evidence: Evidence, tail: int, head: int) -> tuple[float, float, float]:
+    """Speed and unit direction. A stopped vehicle has the direction (0, 0)."""
+    east = evidence.position[head, 0] - evidence.position[tail, 0]
+    north = evidence.position[head, 1] - evidence.position[tail, 1]
+    distance_m = math.sqrt(east * east + north * north)
+    speed_mps = distance_m / (evidence.time[head] - evidence.time[tail])
+    if speed_mps <= STOPPED_MPS:
+        return STOPPED_MPS, 0.0, 0.0
+    return speed_mps, east / distance_m, north / distance_m
+
+
+@inlined
+def _measure(evidence: Evidence, chain: Chain, length: int) -> None:
+    for k in range(length - 1):
+        speed_mps, east, north = velocity(evidence, chain.rows[k], chain.rows[k + 1])
+        chain.velocity[k, 0], chain.velocity[k, 1], chain.velocity[k, 2] = speed_mps, east, north
+
+
+@inlined
+def _heading(chain: Chain, k: int, end: int) -> tuple[float, float]:
+    return (chain.velocity[k, 1], chain.velocity[k, 2]) if k < end - 1 else (0.0, 0.0)
+
+
+@inlined
+def _similarities(chain: Chain, k: int, length: int, neighbours: int) -> tuple[float, float]:
+    """Γm and Γθ of link k, averaged over the neighbours that exist."""
+    v = chain.velocity
+    lowest, end = max(k - neighbours, 0), min(k + neighbours + 1, length - 1)
+    magnitude = angle = 0.0
+    for m in range(lowest, end):
+        if m != k:
+            magnitude += 2.0 * v[k, 0] * v[m, 0] / (v[k, 0] ** 2 + v[m, 0] ** 2)
+            moving = min(v[k, 0], v[m, 0]) > STOPPED_MPS
+            angle += v[k, 1] * v[m, 1] + v[k, 2] * v[m, 2] if moving else 1.0
+    return magnitude / (end - lowest - 1), angle / (end - lowest - 1)

@@ -1,0 +1,119 @@
+"""The five methods of the paper. All start from the online tracker's links."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spaam_core.arrays import Floats
+from spaam_core.association.trellis import Trellis
+from spaam_core.paper.adjacency import Pairs
+from spaam_core.paper.block import Block
+from spaam_core.paper.confidence import MixtureConfidence
+from spaam_core.paper.marginal import marginal_confidence
+from spaam_core.paper.online import link_frame
+from spaam_core.paper.search import draw_dissolved, icm_sweep, spaam_iteration
+from spaam_core.paper.windows import total_cost
+from spaam_core.roads.network import RoadNetwork
+from spaam_core.settings import TrackerSettings
+from spaam_core.work import FULL_EFFORT, Work
+
+# The paper's runs of MDA-ICM took 13 to 23 sweeps.
+_MAX_SWEEPS = 24
+
+
+class Online:
+    """Frame-to-frame links, never revised."""
+
+    def __init__(self, settings: TrackerSettings, network: RoadNetwork) -> None:
+        self.settings, self.network = settings, network
+
+    def link(self, trellis: Trellis, first_new: int, work: Work) -> None:
+        with work.stage("link"):
+            link_frame(trellis, first_new, self.network, self.settings, work)
+
+    def reestimate(self, trellis: Trellis, rng: np.random.Generator, effort: int, work: Work) -> None:
+        pass
+
+
+class Iterative(Online):
+    """A method that improves the online links, one iteration at a time."""
+
+    def reestimate(self, trellis: Trellis, rng: np.random.Generator, effort: int, work: Work) -> None:
+        if effort == 0 or trellis.first_open == len(trellis.time):
+            return
+        with work.stage("snap"):
+            block = Block(trellis, self.network, self.settings)
+        before = trellis.successor.copy()
+        for _ in self.iterate(block, rng, effort / FULL_EFFORT, work):
+            pass
+        work.links_changed += int((trellis.successor != before).sum())
+        with work.stage("confidence"):
+            links = block.open_links()
+            trellis.confidence[trellis.first_open :] = 1.0
+            trellis.confidence[links.heads] = self.confidence(block, links, rng)
+
+    def iterate(self, block: Block, rng: np.random.Generator, share: float, work: Work) -> Iterator[int]:
+        """Do this share of the full work. Yields the window size after each iteration."""
+        raise NotImplementedError
+
+    def confidence(self, block: Block, links: Pairs, rng: np.random.Generator) -> Floats:
+        return marginal_confidence(block, links)
+
+    def _window_sizes(self, share: float) -> range:
+        sizes = range(self.settings.min_window, self.settings.max_window + 1)
+        return sizes[: math.ceil(share * len(sizes))]
+
+
+class MdaIcm(Iterative):
+    def iterate(self, block: Block, rng: np.random.Generator, share: float, work: Work) -> Iterator[int]:
+        size = self.settings.max_window
+        cost = total_cost(block, size)
+        for _ in range(math.ceil(share**2 * _MAX_SWEEPS)):
+            before = block.links.copy()
+            icm_sweep(block, size, work)
+            previous, cost = cost, total_cost(block, size)
+            if cost >= previous:  # Each step is priced in its own window, so the total needs watching.
+                block.links.predecessor[:], block.links.successor[:] = before
+                return
+            yield size
+
+
+class SpaamMinus(Iterative):
+    def iterate(self, block: Block, rng: np.random.Generator, share: float, work: Work) -> Iterator[int]:
+        size = self._window_sizes(share)[-1]
+        spaam_iteration(block, size, block.open_links(), work)
+        yield size
+
+
+class SpaamM(Iterative):
+    def iterate(self, block: Block, rng: np.random.Generator, share: float, work: Work) -> Iterator[int]:
+        for size in self._window_sizes(share):
+            with work.stage("confidence"):
+                links = block.open_links()
+                dissolved = draw_dissolved(block, links, self.confidence(block, links, rng), size, rng)
+            spaam_iteration(block, size, dissolved, work)
+            yield size
+
+
+class SpaamEm(SpaamM):
+    def __init__(self, settings: TrackerSettings, network: RoadNetwork) -> None:
+        super().__init__(settings, network)
+        self._mixture = MixtureConfidence(settings, has_map=len(network.edges) > 0)
+
+    def confidence(self, block: Block, links: Pairs, rng: np.random.Generator) -> Floats:
+        return self._mixture(block, links, rng)
+
+
+_METHODS = {
+    "online": Online,
+    "mda-icm": MdaIcm,
+    "spaam-m": SpaamM,
+    "spaam-em": SpaamEm,
+    "spaam-minus": SpaamMinus,
+}
+
+
+def make_method(settings: TrackerSettings, network: RoadNetwork) -> Online:
+    """The method that `settings.method` names. `network` has no edges when there is no map."""
+    return _METHODS[settings.method](settings, network)
