@@ -54,7 +54,7 @@ def list_hypotheses(evidence: Evidence, weights: Weights, graph: Graph, pieces: 
             batch = pieces[first : first + _PIECES_AT_ONCE]
             count = _search(evidence, weights, graph, batch, alone, grow, chain, table)
             if grow:
-                parts.append(_useful(Hypotheses(*(column[:count] for column in table)), graph))
+                parts.append(_useful(Hypotheses._make(column[:count] for column in table), graph))
     return Hypotheses(*map(np.concatenate, zip(*parts, strict=True)))
 
 

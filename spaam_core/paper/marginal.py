@@ -48,4 +48,4 @@ def _price_splices(
         row, end = choices.heads[k], length + side
         while length < end and row != NONE:
             chain.rows[length], row, length = row, links.successor[row], length + 1
-        cost[k] = track_cost(evidence, weights, chain, (np.int64(0), length, length), 2 * side)[0]
+        cost[k] = track_cost(evidence, weights, chain, (0, length, length), 2 * side)[0]

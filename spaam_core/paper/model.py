@@ -50,8 +50,7 @@ def fit_model(
     order = np.lexsort((time, vehicle))
     position, time, vehicle = position[order], time[order], vehicle[order]
     step_s = np.diff(time)
-    longest_s = max(settings.max_gap_s, np.median(step_s)) if len(step_s) else 0.0
-    tails = np.flatnonzero((np.diff(vehicle) == 0) & (step_s > 0) & (step_s <= longest_s))
+    tails = np.flatnonzero((np.diff(vehicle) == 0) & (step_s > 0) & (step_s <= settings.max_gap_s))
     links = Links(np.full(len(time), NONE, np.int32), np.full(len(time), NONE, np.int32))
     links.join(tails, tails + 1)
     features = link_features(gather_evidence(network, position, time), Weights.of(settings), links, tails)
@@ -60,12 +59,17 @@ def fit_model(
     if len(features) < _MIN_LINKS:
         raise InputError(
             f"the labelled tracks hold {len(features)} usable links; a fit takes at least {_MIN_LINKS}, "
-            "in tracks of three detections or more"
+            f"in tracks of three or more detections at most {settings.max_gap_s:g} s apart"
         )
     _, mean, covariance = Moments.of(features, np.ones(len(features)))
     return LinkModel(
-        *("spaam-paper-model", VERSION, settings.paper_neighbours),
-        *(names, len(features), mean.tolist(), covariance.tolist()),
+        format="spaam-paper-model",
+        version=VERSION,
+        neighbours=settings.paper_neighbours,
+        features=names,
+        links=len(features),
+        mean=mean.tolist(),
+        covariance=covariance.tolist(),
     )
 
 

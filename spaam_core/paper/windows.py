@@ -56,7 +56,7 @@ def associate(block: Block, windows: Windows, before: Links, work: Work) -> None
 
 
 def total_cost(block: Block, size: int) -> float:
-    """Equation 4 for the tracks as they stand, summed over windows of `size` and averaged over their phase."""
+    """Equation 4, summed over windows of `size` frames and averaged over where those begin."""
     total, nothing = 0.0, np.empty(0, np.int64)
     for origin in range(size):
         graph = _graph(block, Windows(origin, size, size), Pairs(nothing, nothing), Pairs(nothing, nothing))

@@ -1,0 +1,204 @@
+"""The paper's two tables and two plots on our scenes: `python -m benchmarks.paper SCENES`.
+
+Times are CPU seconds of the process, with compiled kernels.
+"""
+
+import argparse
+import math
+import tempfile
+import time
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from threadpoolctl import threadpool_limits
+
+from benchmarks.paper_scenes import Scene
+from spaam_core import Points, Tracker, TrackerSettings
+from spaam_core.association.trellis import NONE, Trellis
+from spaam_core.evaluation import Scores, evaluate
+from spaam_core.paper.block import Block
+from spaam_core.paper.methods import Iterative, make_method
+from spaam_core.paper.model import fit_model
+from spaam_core.paper.windows import total_cost
+from spaam_core.projection import Projection
+from spaam_core.roads.network import RoadNetwork, build_network
+from spaam_core.tracker import warm_up
+from spaam_core.work import Work
+
+# Folder, frames (None for all), whether the map is used, and the scene whose truth is the labelled data.
+CASES = {
+    "wpafb-clean, no map": ("wpafb-clean", None, False, "bologna"),
+    "wpafb-clean": ("wpafb-clean", None, True, "bologna"),
+    "wpafb": ("wpafb", None, True, "bologna"),
+    "motorway": ("motorway", 60, True, "wpafb-clean"),
+    "bologna": ("bologna", 60, True, "wpafb-clean"),
+    "hersfeld": ("hersfeld", 60, True, "wpafb-clean"),
+}
+PLOTTED = tuple(CASES)[:2]
+LABELLED_FRAMES = 60
+OFFLINE = TrackerSettings(lag_s=math.inf)
+METHODS = {
+    "Online": replace(OFFLINE, method="online"),
+    "MDA-ICM": replace(OFFLINE, method="mda-icm"),
+    "SPAAM--": replace(OFFLINE, method="spaam-minus"),
+    "SPAAM-M": replace(OFFLINE, method="spaam-m"),
+    "SPAAM-EM": replace(OFFLINE, method="spaam-em"),
+    "SPAAM-EM, no guard": replace(OFFLINE, method="spaam-em", paper_split_guard=False),
+}
+SEMI_SUPERVISED, DEFAULT = "SPAAM-EM, labelled", "Default"
+
+
+@dataclass
+class Result:
+    scores: Scores
+    seconds: float
+    iteration_seconds: list[float] = field(default_factory=list)
+    costs: list[float] = field(default_factory=list)  # of the online start, then after each iteration
+
+
+def run_paper_method(scene: Scene, network: RoadNetwork, settings: TrackerSettings) -> Result:
+    """What the tracker does at an infinite lag, with a pause after each iteration to read the cost."""
+    method, started = make_method(settings, network), time.process_time()
+    trellis, first = _unlinked(scene), 0
+    for frame in scene.frames:
+        end = first + len(frame)
+        method.link(Trellis._make([*(column[:end] for column in trellis[:-1]), 0]), first, Work())
+        first = end
+    online_s, iteration_s, costs = time.process_time() - started, [], []
+    if isinstance(method, Iterative):
+        block = Block(trellis, network, settings)
+        costs.append(total_cost(block, OFFLINE.max_window))
+        rng, started = np.random.default_rng([settings.seed, len(scene.frames)]), time.process_time()
+        for _ in method.iterate(block, rng, 1.0, Work()):
+            iteration_s.append(time.process_time() - started)
+            costs.append(total_cost(block, OFFLINE.max_window))
+            started = time.process_time()
+        online_s += time.process_time() - started  # MDA-ICM's last sweep, which it takes back
+    labels = np.where(trellis.predecessor == NONE, np.arange(first), trellis.predecessor)
+    for _ in range(len(scene.frames).bit_length()):
+        labels = labels[labels]
+    return Result(scene.score(labels), online_s + sum(iteration_s), iteration_s, costs)
+
+
+def _unlinked(scene: Scene) -> Trellis:
+    frame = np.repeat(np.arange(len(scene.frames)), [len(frame) for frame in scene.frames])
+    times = np.array([frame.time for frame in scene.frames])[frame]
+    positions, nothing = (
+        np.concatenate([f.positions for f in scene.frames]),
+        np.full(len(frame), NONE, np.int32),
+    )
+    return Trellis(positions, times, frame, nothing, nothing.copy(), np.ones(len(frame)), 0)
+
+
+def run_default(scene: Scene, with_map: bool) -> Result:
+    tracker, started = Tracker(roads=scene.roads if with_map else None), time.process_time()
+    parts = [tracker.push(frame).points for frame in scene.frames] + [tracker.finish().points]
+    seconds = time.process_time() - started
+    return Result(evaluate(scene.truth, Points.concatenate(parts)), seconds)
+
+
+def network_of(scene: Scene, with_map: bool) -> RoadNetwork:
+    return build_network(scene.roads if with_map else None, Projection((0.0, 0.0), lonlat=False))
+
+
+def write_model(scene: Scene, path: Path) -> None:
+    rows = _unlinked(scene)
+    keys = [(frame.number, name) for frame in scene.frames for name in frame.ids.tolist()]
+    row_of = {key: row for row, key in enumerate(keys)}
+    true = [
+        row_of[key] for key in zip(scene.truth.frame.tolist(), scene.truth.detection_id.tolist(), strict=True)
+    ]
+    model = fit_model(
+        rows.position[true], rows.time[true], scene.truth.track_id, network_of(scene, True), OFFLINE
+    )
+    path.write_bytes(model.to_json())
+
+
+def run_case(scenes: Path, case: str, with_default: bool) -> dict[str, Result]:
+    """Every method on one scene. Where it is plotted, SPAAM-- also runs at each window size."""
+    folder, frame_count, with_map, labelled = CASES[case]
+    scene = Scene.read(scenes / folder, frame_count)
+    network = network_of(scene, with_map)
+    results = {name: run_paper_method(scene, network, settings) for name, settings in METHODS.items()}
+    with tempfile.TemporaryDirectory() as scratch:
+        model = Path(scratch, "model.json")
+        write_model(Scene.read(scenes / labelled, LABELLED_FRAMES), model)
+        settings = replace(METHODS["SPAAM-EM"], paper_model=str(model))
+        results[SEMI_SUPERVISED] = run_paper_method(scene, network, settings)
+    if with_default:
+        results[DEFAULT] = run_default(scene, with_map)
+    if case in PLOTTED:
+        results["SPAAM--"].iteration_seconds[:0] = [
+            run_paper_method(scene, network, replace(METHODS["SPAAM--"], max_window=size)).iteration_seconds[
+                0
+            ]
+            for size in range(OFFLINE.min_window, OFFLINE.max_window)
+        ]
+    return results
+
+
+def print_tables(results: dict[str, dict[str, Result]]) -> None:
+    print("| Scene | Method | MT | ML | PT | IDS | Frag | MOTA | IDF1 |\n" + "| --- " * 9 + "|")
+    for case, methods in results.items():
+        for place, (name, result) in enumerate(methods.items()):
+            s = result.scores
+            counts = (
+                f"{s.mostly_tracked} | {s.mostly_lost} | {s.partly_tracked} | {s.id_switches} | {s.fragments}"
+            )
+            print(f"| {'' if place else case} | {name} | {counts} | {s.mota:.3f} | {s.idf1:.3f} |")
+    names = [name for name in next(iter(results.values())) if "," not in name]
+    print(f"\n| Scene | {' | '.join(names)} |\n" + "| --- " * (len(names) + 1) + "|")
+    for case, methods in results.items():
+        print(f"| {case} | {' | '.join(_time_cell(methods[name]) for name in names)} |")
+
+
+def _time_cell(result: Result) -> str:
+    return f"{result.seconds:.1f} s" + (f" ({len(result.costs) - 1})" if result.costs else "")
+
+
+def draw_plots(results: dict[str, dict[str, Result]], folder: Path) -> None:
+    cases = [case for case in PLOTTED if case in results]
+    costs, times = (Figure(figsize=(4.2 * len(cases), 3), layout="constrained") for _ in range(2))
+    for place, case in enumerate(cases, 1):
+        cost_axes, time_axes = (
+            figure.add_subplot(1, len(cases), place, title=case) for figure in (costs, times)
+        )
+        for name in ("SPAAM-EM", "SPAAM-M", "MDA-ICM"):
+            cost_axes.plot(results[case][name].costs, "o-", label=name, markersize=4)
+        for name, colour in (("SPAAM-EM", "C0"), ("SPAAM-M", "C1"), ("SPAAM--", "C3")):
+            sizes = range(OFFLINE.min_window, OFFLINE.max_window + 1)
+            time_axes.plot(sizes, results[case][name].iteration_seconds, "o-", label=name, color=colour)
+        cost_axes.set(xlabel="Iteration", ylabel="Total cost")
+        time_axes.set(xlabel="Window, frames", ylabel="CPU seconds for the iteration", ylim=(0, None))
+        for axes in (cost_axes, time_axes):
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.legend(frameon=False)
+    folder.mkdir(parents=True, exist_ok=True)
+    costs.savefig(folder / "paper-cost.png", dpi=90)
+    times.savefig(folder / "paper-time.png", dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Rebuild the tables and plots of docs/paper.md.")
+    parser.add_argument("scenes", type=Path, help="the folder that holds the scenes")
+    parser.add_argument("--images", type=Path, default=Path("docs/images"), help="where the plots go")
+    parser.add_argument("--scene", action="append", choices=CASES, help="only this scene; may be repeated")
+    parser.add_argument("--no-default", action="store_true", help="leave out the default method")
+    arguments = parser.parse_args()
+    for settings in (*METHODS.values(), *([] if arguments.no_default else [TrackerSettings()])):
+        warm_up(settings)
+    with threadpool_limits(1):  # Idle BLAS threads spin, which would count as CPU time.
+        results = {
+            case: run_case(arguments.scenes, case, not arguments.no_default)
+            for case in arguments.scene or CASES
+        }
+    print_tables(results)
+    if results.keys() & PLOTTED:
+        draw_plots(results, arguments.images)
+
+
+if __name__ == "__main__":
+    main()
