@@ -26,7 +26,7 @@ _PALETTE = np.array(
     ["#4cc9f0", "#f9c74f", "#f3722c", "#90e06d", "#f772b5", "#b79cff", "#43d9ad", "#ff8f8f", "#7aa7ff"]
 )
 # The legend and colour map of each measure.
-_MEASURES = {"speed": ("speed (m/s)", "plasma"), "confidence": ("link confidence", "RdYlBu")}
+_MEASURES = {"speed": ("speed (m/s)", "Spectral"), "confidence": ("link confidence", "RdYlBu")}
 _SHADES = 32
 _WIDTH_IN, _HEADER_IN = 10.0, 0.75
 _LANE_M = 3.6

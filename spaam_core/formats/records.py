@@ -51,6 +51,10 @@ def _batch(values: Iterable[tuple[int, Any]], file: str, roles: Roles, row_word:
 def _flatten(value: Any) -> list[Record]:
     if value is None or (value.get("end") is True and value.keys() <= {"feed", "end", "version"}):
         return []
+    if isinstance(columns := value.get("columns"), dict):
+        rows = zip(*columns.values(), strict=True)
+        value = {key: item for key, item in value.items() if key != "columns"}
+        value["detections"] = [dict(zip(columns, row, strict=True)) for row in rows]
     if "detections" in value:
         frame = {key: item for key, item in value.items() if key not in ("detections", "id")}
         return [frame | detection for detection in value["detections"]] or [frame]

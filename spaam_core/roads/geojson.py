@@ -1,6 +1,7 @@
 """Roads from GeoJSON lines."""
 
 import re
+from array import array
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,22 +38,22 @@ _DECIMALS = 7
 
 
 def read_geojson(documents: list[Any], name: str, to_lonlat: bool) -> RoadMap:
-    lines, rules, levels = [], [], []
+    numbers, lengths, rules, levels = array("d"), [], [], []
     for index, feature in enumerate(_features(documents, name)):
         try:
             tags = _tags(feature.get("properties") or {})
             if _is_road(tags):
-                found = list(_lines(feature.get("geometry", feature)))
-                lines += found
-                rules += [rules_of(tags)] * len(found)
-                levels += [level_of(tags)] * len(found)
+                for positions in _lines(feature.get("geometry", feature)):
+                    numbers.extend([float(number) for position in positions for number in position[:2]])
+                    lengths.append(len(positions))
+                    rules.append(rules_of(tags))
+                    levels.append(level_of(tags))
         except (AttributeError, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{name}, features[{index}] is not a usable GeoJSON feature: {error}") from error
-    vertices = np.concatenate([np.empty((0, 2)), *lines])
+    vertices: Floats = np.array(numbers).reshape(-1, 2)
     if len(wild := np.flatnonzero(~(np.abs(vertices) <= MAX_COORDINATE_M).all(axis=1))):
         raise InputError(f"{name}: the position {vertices[wild[0]].tolist()} is no place on Earth")
-    lengths = [len(line) for line in lines]
-    line = np.repeat(np.arange(len(lines)), lengths)
+    line = np.repeat(np.arange(len(lengths)), lengths)
     node = _nodes(vertices, line, np.array(levels, np.int64)[line])
     vertices, lonlat = _placed(vertices, documents[0], name, to_lonlat)
     return assemble(vertices, node, lengths, rules, lonlat)
@@ -91,7 +92,7 @@ def _is_road(tags: Tags) -> bool:
     return is_open(tags) and any(kind in DRIVABLE or not _NOT_DRIVABLE.match(kind) for kind in kinds)
 
 
-def _lines(geometry: dict[str, Any] | None) -> Iterator[Floats]:
+def _lines(geometry: dict[str, Any] | None) -> Iterator[list[list[Any]]]:
     if geometry is None:
         return
     kind = str(geometry.get("type")).strip().lower()
@@ -104,7 +105,7 @@ def _lines(geometry: dict[str, Any] | None) -> Iterator[Floats]:
         for line in filter(None, [coordinates] if kind == "linestring" else coordinates):
             if not all(isinstance(position, list) and len(position) >= 2 for position in line):
                 raise ValueError("each position of a line must be a list of two or three numbers")
-            yield np.array([position[:2] for position in line], dtype=np.float64)
+            yield line
     elif kind not in _NOT_LINES:
         raise ValueError(f"its geometry's type is {geometry.get('type')!r}; a road is a LineString")
 
@@ -117,13 +118,13 @@ def _nodes(vertices: Floats, line: Ints, level: Ints) -> Ints:
     spot = np.unique(rounded[:, 0] + 1j * rounded[:, 1], return_inverse=True)[1]
     if not level.any():
         return spot
-    decks, deck = np.unique(np.column_stack((spot, level)), axis=0, return_inverse=True)
+    decks, deck = np.unique(spot + 1j * level, return_inverse=True)
     step = np.flatnonzero((line[1:] == line[:-1]) & (spot[1:] != spot[:-1]))
     arms = np.unique(np.r_[deck[step], deck[step + 1]] * len(spot) + np.r_[spot[step + 1], spot[step]])
     arm_count = np.bincount(arms // len(spot), minlength=len(decks))
     # A level that would otherwise end here, as a bridge does at its abutment, joins the busiest one.
-    order = np.lexsort((np.abs(decks[:, 1]), -arm_count, decks[:, 0]))
-    busiest = order[np.diff(decks[order, 0], prepend=-1) != 0]
+    order = np.lexsort((np.abs(decks.imag), -arm_count, decks.real))
+    busiest = order[np.diff(decks.real[order], prepend=-1) != 0]
     return np.where(arm_count[deck] >= 2, deck, busiest[spot])
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 Tags = Mapping[str, str]
@@ -15,6 +16,7 @@ DRIVABLE = frozenset(
         *("unclassified", "residential", "living_street", "service", "road", "busway"),
     )
 )
+_ACCESS = ("motorcar", "motor_vehicle", "vehicle", "access")
 _NO = ("no", "false", "0", "n", "f")
 _YES = ("yes", "true", "1", "y")
 _AGAINST = ("-1", "reverse")
@@ -39,9 +41,11 @@ def is_open(tags: Tags) -> bool:
     """Whether any motor traffic uses the way. Private roads and bus lanes are seen from the air too."""
     if tags.get("area") in _YES:
         return False
+    if "no" not in map(tags.get, _ACCESS):
+        return True
     if any(tags.get(kind, "no") != "no" for kind in ("bus", "psv", "taxi", "hgv")):
         return True
-    most_specific = (tags[key] for key in ("motorcar", "motor_vehicle", "vehicle", "access") if key in tags)
+    most_specific = (tags[key] for key in _ACCESS if key in tags)
     return next(most_specific, "yes") != "no"
 
 
@@ -87,7 +91,8 @@ def _max_speed_mps(tags: Tags) -> float:
     return max(speeds, default=math.nan)
 
 
-def _numbers(text: str) -> list[float]:
+@lru_cache(1024)
+def _numbers(text: str) -> tuple[float, ...]:
     """The positive numbers of a value such as `2;3` or `30 mph`."""
     found = map(float, re.findall(r"(?<![-\d.])\d+(?:\.\d+)?", text)) if text else ()
-    return [number for number in found if number > 0]
+    return tuple(number for number in found if number > 0)

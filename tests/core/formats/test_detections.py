@@ -70,6 +70,12 @@ SAVED = {
         json.dumps({"feed": "a", "frame": r["frame"], "time": r["time"], "detections": [r]}) for r in RECORDS
     )
     + '\n{"feed": "a", "end": true}',
+    "columnar frame messages": "\n".join(
+        json.dumps(
+            {"frame": r["frame"], "time": r["time"], "columns": {key: [r[key]] for key in ("id", "x", "y")}}
+        )
+        for r in RECORDS
+    ),
     "parquet": parquet(pa.Table.from_pylist(RECORDS)),
     "parquet timestamps": parquet(
         pa.Table.from_pylist(RECORDS).set_column(1, "time", pa.array([500, 500, 1500], pa.timestamp("ms")))

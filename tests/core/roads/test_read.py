@@ -182,7 +182,7 @@ def test_a_projected_map_is_converted_only_on_request(read):
         (osm_xml([([1, 2], {"highway": "primary"})], {}), "none of their nodes"),
         (collection(), "no drivable roads"),
         (collection(line([1, 2])), r"features\[0\]"),
-        (collection(line([[1, 2], [None, 3]])), "no place on Earth"),
+        (collection(line([[1, 2], [math.nan, 3]])), "no place on Earth"),
         (gzip.compress(collection().encode())[:-9], "cut short"),
     ],
 )
