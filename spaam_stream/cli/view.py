@@ -1,16 +1,19 @@
-from collections.abc import Callable
+"""`spaam view`: tracks on a map in the browser."""
+
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from spaam_stream.cli._files import INPUT_FILE, POSITIVE
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.cli._signals import stop_on_signals
 from spaam_stream.config import Config
 
 if TYPE_CHECKING:
     from spaam_core import RoadMap
+    from spaam_stream.viewer.live import RoadsOf
 
 _EXAMPLES = """\b
 Examples:
@@ -19,12 +22,16 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@click.argument("tracks", required=False, type=click.Path(exists=True, dir_okay=False, allow_dash=True))
+@click.argument("tracks", required=False, type=INPUT_FILE)
 @click.option(
     "--roads",
     type=click.Path(path_type=Path),
     metavar="FILE",
     help="A map, for every feed that has none of its own in the settings.",
+)
+@click.option("--crs", metavar="CRS", help="Coordinate system of the file's x and y, for a lon/lat map.")
+@click.option(
+    "--pixel-size", "pixel_size_m", type=POSITIVE, metavar="METRES", help="Metres a pixel; draws y downwards."
 )
 @click.option("--feed", metavar="NAME", help="Read only this feed.")
 @click.option("--from-start", is_flag=True, help="Read the topic's older segments too, to see ended feeds.")
@@ -36,6 +43,8 @@ Examples:
 def command(
     tracks: str | None,
     roads: Path | None,
+    crs: str | None,
+    pixel_size_m: float | None,
     feed: str | None,
     from_start: bool,
     host: str,
@@ -53,20 +62,19 @@ def command(
 
     if tracks and (feed or from_start):
         raise click.UsageError("--feed and --from-start are for live feeds; leave them out, or the file")
-    roads_of = _read_maps(roads, config)
+    if not tracks and (crs or pixel_size_m):
+        raise click.UsageError("--crs and --pixel-size are for a TRACKS file; name one, or leave them out")
     source: Source
     with ExitStack() as stack:
         if tracks:
-            from spaam_core.formats import read_tracks
-            from spaam_stream.viewer.recording import Recording
+            from spaam_stream.viewer.recording import read_recording
 
-            table = read_tracks(tracks)
-            source = Recording(Path(table.name).name, table.points, table.lonlat, roads_of(""))
+            source = read_recording(tracks, roads or config.roads, crs, pixel_size_m)
         else:
             from spaam_stream.viewer.live import LiveFeeds
             from spaam_stream.viewer.topics import following
 
-            source = feeds = LiveFeeds(roads_of)
+            source = feeds = LiveFeeds(_read_maps(roads or config.roads, config))
             stack.enter_context(following(config.kafka, feeds, "earliest" if from_start else "latest", feed))
         server = stack.enter_context(ViewerServer(source, host, port, allow_host))
         stop = stop_on_signals()
@@ -77,11 +85,13 @@ def command(
             pass
 
 
-def _read_maps(roads: Path | None, config: Config) -> Callable[[str], "RoadMap | None"]:
+def _read_maps(default: Path | None, config: Config) -> "RoadsOf":
     """All are read now, so that a bad one is named at the start."""
     from spaam_core import read_roads
 
-    default = roads or config.roads
     own = {name: feed.roads for name, feed in config.feeds.items() if feed.roads != config.roads}
-    maps = {path: read_roads(path) if path else None for path in {default, *own.values()}}
-    return lambda feed: maps[own.get(feed, default)]
+    maps: dict[tuple[Path | None, bool], RoadMap] = {}
+    for path in filter(None, {default, *own.values()}):
+        roads = maps[path, False] = read_roads(path)
+        maps[path, True] = read_roads(path, to_lonlat=True) if roads.lonlat is False else roads
+    return lambda feed, lonlat: maps.get((own.get(feed, default), lonlat))

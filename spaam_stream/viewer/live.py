@@ -35,6 +35,9 @@ SILENT_AFTER_S = 10.0
 # Feeds are polled for their health every second; this many recent batches give steady figures.
 HEALTH_BATCHES = 10
 
+# The map of a feed, given its name and whether it is in lon/lat.
+RoadsOf = Callable[[str, bool], RoadMap | None]
+
 # Starting from the clock, a restarted viewer never repeats a generation that an open page has seen.
 _generations = itertools.count(time.time_ns() // 1_000_000)
 
@@ -115,7 +118,7 @@ class LiveFeeds:
     `notice` is shown on the page: what the viewer waits for, or what is wrong with its input.
     """
 
-    def __init__(self, roads_of: Callable[[str], RoadMap | None] = lambda feed: None) -> None:
+    def __init__(self, roads_of: RoadsOf = lambda feed, lonlat: None) -> None:
         self.notice = ""
         self._roads_of = roads_of
         self._feeds: dict[str, _Feed] = {}
@@ -164,7 +167,8 @@ class LiveFeeds:
         return {"live": True, "notice": self.notice, "feeds": feeds}
 
     def roads(self, feed: str) -> bytes:
-        return roads_packet(self._roads_of(feed), self._feeds[feed].projection)
+        projection = self._feeds[feed].projection
+        return roads_packet(self._roads_of(feed, projection.lonlat), projection)
 
     def marks(self, feed: str, after: float, until: float) -> bytes:
         """The batches numbered after `after`, up to `until`. The header's `cursor` is the next `after`."""

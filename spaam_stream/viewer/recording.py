@@ -1,12 +1,15 @@
 """Finished tracks, which the page plays back."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spaam_core.arrays import Flags
 from spaam_core.errors import InputError
+from spaam_core.formats import read_tracks
+from spaam_core.formats.coordinates import Coordinates
 from spaam_core.projection import Projection
 from spaam_core.roads.roadmap import RoadMap
 from spaam_core.tracks import Points
@@ -20,14 +23,6 @@ class Recording:
     """The tracks of one file, as a source with a single feed."""
 
     def __init__(self, name: str, points: Points, lonlat: bool, roads: RoadMap | None = None) -> None:
-        if not len(points):
-            raise InputError(f"{name} holds no track points, so there is nothing to show")
-        placed = np.isfinite(points.position).all(axis=1)
-        if not placed.all():
-            raise InputError(
-                f"{name}: track {points.track_id[~placed][0]} has no position in frame "
-                f"{points.frame[~placed][0]}; to be shown, every point needs lon and lat, or x and y"
-            )
         self._name = name
         self._roads = roads
         self._projection = Projection.around(points.position, lonlat)
@@ -61,6 +56,31 @@ class Recording:
 
     def track(self, feed: str, track_id: int, time: float) -> dict[str, Any] | None:
         return track_details(self._marks[self._marks.rows["track_id"] == track_id], self._projection, time)
+
+
+def read_recording(path: str, roads: Path | None, crs: str | None, pixel_size_m: float | None) -> Recording:
+    table = read_tracks(path)
+    name, points = Path(table.name).name, table.points
+    _require_positions(name, points)
+    coordinates = Coordinates(lonlat=True) if table.lonlat else Coordinates(False, crs, pixel_size_m)
+    points = replace(points, position=coordinates.to_tracker(points.position))
+    road_map = coordinates.read_roads(roads, points.position, table.name) if roads else None
+    if pixel_size_m and not table.lonlat:
+        mirror = np.array([1, -1])  # an image's y points down
+        points = replace(points, position=points.position * mirror, velocity=points.velocity * mirror)
+        road_map = road_map and replace(road_map, vertices=road_map.vertices * mirror)
+    return Recording(name, points, coordinates.lonlat, road_map)
+
+
+def _require_positions(name: str, points: Points) -> None:
+    if not len(points):
+        raise InputError(f"{name} holds no track points, so there is nothing to show")
+    placed = np.isfinite(points.position).all(axis=1)
+    if not placed.all():
+        raise InputError(
+            f"{name}: track {points.track_id[~placed][0]} has no position in frame "
+            f"{points.frame[~placed][0]}; to be shown, every point needs lon and lat, or x and y"
+        )
 
 
 def _with_velocity(points: Points, last: Flags, projection: Projection) -> Points:

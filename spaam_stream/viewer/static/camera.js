@@ -40,7 +40,7 @@ export class Camera {
   }
 
   fit([left, bottom, right, top]) {
-    const span = (metres) => 1.08 * Math.max(metres, 200);
+    const span = (metres) => 1.15 * Math.max(metres, 200);
     [this.x, this.y] = [(left + right) / 2, (bottom + top) / 2];
     this.zoom(Math.min(this.width / span(right - left), this.height / span(top - bottom)) / this.scale);
     this.steered = false;

@@ -83,7 +83,8 @@ function poll(work, pauseMs) {
 }
 
 function notice() {
-  if (offline) return "The viewer has stopped or cannot be reached. This page keeps trying.";
+  const lastWord = feed?.state === "ended" && overview.notice;
+  if (offline) return lastWord || "The viewer has stopped or cannot be reached. This page keeps trying.";
   if (overview.notice) return overview.notice;
   if (!feed) return "No tracks yet. A feed appears here with its first positions.";
   const wanted = wantedFeed();

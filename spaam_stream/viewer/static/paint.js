@@ -10,7 +10,7 @@ const TRAIL_BUDGET = 30_000;
 const CROWD = 1500;
 // The cost of stroking a path grows faster than its length.
 const LINES_PER_PATH = 256;
-const FADES = [0.95, 0.7, 0.45, 0.22];
+const FADES = [0.9, 0.6, 0.4, 0.2];
 
 const style = getComputedStyle(document.documentElement);
 const colours = Object.fromEntries(
@@ -86,9 +86,11 @@ function onScreen(tracks, { scale, left, top, width, height }, marginPx) {
 
 export function paintTrails(context, view, tracks, clock, options) {
   const crowd = onScreen(tracks, view, 0).length;
-  const width = crowd > CROWD ? 1 / view.density : clamp(1.1 + view.scale * 0.7, 1, 3);
+  const width = crowd > CROWD ? 1 / view.density : clamp(1.2 + view.scale * 0.8, 1, 3.5);
   const pens = (name, wide) => FADES.map((alpha) => new Pen(view, colours[name], wide, alpha));
-  const kinds = { final: pens("final", width), provisional: pens("provisional", width) };
+  // Vehicles drive in each other's trails, so the newer, provisional ones are thin enough to see past.
+  const thin = Math.max(0.45 * width, 1 / view.density);
+  const kinds = { final: pens("final", width), provisional: pens("provisional", thin) };
   kinds.doubtful = pens("doubtful", crowd > CROWD ? width : 1.3 * width);
   const stepS = (options.trailS * crowd) / TRAIL_BUDGET;
   for (const track of tracks.byId.values()) {

@@ -3,13 +3,14 @@
 import { Tracks } from "./tracks.js";
 import { HISTORY_S, askMarks } from "./wire.js";
 
-// Old points are dropped this often, in feed time.
-const FORGET_EVERY_S = 2;
+// Old points are dropped at least this often, in feed time.
+const FORGET_EVERY_S = 5;
 
 export class LivePlayer {
   tracks = new Tracks();
   clock = -Infinity;
   newest = -Infinity;
+  finalTime = -Infinity;
   cursor = 0;
   forgotAt = -Infinity;
   // Smoothed: the feed time that each update brings, and the wall time between updates.
@@ -26,9 +27,10 @@ export class LivePlayer {
     this.cursor = header.cursor;
     this.tracks.add(rows);
     if (header.newest > this.newest) this.advanceTo(header.newest);
-    if (this.newest - this.forgotAt >= FORGET_EVERY_S) {
-      this.tracks.forget(this.newest, HISTORY_S, header.final_time ?? -Infinity);
-      this.forgotAt = this.newest;
+    const finalTime = header.final_time ?? -Infinity;
+    if (finalTime > this.finalTime || this.newest - this.forgotAt >= FORGET_EVERY_S) {
+      this.tracks.forget(this.newest, HISTORY_S, finalTime);
+      [this.forgotAt, this.finalTime] = [this.newest, finalTime];
     }
   }
 

@@ -10,6 +10,10 @@ export const GONE = 0, SEEN = 1, UNSEEN = 2;
 
 // A vehicle glides across a gap this long; through a longer one it waits where it was last seen.
 const GLIDE_S = 4;
+// A vehicle last seen faster than this has left the scene, not stopped in it.
+const STOPPING_MPS = 5;
+// Below this speed a heading is mostly noise, so the one before is kept.
+const STEADY_MPS = 2;
 // A provisional id can move to another vehicle. A step this much longer than the speed explains is that.
 const JUMP_SLACK_M = 15;
 // More than a minute of 10,000 vehicles at 2 frames/s. Past it, trails get shorter.
@@ -22,7 +26,7 @@ class Track {
     this.ended = false;
     // Set by place(): the vehicle now, and the offset of its latest point.
     this.state = GONE;
-    this.x = this.y = this.heading = 0.5;
+    this.x = this.y = this.heading = NaN;
     this.latest = -STRIDE;
   }
 
@@ -32,6 +36,7 @@ class Track {
     while (at > 0 && points[at - STRIDE + TIME] >= time) at -= STRIDE;
     const taken = points[at + TIME] === time;
     if (taken && points[at + FLAGS] & FINAL && !(flags & FINAL)) return;
+    if (at > 0 && speed < STEADY_MPS) heading = points[at - STRIDE + HEADING];
     if (at === points.length) points.push(time, x, y, speed, heading, flags);
     else points.splice(at, taken ? STRIDE : 0, time, x, y, speed, heading, flags);
     if (flags & FINAL) at = this.dropProvisionalBefore(at);
@@ -61,7 +66,7 @@ class Track {
     let kept = 0;
     for (let at = 0; at < points.length; at += STRIDE) {
       const time = points[at + TIME];
-      if (time < oldest || (time < finalTime && !(points[at + FLAGS] & FINAL))) continue;
+      if (time < oldest || (time <= finalTime && !(points[at + FLAGS] & FINAL))) continue;
       if (kept < at) for (let field = 0; field < STRIDE; field++) points[kept + field] = points[at + field];
       kept += STRIDE;
     }
@@ -88,7 +93,7 @@ class Track {
       this.state = SEEN;
     } else if (!(last && this.ended) && points[FLAGS] & FINAL) {
       // Only a track with final points is known to be a vehicle; a provisional one may have been clutter.
-      this.state = UNSEEN;
+      if (!last || age <= GLIDE_S || points[at + SPEED] < STOPPING_MPS) this.state = UNSEEN;
     }
   }
 }

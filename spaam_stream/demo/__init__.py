@@ -1,0 +1,1 @@
+"""What `spaam demo` runs: `story` from start to end, with its feed going one of two `ways`."""

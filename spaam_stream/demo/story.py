@@ -1,0 +1,134 @@
+"""Simulate a city, track it live, and report."""
+
+import os
+import shlex
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from spaam_core import Frame, InputError, Points, SettingsError
+from spaam_core.evaluation import evaluate
+from spaam_core.formats import write_tracks
+from spaam_core.plotting import plot_tracks
+from spaam_core.simulation import Scene
+from spaam_stream.broker import BrokerError, missing_tool
+from spaam_stream.cli._files import progress_bar
+from spaam_stream.demo.ways import Way, in_process, through_kafka
+from spaam_stream.viewer.browser import open_in_browser
+from spaam_stream.viewer.live import LiveFeeds
+from spaam_stream.viewer.server import ViewerServer
+
+_USUAL_PORT = 8080
+# Marks a folder whose files the demo may replace.
+_MARKER = ".spaam-demo"
+# The page asks for news every second.
+_LAST_WORD_S = 1.5
+_FIRST_TIME = "The first run compiles the tracker, which takes a minute or two."
+
+
+class Demo:
+    def __init__(self, scene: Scene, folder: Path) -> None:
+        self._scene, self._folder = scene, folder
+        self._feeds = LiveFeeds(lambda feed, lonlat: scene.roads)
+
+    def run(self, *, speed: float, kafka: bool, view: bool, port: int | None) -> None:
+        _claim(self._folder)
+        with ExitStack() as stack:
+            if view:
+                url = stack.enter_context(self._listen(port)).url
+                click.secho(f"Watch it at {url}", bold=True)
+                open_in_browser(url)
+            self._say(f"Simulating a city with {self._scene.settings.vehicles:,} vehicles.")
+            self._scene.write(self._folder)
+            with ExitStack() as running:
+                track = self._choose_way(running, kafka, view)
+                click.echo(f"Tracking {len(self._scene):,} frames" + (f"; watch at {url}" if view else "."))
+                self._feeds.notice = ""
+                points = track(_paced(self._scene, speed))
+                self._report(points)
+            if view:
+                self._feeds.notice = f"The demo is over. To play it again: {self._view_command()}"
+                time.sleep(_LAST_WORD_S)
+
+    def _say(self, news: str) -> None:
+        click.echo(news)
+        self._feeds.notice = news
+
+    def _listen(self, port: int | None) -> ViewerServer:
+        try:
+            return ViewerServer(self._feeds, port=_USUAL_PORT if port is None else port)
+        except SettingsError:
+            if port is not None:
+                raise
+            return ViewerServer(self._feeds)
+
+    def _choose_way(self, running: ExitStack, kafka: bool, view: bool) -> Way:
+        if kafka and (missing := missing_tool()):
+            click.echo(f"Kafka needs {missing}.")
+        elif kafka:
+            self._say(f"Starting Kafka and the service. {_FIRST_TIME}")
+            try:
+                way = through_kafka(self._folder, self._feeds if view else None, click.echo)
+                return running.enter_context(way)
+            except BrokerError as error:
+                click.echo(f"Kafka did not start: {error}")
+        self._say(f"Running in-process, without Kafka. {_FIRST_TIME}")
+        return in_process(self._scene.roads, self._feeds)
+
+    def _report(self, points: Points) -> None:
+        write_tracks(self._folder / "tracks.csv", points, lonlat=True)
+        scores = evaluate(self._folder / "truth.csv", self._folder / "tracks.csv")
+        picture = self._folder / "tracks.png"
+        plot_tracks(picture, points, self._scene.roads, lonlat=True, title="A simulated city")
+        track = f"track {self._path('detections.csv')} --roads {self._path('roads.geojson')} -o tracks.csv"
+        click.echo(
+            f"\n{scores.tracks:,} tracks for {scores.vehicles:,} vehicles: MOTA {scores.mota:.3f}, "
+            f"IDF1 {scores.idf1:.3f}, {scores.id_switches:,} ID switches (against the simulation's truth)\n"
+            f"\nPicture:        {picture}"
+            f"\nPlay it again:  {self._view_command()}"
+            f"\nTrack a file:   {_spaam()} {track}"
+        )
+
+    def _view_command(self) -> str:
+        return f"{_spaam()} view {self._path('tracks.csv')} --roads {self._path('roads.geojson')} --open"
+
+    def _path(self, name: str) -> str:
+        return shlex.quote(str(self._folder / name))
+
+
+def _spaam() -> str:
+    """The command as this user can type it: after `make demo`, it is not on the PATH."""
+    script = Path(sys.executable).with_name("spaam")
+    if shutil.which("spaam") or not script.exists():
+        return "spaam"
+    return shlex.quote(os.path.relpath(script) if script.is_relative_to(Path.cwd()) else str(script))
+
+
+def _claim(folder: Path) -> None:
+    written = ("detections.csv", "truth.csv", "positions.csv", "roads.geojson", "tracks.csv", "tracks.png")
+    theirs = [name for name in (*written, "service.log") if (folder / name).exists()]
+    if theirs and not (folder / _MARKER).exists():
+        raise InputError(
+            f"{folder / theirs[0]} is not the demo's and would be replaced; choose another --output"
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / _MARKER).touch()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}; choose another --output") from error
+
+
+def _paced(scene: Scene, speed: float) -> Iterator[Frame]:
+    started = None
+    with progress_bar(len(scene)) as bar:
+        for frame in scene.frames():
+            started = started or time.monotonic()
+            if speed:
+                time.sleep(max(0.0, started + frame.time / speed - time.monotonic()))
+            yield frame
+            bar.update()
