@@ -42,6 +42,7 @@ def server_properties(folder: Path, port: int, controller_port: int, secure: Sec
         "transaction.state.log.replication.factor": 1,
         "transaction.state.log.min.isr": 1,
         "transaction.state.log.num.partitions": 1,
+        "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
         "group.initial.rebalance.delay.ms": 0,
         "group.min.session.timeout.ms": 1000,
         # After a crash, the node is refused until its former self has timed out.

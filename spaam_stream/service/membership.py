@@ -17,9 +17,9 @@ from spaam_stream.metrics import Metrics
 
 # Shares of the session time-out.
 _HEARTBEAT = 0.1
-_POLL = 0.25
+_POLL = 0.1
 _FRESH = 0.85
-_MAX_POLL_S = 1.0
+_MAX_POLL_S = 0.3
 _LEAVE_MS = 2000
 
 log = logging.getLogger(__name__)
@@ -53,13 +53,15 @@ class Membership(ConsumerRebalanceListener):
             partition_assignment_strategy=[StickyPartitionAssignor],
         )
         self._consumer.subscribe([self._connector.topics.frames], listener=self)
+        # A leader that does not know the partitions yet assigns none, and then rebalances again.
+        self._consumer.partitions_for_topic(self._connector.topics.frames)
         self._polled_at = time.monotonic()
 
     def poll(self) -> bool:
         """False if the membership can no longer be trusted: drop every partition, and join anew."""
         assert self._consumer is not None
         try:
-            # Long and back to back, since the library discards a join that completes between polls.
+            # Back to back, since the library discards a join that completes between polls.
             self._consumer.poll(min(_POLL * self._session_s, _MAX_POLL_S) * 1000)
         except KafkaError as error:
             log.error("the consumer group failed; joining again", extra={"cause": str(error)})

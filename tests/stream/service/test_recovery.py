@@ -1,0 +1,129 @@
+"""Restarts, rebalances and lost input, against real Kafka."""
+
+import numpy as np
+import pytest
+from kafka import TopicPartition
+
+from benchmarks.faults_check import violations
+from benchmarks.rig import wait_for
+from spaam_core import SettingsError, SnapshotError, Tracker
+from spaam_stream.service.store import Store
+from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, offline, points_of
+
+
+def serve_some(site, numbers):
+    site.drive(numbers)
+    running = site.serve()
+    running.wait_for_metric("spaam_frames_total", len(numbers))
+    running.stop()
+
+
+def test_a_restart_with_changed_settings_keeps_every_track_and_repeats_no_dead_letter(site):
+    site.drive(range(5), "south")
+    site.send(b"broken")
+    site.drive(range(5), "ended", end=True)
+    site.drive(range(12))
+    first = site.serve()
+    first.wait_for_metric("spaam_frames_total", 22)
+    first.stop()
+    site.drive(range(12, 20), end=True)
+    site.drive(range(5, 9), "south", end=True)
+    second = site.serve(lag_s=7.0, max_window=5)
+    for feed, frames in (("north", 20), ("south", 9)):
+        assert violations(site.batches(feed)) == {}
+        assert_whole_tracks(points_of(site.batches(feed)), range(frames))
+    assert set(points_of(site.batches()).track_id) == set(offline(range(20)).track_id)
+    assert len(site.dead_letters(1)) == 1
+    assert second.scrape().by("spaam_frames_total", "feed") == {"north": 8, "south": 4}
+
+
+def test_a_second_instance_takes_over_a_feed_and_its_series(wide_site):
+    feeds = [wide_site.feed_at_home_in(partition) for partition in (0, 1)]
+    first = wide_site.serve()
+    for feed in feeds:
+        wide_site.drive(range(12), feed)
+    first.wait_for_metric("spaam_frames_total", 24)
+    second = wide_site.serve().wait_until_ready()
+    wait_for(
+        lambda: len(first.scrape().by("spaam_frames_total", "feed")) == 1, "a feed's series to go", WAIT_S
+    )
+    for feed in feeds:
+        wide_site.drive(range(12, 20), feed, end=True)
+    for feed in feeds:
+        assert violations(wide_site.batches(feed)) == {}
+        assert_whole_tracks(points_of(wide_site.batches(feed)), range(20))
+    assert [each.scrape()("spaam_assigned_partitions") for each in (first, second)] == [1, 1]
+    assert first.scrape()("spaam_feed_events_total", event="resumed") == 0
+
+
+def test_a_fenced_instance_drops_its_state_and_restores(site):
+    site.drive(range(10))
+    running = site.serve()
+    running.wait_for_metric("spaam_segments_total", CARS)
+    rival = Store(site.connector, 0, 30)
+    rival.take_over()
+    rival.close()
+    site.drive(range(10, 20), end=True)
+    assert violations(site.batches()) == {}
+    assert_whole_tracks(points_of(site.batches()), range(20))
+    assert running.scrape()("spaam_transactions_total", outcome="failed") == 1
+
+
+def test_a_snapshot_that_cannot_be_resumed_is_refused_with_the_cause_or_discarded(site, monkeypatch):
+    serve_some(site, range(12))
+    restore = Tracker.restore
+
+    def refuse(data, settings, roads):
+        if roads is None:
+            raise SnapshotError("it is from the future")
+        return restore(data, settings, roads)
+
+    monkeypatch.setattr(Tracker, "restore", refuse)
+    refusing = site.serve()
+    refusing.thread.join(WAIT_S)
+    assert "'north'" in str(refusing.error) and "from the future" in str(refusing.error)
+    site.drive(range(12, 20), end=True)
+    site.serve(bad_snapshot="discard")
+    batches = site.batches(closings=2)
+    assert [batch.closed for batch in batches if batch.closed] == ["restart", "end"]
+    assert len(np.unique(points_of(batches).track_id)) == 2 * CARS
+
+
+def test_an_offset_out_of_retention_is_counted_and_the_feed_goes_on(site):
+    serve_some(site, range(12))
+    site.drive(range(12, 24), end=True)
+    with site.connector.admin() as admin:
+        admin.delete_records({TopicPartition(site.topics.frames, 0): 14})
+    running = site.serve()
+    batches = site.batches()
+    frames = set(points_of(batches).frame.tolist())
+    assert violations(batches) == {}
+    assert frames >= set(range(14, 24))
+    assert running.scrape()("spaam_expired_messages_total") == 24 - len(frames)
+
+
+@pytest.mark.parametrize("topic", ["frames", "state"])
+def test_no_id_is_reused_after_a_topic_is_lost(site, topic):
+    serve_some(site, range(12))
+    name = getattr(site.topics, topic)
+    with site.connector.admin() as admin:
+        admin.delete_topics([name])
+        wait_for(lambda: name not in admin.list_topics())
+    site.connector.create_topics(name)
+    site.producer.close()
+    site.producer = site.connector.producer()
+    site.drive(range(100, 106), end=True)
+    site.serve()
+    batches = site.batches(closings=2 if topic == "frames" else 1)
+    assert not violations(batches).keys() & {"segment repeated", "segment missing", "detection twice"}
+    points = points_of(batches)
+    assert_whole_tracks(points[points.frame >= 100], range(100, 106))
+
+
+def test_added_partitions_are_refused(site):
+    with site.connector.admin() as admin:
+        admin.create_partitions({site.topics.frames: 2})
+    wait_for(lambda: site.connector.partition_count(site.topics.frames) == 2)
+    running = site.serve()
+    running.thread.join(WAIT_S)
+    assert isinstance(running.error, SettingsError) and "has 2 partitions" in str(running.error)
