@@ -57,7 +57,7 @@ def drive(feeds, toy, name="north", **options):
 
 @pytest.fixture
 def live(page, serve, toy):
-    feeds = LiveFeeds(lambda name: toy.road())
+    feeds = LiveFeeds(lambda name, lonlat: toy.road())
     drive(feeds, toy)
     page.goto(serve(feeds).url)
     expect(fact(page, "Vehicles")).to_have_text("3")
@@ -99,8 +99,8 @@ def test_vehicles_move_and_final_points_replace_provisional_ones(page, live, toy
     ink(page, "trails", "doubtful", absent)
 
 
-def test_a_waiting_vehicle_is_a_ring_until_its_track_ends(page, live, toy):
-    for second in range(31, 35):
+def test_an_unseen_vehicle_is_a_ring_until_its_track_ends(page, live, toy):
+    for second in range(31, 34):
         live.add_provisional("north", toy.eastbound([second], ids=(1, 2)), False)
     expect(fact(page, "Vehicles")).to_have_text("2")
     ink(page, "vehicles", "unseen")

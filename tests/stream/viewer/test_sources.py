@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spaam_core import InputError, Points
+from spaam_core import InputError
 from spaam_stream.viewer import live
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.marks import END, FINAL
-from spaam_stream.viewer.recording import Recording
+from spaam_stream.viewer.recording import Recording, read_recording
 
 
 def play(feeds, toy, seconds, name="north", lag=20):
@@ -93,8 +93,18 @@ def test_a_bare_track_across_the_antimeridian_gets_its_length_and_speed(toy):
     assert [details[key] for key in ("speed_mps", "heading_deg", "confidence")] == [11.1, 90, None]
 
 
-def test_a_file_that_cannot_be_shown_says_why(toy):
-    with pytest.raises(InputError, match="empty holds no track points"):
-        Recording("empty", Points.empty(), False)
-    with pytest.raises(InputError, match="truth: track 1 has no position in frame 4"):
-        Recording("truth", replace(toy.eastbound([4]), position=np.full((3, 2), np.nan)), False)
+def test_a_file_that_cannot_be_shown_says_why(tmp_path):
+    for rows, cause in (("", "holds no track points"), ("4,1,a\n", "track 1 has no position in frame 4")):
+        (path := tmp_path / "truth.csv").write_text(f"frame,track_id,detection_id\n{rows}")
+        with pytest.raises(InputError, match=f"truth.csv.*{cause}"):
+            read_recording(str(path), None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("crs", "pixel_size_m", "position", "heading"),
+    [("EPSG:32632", None, [9, 0.0009], 0), (None, 0.5, [250_000, -50], 180)],
+)
+def test_projected_and_pixel_coordinates(tmp_path, crs, pixel_size_m, position, heading):
+    (path := tmp_path / "tracks.csv").write_text("frame,track_id,x,y\n0,1,500000,90\n1,1,500000,100\n")
+    details = read_recording(str(path), None, crs, pixel_size_m).track("", 1, np.inf)
+    assert (details["position"], details["heading_deg"]) == (pytest.approx(position, abs=1e-5), heading)

@@ -1,0 +1,109 @@
+"""docs/examples/alerts.py, and the client's examples in docs/consumers.md."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+import shapely
+
+from spaam_core import Frame
+from spaam_stream import Client, KafkaSettings, Point, Track
+from spaam_stream.config import Config
+from spaam_stream.connection import Connector
+from spaam_stream.replay import replay
+from spaam_stream.settings import ServiceSettings
+
+ROOT = Path(__file__).parents[2]
+EXAMPLE = ROOT / "docs" / "examples" / "alerts.py"
+FENCE = shapely.box(1000, -50, 1100, 50)
+
+
+def alerts_for(*updates, seconds=100):
+    """Each update is (second, x, confidence), or (second,) for the end. Another vehicle passes far away."""
+    own = {update[0]: update[1:] for update in updates}
+
+    def tracks():
+        for second in range(seconds):
+            for track_id, update in ((0, (15 * second, 1)), (1, own.get(second))):
+                if update is not None:
+                    place = update and (update[0], 0 if track_id else 900)
+                    points = [Point(second, second, place, (0, 0), "d", update[1], False)] if update else []
+                    yield Track("north", track_id, False, True, not update, points, points)
+
+    alerts = runpy.run_path(str(EXAMPLE))["alerts"]
+    return [(kind, track_id, point.time) for kind, track_id, point in alerts(tracks(), FENCE)]
+
+
+@pytest.mark.parametrize(
+    ("updates", "expected"),
+    [
+        pytest.param([(0, 990, 1), (1, 1005, 0.95), (2, 1020, 1), (3,)], [("entry", 1, 1)], id="enters"),
+        pytest.param([(0, 990, 1), (1, 1005, 0.6), (2, 1020, 1), (3,)], [], id="enters by a doubtful link"),
+        pytest.param([(0, 1010, 1), (1, 1020, 1), (2,)], [], id="is first seen inside"),
+        pytest.param([(0, 0, 1), (1, 3, 1), (2, 4, 1)], [("stop", 1, 1)], id="waits unseen"),
+        pytest.param([(t, t % 2, 1) for t in range(100)], [("stop", 1, 1)], id="waits in sight"),
+        pytest.param([(0, 0, 1), (1, 3, 1), (2, 4, 0.6)], [], id="waits after a doubtful link"),
+        pytest.param([(0, 0, 1), (1, 3, 1), (40, 6, 1), (45, 60, 1), (50,)], [], id="waits at a light"),
+        pytest.param([(0, 0, 1), (1, 15, 1), (11,)], [], id="leaves the scene"),
+    ],
+)
+def test_a_vehicle_that(updates, expected):
+    assert alerts_for(*updates) == expected
+
+
+def frames():
+    """One vehicle drives through the fence. One brakes, waits 90 s unseen and drives on. One passes by."""
+    for t in range(125):
+        braking = 10 * t if t <= 10 else 100 + 10 * (t - 10) - (t - 10) ** 2 if t <= 15 else None
+        leaving = 125 + (t - 105) ** 2 if 105 < t <= 110 else 150 + 10 * (t - 110) if t > 110 else None
+        places = [(505 + 10 * t, 0), (12 * t, 900), (leaving if braking is None else braking, 400)]
+        yield Frame(t, t, [place for place in places if place[0] is not None])
+
+
+@pytest.fixture(scope="module")
+def variables(kafka):
+    """Lead to Kafka, where the service is tracking the feed `north` to its end."""
+    from spaam_stream.service.app import Service
+
+    settings = KafkaSettings(bootstrap_servers=kafka.bootstrap_servers, topic_prefix="alerts", partitions=1)
+    replay(Connector(settings), "north", frames(), lonlat=False, speed=0)
+    service, stop = Service(Config(settings, ServiceSettings(metrics_port=0))), threading.Event()
+    running = threading.Thread(target=service.run, args=[stop])
+    running.start()
+    try:
+        assert any(batch.closed for batch in Client(settings).batches("north", timeout_s=600))
+    finally:
+        stop.set()
+        running.join()
+    own = {"SPAAM_BOOTSTRAP_SERVERS": kafka.bootstrap_servers, "SPAAM_TOPIC_PREFIX": "alerts"}
+    return os.environ | own | {"PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1"}
+
+
+def first_lines(count, arguments, variables):
+    with subprocess.Popen([sys.executable, *arguments], env=variables, stdout=subprocess.PIPE) as process:
+        deadline = threading.Timer(120, process.kill)
+        deadline.start()
+        lines = [process.stdout.readline().decode() for _ in range(count)]
+        deadline.cancel()
+        process.kill()
+    return lines
+
+
+def test_the_script_alerts_on_what_the_service_tracked(variables, tmp_path):
+    (fence := tmp_path / "fence.geojson").write_text(shapely.to_geojson(FENCE))
+    entry, stop = first_lines(2, [EXAMPLE, "north", fence], variables)
+    assert re.fullmatch(r"entry: track \d at \(100[456]\.\d+, .*\), time 50\.0\n", entry)
+    assert re.fullmatch(r"stop: track \d at \(1[012]\d\.\d+, .*\), time 1\d\.0\n", stop)
+
+
+def test_the_manuals_examples_print_tracks(variables):
+    page = (ROOT / "docs" / "consumers.md").read_text()
+    examples = re.findall(r"```python live\n(.*?)```", page, re.DOTALL)
+    assert len(examples) == 2
+    for code in examples:
+        assert re.search(r"\d", first_lines(1, ["-c", code], variables)[0]), code
