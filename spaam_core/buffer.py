@@ -15,10 +15,12 @@ _STRIP_M = 128.0
 
 
 class Ledger(NamedTuple):
-    """What publishing needs to know of each row. All but the first two are set as a row becomes final."""
+    """What publishing needs to know of each row. All but the first three are set as a row becomes final."""
 
     serial: Ints  # the running number of the detection in the feed
     horizon: Floats  # the latest time at which a successor can follow
+    may_stand: Ints  # 1 if a detection that stays in this place can be a vehicle
+    origin: Floats  # the position of its chain's first row
     track_id: Ints  # the serial of its chain's first row
     length: Ints  # of its chain, up to this row
     sequence: Ints  # the number of its track's next segment; 0 while the chain is unpublished
@@ -43,11 +45,12 @@ class Buffer:
         self._size = 0
         self._columns: dict[str, NDArray[Any]] = {}
         self.add_column("position", np.float64, 2)
+        self.add_column("origin", np.float32, 2)
         for name in ("time", "confidence", "horizon"):
             self.add_column(name, np.float64)
         for name in ("frame", "serial", "track_id", "length", "sequence"):
             self.add_column(name, np.int64)
-        for name in ("predecessor", "successor"):
+        for name in ("predecessor", "successor", "may_stand"):
             self.add_column(name, np.int32)
 
     def __len__(self) -> int:
@@ -85,7 +88,7 @@ class Buffer:
         self["horizon"][new] = time + max_gap_s
         self["serial"][new] = self.next_serial + np.arange(len(frame))
         self["predecessor"][new] = self["successor"][new] = NONE
-        self["confidence"][new] = 1.0
+        self["confidence"][new] = self["may_stand"][new] = 1
         self.frames.append(OpenFrame(frame.take(order), self.frames_received, time))
         self.frames_received += 1
         self.next_serial += len(frame)

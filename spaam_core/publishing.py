@@ -9,6 +9,9 @@ from spaam_core.kernels import inlined, kernel
 from spaam_core.smoothing import smooth
 from spaam_core.tracks import Points, Segments
 
+# Static clutter stays within this of where it was first seen.
+_MOVED_M = 5.0
+
 
 def provisional(buffer: Buffer, first_new: int) -> Points:
     """The newest frame's linked detections. Positions are in the tracker's metres."""
@@ -59,6 +62,10 @@ def _close(
     """Bring the ledger up to row `end`. Returns each segment's tail, their rows and offsets, and the rows to keep."""
     for row in range(trellis.first_open, end):
         before = trellis.predecessor[row]
+        for axis in range(2):
+            ledger.origin[row, axis] = (
+                trellis.position[row, axis] if before == NONE else ledger.origin[before, axis]
+            )
         if before == NONE:
             ledger.track_id[row], ledger.length[row], ledger.sequence[row] = ledger.serial[row], 1, 0
         else:
@@ -93,10 +100,23 @@ def _close(
 
 @inlined
 def _is_vehicle(trellis: Trellis, ledger: Ledger, tail: int, min_detections: int) -> bool:
-    length, row = ledger.length[tail], trellis.successor[tail]
-    while row != NONE and length < min_detections:
-        length, row = length + 1, trellis.successor[row]
-    return length >= min_detections
+    """Whether the chain through `tail` is long enough, and has moved or stands where vehicles do."""
+    length, away, standing, ahead = ledger.length[tail] - 1, 0, 0, 0
+    row = tail
+    while trellis.predecessor[row] != NONE:
+        row, length = trellis.predecessor[row], length - 1
+    while row != NONE:
+        dx, dy = (
+            trellis.position[row, 0] - ledger.origin[tail, 0],
+            trellis.position[row, 1] - ledger.origin[tail, 1],
+        )
+        length, ahead = length + 1, ahead + 1
+        away += dx * dx + dy * dy > _MOVED_M**2
+        standing += ledger.may_stand[row]
+        if length >= min_detections and away >= min(2, min_detections - 1):
+            return True
+        row = trellis.successor[row]
+    return length >= min_detections and 2 * standing >= ahead
 
 
 @inlined

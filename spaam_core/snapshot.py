@@ -24,7 +24,17 @@ VERSION = 1
 
 _MAGIC = b"SPAAMTRK"
 _HEADER = struct.Struct("<8sII")
-_FINAL_COLUMNS = ("position", "time", "frame", "horizon", "track_id", "length", "sequence", "predecessor")
+_FINAL_COLUMNS = (
+    "position",
+    "time",
+    "frame",
+    "horizon",
+    "origin",
+    "track_id",
+    "length",
+    "sequence",
+    "predecessor",
+)
 
 
 class _Array(msgspec.Struct):
@@ -105,7 +115,7 @@ class Saved(msgspec.Struct):
         predecessor, successor = run.buffer["predecessor"], run.buffer["successor"]
         successor[:] = NONE
         successor[predecessor[predecessor != NONE]] = np.flatnonzero(predecessor != NONE)
-        run.buffer["confidence"][:] = 1.0
+        run.buffer["confidence"][:] = run.buffer["may_stand"][:] = 1
         if past.origin is not None:
             memory: Arrays = {name: array.read() for name, array in past.memory.items()}
             run.start(Projection(past.origin, self.lonlat)).recall(memory)

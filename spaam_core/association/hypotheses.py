@@ -96,6 +96,8 @@ def _add(scene: Scene, table: Records, tree: Tree, count: int, parent: int, inde
         faithful = above.faithful and scene.successor[tail] == piece.head
         row, steps = piece.head, min(piece.length, LOOKAHEAD)
     regret -= piece.entry_price
+    if parent == NONE and piece.exit_price < 0.0:  # A new track needs a few detections to win back its birth.
+        regret += (1.0 - scene.tuning.birth_regret) * piece.exit_price
     hopeless = np.inf if faithful else scene.tuning.max_regret
     for step in range(steps):
         paid, m = link_cost(scene, m, tail, row)

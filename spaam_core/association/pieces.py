@@ -37,6 +37,8 @@ class Window(NamedTuple):
     reach: int  # unlinked detections before this row take part too
     seed: int
     dissolve: bool
+    stir_from: int  # every lone detection in these rows may start a track
+    stir_before: int
 
 
 class Pieces(NamedTuple):
@@ -86,7 +88,7 @@ def cut(scene: Scene, horizon: Floats, window: Window) -> Pieces:
             piece = table[total]
             piece.head, piece.tail, piece.length, piece.open, piece.entry_price = NONE, row, 0, True, 0.0
             piece.exit_price = stored_end_cost(scene, row) if after == NONE else 0.0
-            piece.active = after != NONE or _stirs(scene, window, row)
+            piece.active = after != NONE or not window.dissolve or _stirs(scene, window, row)
             total += piece.active
     return Pieces(table[:total], heads[:count], piece_of_head, dissolved)
 
@@ -115,7 +117,8 @@ def _walk(scene: Scene, window: Window, open_head: Flags, head: int, piece: np.v
 @inlined
 def _stirs(scene: Scene, window: Window, row: int) -> bool:
     """A loose end is doubted as a link is."""
-    return not window.dissolve or _drawn(scene, window, row, scene.sites[row].restless)
+    lone = scene.motion[row, 0] < 3 and window.stir_from <= row < window.stir_before
+    return lone or _drawn(scene, window, row, scene.sites[row].restless)
 
 
 @inlined

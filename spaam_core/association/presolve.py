@@ -18,6 +18,8 @@ _SWEEPS = 12
 # The margin of a row that has one column only. Any positive number serves.
 _LONE_MARGIN = 50.0
 _TOLERANCE = 1e-7
+# A component of up to this many rows is always solved with all the columns that can matter.
+EXACT_ROWS = 24
 
 
 class Program(NamedTuple):
@@ -41,8 +43,12 @@ class Groups(NamedTuple):
 
 
 @kernel
-def presolve(program: Program) -> tuple[Flags, Ints, Floats]:
-    """The columns proved optimal, the columns left for the solver, and every column's reduced cost."""
+def presolve(program: Program, shortlist_cost: float) -> tuple[Flags, Ints, Floats]:
+    """The columns proved optimal, the columns left for the solver, and every column's reduced cost.
+
+    A large component keeps only the columns whose reduced cost is below `shortlist_cost`, with the
+    incumbent and the single rows, so that its partitions remain.
+    """
     count = len(program.cost)
     by_row = group(program.rows, program.row_count)
     column_of_entry = np.empty(len(program.rows), np.int32)
@@ -68,12 +74,16 @@ def presolve(program: Program) -> tuple[Flags, Ints, Floats]:
     contested = np.empty(count, np.int64)
     left = 0
     for column in range(count):
-        slack = gap[roots[program.rows[program.start[column]]]]
+        root = roots[program.rows[program.start[column]]]
+        slack = gap[root]
+        large = row_groups.start[root + 1] - row_groups.start[root] > EXACT_ROWS
+        limit = min(slack, shortlist_cost) if large else slack
+        single = program.start[column + 1] - program.start[column] == 1
         if slack < 0.0:
             chosen[column] = reduced[column] < 0.0
         elif slack < _TOLERANCE:
             chosen[column] = program.incumbent[column]
-        elif program.incumbent[column] or reduced[column] < slack:
+        elif program.incumbent[column] or single or reduced[column] < limit:
             contested[left] = column
             left += 1
     return chosen, contested[:left], reduced

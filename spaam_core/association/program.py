@@ -1,21 +1,25 @@
-"""The set-partitioning binary program, solved exactly in three steps of rising cost.
+"""The set-partitioning binary program, solved in three steps of rising cost.
 
 1. Row prices prove the best partition of most components without a solver (`presolve.py`).
-2. HiGHS solves the linear relaxation of all the others in one call. It is nearly always integral.
+2. HiGHS solves the linear relaxation of all the others. It is nearly always integral.
 3. HiGHS branches on the components that came out fractional.
+
+Small components are solved exactly. Large ones, as in a jam, drop the columns that the prices show to be
+far from the optimum, which bounds the time; their answer is never worse than the incumbent.
 """
 
 import logging
 import math
 import threading
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import highspy
 import numpy as np
 
 from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.association.presolve import Program, components, extract, presolve
+from spaam_core.association.presolve import EXACT_ROWS, Program, components, extract, presolve
 from spaam_core.work import Outcome, Solve, Work
+from spaam_core.workers import Workers
 
 __all__ = ["Program", "solve"]
 
@@ -24,6 +28,13 @@ log = logging.getLogger(__name__)
 _INTEGRAL = 1e-6
 # Bounds the branching on a jam. Unlike a time limit, it gives the same answer on every run.
 _MAX_NODES = 50
+# The reduced costs up to which a large component's columns go to the relaxation, and on to branching.
+_LP_SHORTLIST = 2.0
+_MIP_SHORTLIST = 1.0
+_MAX_MIP_COLUMNS = 1500
+# Components are dealt into batches of about this many columns, for the workers.
+_BATCH_COLUMNS = 1500
+_MAX_BATCHES = 8
 _OPTIONS = {
     "output_flag": False,
     "threads": 1,
@@ -31,7 +42,14 @@ _OPTIONS = {
     "simplex_scale_strategy": 0,
     "mip_rel_gap": 0.0,
     "mip_max_nodes": _MAX_NODES,
+    # These take longer to set up than programs like ours take to solve.
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
 }
 _solvers = threading.local()
 
@@ -41,41 +59,65 @@ class _Answer(NamedTuple):
     outcome: Outcome
 
 
-def solve(program: Program, work: Work, time_limit_s: float = math.inf) -> Flags:
+def solve(
+    program: Program, work: Work, time_limit_s: float = math.inf, workers: Workers | None = None
+) -> Flags:
     """The columns of a cheapest partition. What the solver cannot finish keeps its incumbent."""
-    chosen, contested, reduced_cost = presolve(program)
-    outcome: Outcome = "trivial"
-    if len(contested):
+    chosen, contested = np.zeros(len(program.cost), np.bool_), np.arange(len(program.cost))
+    rest = program
+    for _ in range(2):  # Dropping columns splits components, and many of the parts are easy.
+        chosen[contested], left, reduced_cost = presolve(rest, _LP_SHORTLIST)
         # Every partition pays each row's price once, so reduced costs have the same optimum, and
         # they start the simplex method close to it.
-        rest = extract(program._replace(cost=reduced_cost), contested)
-        chosen[contested], outcome = _solve_contested(rest, time_limit_s)
-    work.solves.append(Solve(program.row_count, len(program.cost), outcome))
+        contested, rest = contested[left], extract(rest._replace(cost=reduced_cost), left)
+    outcomes: list[Outcome] = ["trivial"]
+    if len(contested):
+        count = min(1 + len(contested) // _BATCH_COLUMNS, _MAX_BATCHES)
+        batch = components(rest) * count // rest.row_count
+
+        def solve_batch(k: int) -> None:
+            columns = np.flatnonzero(batch == k)
+            if len(columns):
+                chosen[contested[columns]], outcome = _relax(extract(rest, columns), time_limit_s)
+                outcomes.append(outcome)
+
+        (workers or Workers()).each(solve_batch, count)
+    work.solves.append(
+        Solve(program.row_count, len(program.cost), max(outcomes, key=get_args(Outcome).index))
+    )
     return chosen
 
 
-def _solve_contested(program: Program, time_limit_s: float) -> tuple[Flags, Outcome]:
+def _relax(program: Program, time_limit_s: float) -> tuple[Flags, Outcome]:
     values, outcome = _run_highs(program, time_limit_s, integral=False)
     if values is None:
         return program.incumbent, outcome
     chosen = values > 0.5
     fractional = np.abs(values - chosen) > _INTEGRAL
-    if fractional.any():
-        component = components(program)
-        outcome = "mip"
-        for label in np.unique(component[fractional]):
-            columns = np.flatnonzero(component == label)
-            chosen[columns], ending = _branch(extract(program, columns), time_limit_s)
-            if ending != "mip":
-                outcome = ending
-    return chosen, outcome
+    if not fractional.any():
+        return chosen, outcome
+    component = components(program)
+    columns = _worth_branching(program, component, fractional, np.array(_solver().getSolution().col_dual))
+    values, outcome = _run_highs(extract(program, columns), time_limit_s, integral=True)
+    if values is not None:
+        chosen[columns] = values > 0.5
+    loss = np.bincount(component, program.cost * chosen - program.cost * program.incumbent)
+    worse = loss > _INTEGRAL
+    worse[component[fractional]] |= values is None
+    return np.where(worse[component], program.incumbent, chosen), outcome
 
 
-def _branch(program: Program, time_limit_s: float) -> tuple[Flags, Outcome]:
-    values, outcome = _run_highs(program, time_limit_s, integral=True)
-    if values is None or program.cost @ values > program.cost[program.incumbent].sum():
-        return program.incumbent, outcome
-    return values > 0.5, outcome
+def _worth_branching(program: Program, component: Ints, fractional: Flags, reduced_cost: Floats) -> Ints:
+    """The shortlisted columns that compete with a fractional one."""
+    sizes = np.diff(program.start)
+    small = np.bincount(component, sizes * program.incumbent)[component] <= EXACT_ROWS
+    for limit in (_MIP_SHORTLIST, 0.3 * _MIP_SHORTLIST, _INTEGRAL):
+        kept = np.flatnonzero(small | fractional | (sizes == 1) | (reduced_cost < limit))
+        part = components(extract(program, kept))
+        columns = kept[np.isin(part, part[fractional[kept]])]
+        if len(columns) <= _MAX_MIP_COLUMNS:
+            break
+    return columns
 
 
 def _run_highs(program: Program, time_limit_s: float, integral: bool) -> _Answer:
@@ -103,7 +145,7 @@ def _load(highs: highspy.Highs, program: Program, integral: bool) -> None:
     highs.passModel(
         *(count, program.row_count, len(program.rows)),
         *(int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
-        *(program.cost, np.zeros(count), np.ones(count), ones, ones),
+        *(program.cost, np.zeros(count), np.full(count, 1.0 if integral else np.inf), ones, ones),
         *(program.start, program.rows, np.ones(len(program.rows)), kinds),
     )
 

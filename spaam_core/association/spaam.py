@@ -27,9 +27,10 @@ from spaam_core.workers import Workers
 STRIDE = 4
 # Frames of this age have been through all windows but the last, and the models learn from them.
 SETTLED_AGE = 5
-DELAYS = [0, 0, 1, 2, 3]
+DELAYS = [0, 0, 0, 2, 3]
 REJUDGE = (0, 3)
 FINALS = 1
+STIR = (2,)
 TUNING = Tuning()
 
 
@@ -64,7 +65,11 @@ class Spaam:
         with work.stage("calibrate"):
             first = max(newest - fresh - 6, self._oldest)
             self.world.register(self._starts[first - self._oldest :], fixed=min(2, first - self._oldest))
-            self.world.renew(self._row(first + 2 if first > self._oldest else first), len(self.buffer))
+            self.world.renew(
+                self._row(first + 2 if first > self._oldest else first),
+                len(self.buffer),
+                self.world.tuning.hope,
+            )
         sizes = range(self.settings.min_window, self.settings.max_window)
         sizes = sizes[:: FULL_EFFORT + 1 - effort] if effort else sizes[:0]
         for index, size in enumerate(sizes):
@@ -72,7 +77,7 @@ class Spaam:
             if index in REJUDGE:
                 self._judge(last - fresh - 3, last)
             for end in reversed(range(last, last - fresh, 1 - size)):
-                self._reestimate(end - size + 1, end)
+                self._reestimate(end - size + 1, end, stir=index in STIR)
         self._learn(newest - SETTLED_AGE)
 
     def conclude(self, end_row: int, effort: int, work: Work) -> None:
@@ -96,6 +101,7 @@ class Spaam:
                 self._reestimate(start, last)
             self._judge(start, min(done + 1, newest))
             with work.stage("calibrate"):
+                self.world.calibrate(self._row(start + 1), self._row(done + 1))
                 self.world.learn_ends(self._row(start + 1), self._row(done + 1))
             self._concluded = done
 
@@ -112,9 +118,9 @@ class Spaam:
                 self.world.learn(self._row(self._learnt + 1), self._row(last + 1), last - self._learnt)
             self._learnt = last
 
-    def _reestimate(self, start: int, last: int, dissolve: bool = True) -> None:
+    def _reestimate(self, start: int, last: int, dissolve: bool = True, stir: bool = False) -> None:
         """Dissolve links in the window of these looks, and choose the cheapest way to join the pieces."""
-        window = self._window(start, last, dissolve)
+        window = self._window(start, last, dissolve, stir)
         if window is None:
             return
         work, scene = self._work, self.world.scene
@@ -130,7 +136,7 @@ class Spaam:
             )
             program = as_program(np.concatenate(trees), len(pieces.table))
         with work.stage("solve"):
-            chosen = solve(program, work, self.settings.solver_time_limit_s)
+            chosen = solve(program, work, self.settings.solver_time_limit_s, self._workers)
         with work.stage("filter"):
             changed = adopt(scene, pieces.table, program, chosen, self.buffer["stale"])
             self.world.refilter(window.first)
@@ -151,12 +157,20 @@ class Spaam:
             )
             weigh(scene, rivals, window.first)
 
-    def _window(self, start: int, last: int, dissolve: bool) -> Window | None:
+    def _window(self, start: int, last: int, dissolve: bool, stir: bool = False) -> Window | None:
         first, end = self._row(start + 1), self._row(last)
         if last < self._oldest or end == 0:
             return None
         seed = np.random.SeedSequence([self.settings.seed, self.world.newest_look, last, last - start])
-        return Window(first, end, self._row(last + NEAR_LOOKS), int(seed.generate_state(1)[0]), dissolve)
+        return Window(
+            first,
+            end,
+            self._row(last + NEAR_LOOKS),
+            int(seed.generate_state(1)[0]),
+            dissolve,
+            self._row(start),
+            self._row(last - 1) if stir else 0,
+        )
 
     def _looks(self, window: Window) -> tuple[int, Floats]:
         """The first look whose rows a window can link to, and the times of it and the others."""

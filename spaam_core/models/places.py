@@ -7,7 +7,7 @@ import numpy as np
 
 from spaam_core.arrays import Records
 from spaam_core.association.trellis import NONE
-from spaam_core.kernels import scan
+from spaam_core.kernels import inlined, scan
 from spaam_core.models.cells import Cells, claim, find
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
@@ -16,8 +16,7 @@ SIDE_M = 32.0
 # Counts of detections: all of them, and those that were clutter, started a track, or ended one.
 PLACE = np.dtype([(name, np.float32) for name in ("detections", "clutter", "births", "ends")], align=True)
 
-# Two detections of one vehicle lie about this far apart.
-TWIN_M = 5.0
+_SPLITTING_SHARE = 0.025
 
 
 class Rates(NamedTuple):
@@ -27,6 +26,12 @@ class Rates(NamedTuple):
     clutter_share: float
     twin_share: float  # of vehicles that are detected twice
     fresh_look: int  # in this frame and the next, every vehicle is new
+
+
+@inlined
+def splitting(rates: Rates) -> float:
+    """From 0 to 1, how sure it is that this detector splits vehicles."""
+    return min(rates.twin_share / _SPLITTING_SHARE, 1.0) ** 3
 
 
 @scan
@@ -54,6 +59,7 @@ def learn_ends(places: Cells, sites: Records, links: Links, first: int, end: int
 def appraise(places: Cells, sites: Records, first: int, end: int, rates: Rates, tuning: Tuning) -> None:
     """Set the clutter density, birth cost and end chance of these rows."""
     prior = tuning.place_prior
+    shadow_density = tuning.shadow_density * splitting(rates)
     for row in range(first, end):
         site = sites[row]
         place = places.records[find(places, site.x, site.y)]
@@ -64,7 +70,7 @@ def appraise(places: Cells, sites: Records, first: int, end: int, rates: Rates, 
             * (place.clutter + prior * rates.clutter_share)
             / (place.detections + prior)
         )
-        clutter += tuning.twin_gain * site.twin * rates.twin_share
+        clutter += tuning.twin_gain * site.twin * rates.twin_share + site.shadow * shadow_density
         vehicles = place.detections - place.clutter + prior
         births = (max(place.births - 0.7, 0.0) + prior * tuning.birth_share) / (place.detections + prior)
         if site.look <= rates.fresh_look + 2:

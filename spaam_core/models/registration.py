@@ -36,13 +36,13 @@ class Stretches(NamedTuple):
 
 @kernel
 def find_jump(
-    sites: Records, motion: Floats, previous: int, first: int, noise: float
+    sites: Records, motion: Floats, previous: int, first: int, noise: float, shaky: bool
 ) -> tuple[float, float, float]:
     """The shift and the timing error of the rows from `first` on, against the frame from `previous` on."""
     dt = sites[first].t - sites[previous].t
     pairs = np.empty((16 * _MAX_VOTERS, 4))  # a detection's offset from a track's forecast, and its velocity
     count = voters = hits = 0
-    tolerance = 2.0 + 8.0 * noise
+    tolerance = 2.5 + 10.0 * noise
     for row in range(previous, first, 1 + (first - previous) // (3 * _MAX_VOTERS)):
         if motion[row, 0] < 4 or voters == _MAX_VOTERS:
             continue
@@ -57,15 +57,18 @@ def find_jump(
                 nearest = min(nearest, ex * ex + ey * ey)
                 count += 1
         hits += nearest < tolerance
-        if hits >= 0.55 * voters and voters >= 24:
+        if hits >= 0.55 * voters and voters >= 24 and not shaky:
             break
-    if voters < _MIN_VOTERS or hits >= 0.55 * voters:
+    if voters < _MIN_VOTERS or (hits >= 0.55 * voters and not shaky):
         return 0.0, 0.0, 0.0
-    best, jump = max(1.4 * hits + 3.0, 0.35 * voters), (0.0, 0.0, 0.0)
+    best, jump = max(0.0 if shaky else 1.4 * hits + 3.0, 0.35 * voters), (0.0, 0.0, 0.0)
     for skew in _SKEWS:
         votes, x, y = _densest(pairs[:count], skew * dt, tolerance)
-        if votes - 8.0 * abs(skew) > best:
-            best, jump = votes - 8.0 * abs(skew), (x, y, skew * dt)
+        votes *= 1.0 if skew == 0.0 else 0.85 - 0.3 * abs(skew)  # A shift alone is the likelier cause.
+        if votes > best:
+            best, jump = votes, (x, y, skew * dt)
+        if best > 0.55 * voters and skew == 0.0:
+            break
     return jump
 
 

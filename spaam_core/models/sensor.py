@@ -10,9 +10,8 @@ from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, scan
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
+from spaam_core.models.twins import is_close
 
-# Two detections of one vehicle lie about this far apart, on each axis.
-_TWIN_M = 2.6
 _MIN_NOISE = 0.15**2
 # Gaps longer than this many frames are all alike.
 _MAX_LOOKS = 256
@@ -34,6 +33,7 @@ class Average:
 class Sensor:
     def __init__(self, tuning: Tuning) -> None:
         self.noise = Average(0.6**2, 10.0)  # m² on each axis
+        self.jitter = Average(0.3**2, 2.0)  # m² on each axis, of a whole frame
         self.miss_rate = Average(0.08, 50.0)
         self.clutter_share = Average(0.1, 50.0)  # of all detections
         self.twin_share = Average(0.01, 100.0)  # of vehicles that are detected twice
@@ -62,12 +62,15 @@ class Sensor:
 
 
 @scan
-def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int, int, int]:
-    tracked = missed = linked = twins = 0
+def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int, int, float]:
+    tracked = missed = linked = 0
+    twins = 0.0
     for row in range(first, end):
         before = links.predecessor[row]
         if not in_track(links, row):
-            twins += sites[row].twin > 0
+            # Clutter falls near a vehicle by chance too, and then about as often a little further off.
+            if sites[row].twin_offset != 0 and in_track(links, row + sites[row].twin_offset):
+                twins += 1.0 if is_close(sites[row]) else -1.2
             continue
         tracked += 1
         if before != NONE and links.motion[row, 0] >= 3 and sites[row].look - sites[before].look <= 3:
@@ -92,21 +95,3 @@ def _count_stops(sites: Records, links: Links, first: int, end: int, stop_mps: f
 @inlined
 def slowness(squared_speed: float, stop_mps: float) -> float:
     return 1.0 / (1.0 + (squared_speed / stop_mps**2) ** 3)
-
-
-@scan
-def note_twins(sites: Records) -> None:
-    """Mark the detections of one frame that have a close neighbour. Rows run along x, within strips."""
-    reach_m = 2.3 * _TWIN_M
-    for row in range(len(sites)):
-        sites[row].twin = 0.0
-    for row in range(len(sites)):
-        a = sites[row]
-        for other in range(row + 1, min(row + 32, len(sites))):
-            b = sites[other]
-            if not 0.0 <= b.x - a.x < reach_m:
-                break
-            squared_m = (a.x - b.x) ** 2 + (a.y - b.y) ** 2
-            if squared_m < reach_m**2:
-                density = math.exp(-0.5 * squared_m / _TWIN_M**2) / (2.0 * math.pi * _TWIN_M**2)
-                a.twin, b.twin = max(a.twin, density), max(b.twin, density)

@@ -21,6 +21,8 @@ SITE = np.dtype(
         ("birth", np.float32),  # the cost of a track that starts here
         ("end", np.float32),  # the chance that a vehicle seen here is never seen again
         ("twin", np.float32),  # how much it looks like a second detection of its neighbour, per m²
+        ("twin_offset", np.int32),  # rows to that neighbour
+        ("shadow", np.float32),  # 0 to 1: that it follows the neighbour too closely to be another vehicle
         ("step", np.float32),  # the cost of the link into it, or `birth`
         ("restless", np.float32),  # without a successor: the chance that it should have one
         ("on_road", np.float32),  # 0 to 1

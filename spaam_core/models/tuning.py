@@ -28,9 +28,13 @@ class Tuning(NamedTuple):
     # Places: the shares of detections that start and end a track, where nothing is known yet.
     birth_share: float = 0.004
     end_share: float = 0.004
+    hope: float = 3.0
     place_prior: float = 10.0  # how many detections those shares are worth
     clutter_gain: float = 1.0
     twin_gain: float = 1.0
+    shadow_density: float = 0.03
+    shadow_width_m: float = 2.5
+    shadow_length_s: float = 0.3
 
     # Flow: how many passing vehicles make it half trusted, and what is left of a link that defies it.
     flow_prior: float = 4.0
@@ -44,14 +48,18 @@ class Tuning(NamedTuple):
 
     # Confidence and dissolving.
     temperature: float = 1.3
+    modesty: float = 0.7
+    odds_gain: float = 1.0
+    twin_doubt: float = 0.35
     settled_doubt: float = 0.001  # below this, a link's rivals are not sought again
     doubt_gain: float = 8.0  # a link is dissolved with this times its chance of being wrong
     doubt_floor: float = 0.02  # so that any link can be reopened
 
     # Hypotheses: how much worse than the incumbent one may be, and how many may start from one piece.
+    birth_regret: float = 0.4
     max_regret: float = 9.0
     max_hypotheses: int = 24
 
     registration: bool = True
-    jitter_m: float = 1.0
+    jitter_m: float = 0.5
     skew_share: float = 0.05

@@ -1,15 +1,18 @@
 """Everything that the default cost knows and learns, kept in step with the buffer."""
 
+import math
+
 import numpy as np
 
 from spaam_core.arrays import Floats, Ints
 from spaam_core.buffer import Buffer
-from spaam_core.models import flow, places, registration
+from spaam_core.models import flow, places, registration, twins
 from spaam_core.models.cells import EMPTY, keeping, make_cells, with_room
+from spaam_core.models.calibration import calibrate
 from spaam_core.models.likelihood import Scene, refilter
 from spaam_core.models.motion import MOTION_SIZE, Dynamics
 from spaam_core.models.roadside import note_roads
-from spaam_core.models.sensor import Sensor, note_twins
+from spaam_core.models.sensor import Sensor
 from spaam_core.models.sites import ROADSIDE, SITE, Links
 from spaam_core.models.tuning import Tuning
 from spaam_core.roads.network import RoadNetwork
@@ -19,6 +22,8 @@ from spaam_core.settings import TrackerSettings
 _TIMING_NOISE = 0.01**2  # s², that registration cannot remove
 # A jump is let go by this share each frame, so that positions return to the feed's own coordinates.
 _JUMP_RELEASE = 0.06
+# A smaller jump counts as jitter, which the next frame does not inherit.
+_LASTING_JUMP_M = 6.0
 # Every so many frames, what was learnt of places and flow loses half its weight.
 _HALF_LIFE_LOOKS = 300
 
@@ -79,7 +84,12 @@ class World:
     @property
     def _rates(self) -> places.Rates:
         clutter_share = max(self.sensor.clutter_share.value, 0.002)
-        return places.Rates(self.looks_learnt, clutter_share, self.sensor.twin_share.value, self.fresh_look)
+        return places.Rates(
+            self.looks_learnt,
+            clutter_share,
+            min(max(self.sensor.twin_share.value, 0.0), 0.1),
+            self.fresh_look,
+        )
 
     def admit(self, first: int) -> None:
         """Describe a new frame, the rows from `first` on."""
@@ -101,25 +111,40 @@ class World:
         if first and sites[previous]["t"] >= time:  # after a frame that was moved later
             self._correct(first, len(sites), (0.0, 0.0, sites[previous]["t"] + 1e-3 - time))
         if self.tuning.registration and self.fresh_look < self.newest_look and previous < first:
-            error = registration.find_jump(sites, buffer["motion"], previous, first, self.noise)
-            self.jump += error[:2]
+            error = registration.find_jump(
+                sites,
+                buffer["motion"],
+                previous,
+                first,
+                self.noise,
+                self.sensor.jitter.value > 0.7 * self.noise,
+            )
+            if math.hypot(*error[:2]) > _LASTING_JUMP_M:
+                self.jump += error[:2]
+                self.jitter[self.newest_look] = np.array([0.0, 0.0, error[2]])
+            else:
+                self.jitter[self.newest_look] = np.array(error)
             self._correct(first, len(sites), error)
-        note_twins(new)
+        twins.find_twins(new)
         self.snap(first)
-        self.renew(first, len(sites))
+        self.renew(first, len(sites), self.tuning.hope)
 
     def snap(self, first: int) -> None:
         snaps = snap(self.network, self.buffer["position"][first:])
         sites, roadside = self.buffer["site"][first:], self.buffer["roadside"][first:]
         note_roads(self.network.edges, snaps, sites, roadside, self.tuning.road_slack_m)
 
-    def appraise(self, first: int, end: int) -> None:
+    def appraise(self, first: int, end: int, hope: float = 0.0) -> None:
         flow.locate(self.flow, self.buffer["site"], first, end)
         places.appraise(self.places, self.buffer["site"], first, end, self._rates, self.tuning)
+        self.buffer["site"]["birth"][first:end] -= hope
 
-    def renew(self, first: int, end: int) -> None:
+    def renew(self, first: int, end: int, hope: float = 0.0) -> None:
         """Price these rows and their links by what is known now."""
-        self.appraise(first, end)
+        width_m, length_s = self.tuning.shadow_width_m, self.tuning.shadow_length_s
+        twins.find_shadows(self.buffer["site"], self.links, first, end, width_m, length_s)
+        twins.find_queues(self.buffer["site"], self.links, first, end, self.buffer["may_stand"])
+        self.appraise(first, end, hope)
         self.buffer["stale"][first:end] = 2
         self.refilter(first)
 
@@ -136,11 +161,12 @@ class World:
         so_far = np.array([self.jitter.get(look, (0.0, 0.0, 0.0)) for look in looks])
         change = np.zeros_like(so_far)
         if self.tuning.registration:
+            jitter_m = self.tuning.jitter_m + math.sqrt(self.sensor.jitter.value)
             times = sites["t"][starts[:-1]]
             prior = np.array(
                 [
-                    self.tuning.jitter_m,
-                    self.tuning.jitter_m,
+                    jitter_m,
+                    jitter_m,
                     self.tuning.skew_share * self.sensor.interval_s.value,
                 ]
             )
@@ -149,6 +175,8 @@ class World:
             change[:, 2] = np.clip(change[:, 2], -room_s, room_s)
             for k in range(fixed, len(looks)):
                 self._correct(starts[k], starts[k + 1], change[k])
+        steps = np.diff((so_far + change)[:, :2], axis=0)
+        self.sensor.jitter.add(float(np.median(steps**2)) / 0.91, 1, memory=10)
         self.jitter = dict(zip(looks, so_far + change, strict=True))
         self.sensor.learn_noise(registration.measure_noise(stretches, change), len(stretches.frame) // 2)
 
@@ -166,6 +194,11 @@ class World:
             self._forget()
         if self.flow is not old_flow:
             flow.locate(self.flow, sites, 0, len(sites))
+
+    def calibrate(self, first: int, end: int) -> None:
+        """Turn the confidence of these rows into what is published."""
+        twin_doubt = self.tuning.twin_doubt * places.splitting(self._rates)
+        calibrate(self.buffer["site"], self.links, first, end, self.tuning, twin_doubt)
 
     def learn_ends(self, first: int, end: int) -> None:
         self.places = with_room(self.places, end - first)
