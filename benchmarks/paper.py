@@ -5,6 +5,7 @@ Times are CPU seconds of the process, with compiled kernels.
 
 import argparse
 import math
+import sys
 import tempfile
 import time
 from dataclasses import dataclass, field, replace
@@ -28,17 +29,18 @@ from spaam_core.roads.network import RoadNetwork, build_network
 from spaam_core.tracker import warm_up
 from spaam_core.work import Work
 
-# Folder, frames (None for all), whether the map is used, and the scene whose truth is the labelled data.
+# Folder, frames (None for all), and whether the map is used.
 CASES = {
-    "wpafb-clean, no map": ("wpafb-clean", None, False, "bologna"),
-    "wpafb-clean": ("wpafb-clean", None, True, "bologna"),
-    "wpafb": ("wpafb", None, True, "bologna"),
-    "motorway": ("motorway", 60, True, "wpafb-clean"),
-    "bologna": ("bologna", 60, True, "wpafb-clean"),
-    "hersfeld": ("hersfeld", 60, True, "wpafb-clean"),
+    "wpafb-clean, no map": ("wpafb-clean", None, False),
+    "wpafb-clean": ("wpafb-clean", None, True),
+    "wpafb": ("wpafb", None, True),
+    "motorway": ("motorway", 60, True),
+    "bologna": ("bologna", 60, True),
+    "hersfeld": ("hersfeld", 60, True),
 }
 PLOTTED = tuple(CASES)[:2]
-LABELLED_FRAMES = 60
+# The labelled data of semi-supervised SPAAM-EM: as in the paper, true tracks of WPAFB.
+LABELLED = ("wpafb-clean", 60)
 OFFLINE = TrackerSettings(lag_s=math.inf)
 METHODS = {
     "Online": replace(OFFLINE, method="online"),
@@ -119,13 +121,14 @@ def write_model(scene: Scene, path: Path) -> None:
 
 def run_case(scenes: Path, case: str, with_default: bool) -> dict[str, Result]:
     """Every method on one scene. Where it is plotted, SPAAM-- also runs at each window size."""
-    folder, frame_count, with_map, labelled = CASES[case]
+    print(f"Tracking {case}", file=sys.stderr, flush=True)
+    folder, frame_count, with_map = CASES[case]
     scene = Scene.read(scenes / folder, frame_count)
     network = network_of(scene, with_map)
     results = {name: run_paper_method(scene, network, settings) for name, settings in METHODS.items()}
     with tempfile.TemporaryDirectory() as scratch:
         model = Path(scratch, "model.json")
-        write_model(Scene.read(scenes / labelled, LABELLED_FRAMES), model)
+        write_model(Scene.read(scenes / LABELLED[0], LABELLED[1]), model)
         settings = replace(METHODS["SPAAM-EM"], paper_model=str(model))
         results[SEMI_SUPERVISED] = run_paper_method(scene, network, settings)
     if with_default:

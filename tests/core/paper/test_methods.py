@@ -1,0 +1,119 @@
+"""The five methods behind the tracker, offline and streaming."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import paper as benchmark
+from benchmarks.paper_scenes import Scene
+from spaam_core import Frame, Points, Tracker, TrackerSettings
+from spaam_core.association.trellis import NONE, Trellis
+from spaam_core.evaluation import evaluate
+from spaam_core.paper import make_method
+from spaam_core.simulation import simulate
+from spaam_core.work import FULL_EFFORT, Work
+from tests.core.paper.toys import drive, roads, trellis_of
+
+ITERATIVE = ("mda-icm", "spaam-m", "spaam-em", "spaam-minus")
+METHODS = ("online", *ITERATIVE)
+
+
+@pytest.fixture(scope="module")
+def scene():
+    city = simulate(40, 20, lonlat=False, noise_m=0.1, fps=1.0)
+    return Scene(list(city.frames()), city.roads, city.truth().points)
+
+
+def run(frames, road_map=None, **settings):
+    tracker = Tracker(TrackerSettings(**settings), road_map)
+    return Points.concatenate([tracker.push(frame).points for frame in frames] + [tracker.finish().points])
+
+
+def link_online(trellis, network):
+    method = make_method(TrackerSettings(method="online"), network)
+    for frame in np.unique(trellis.frame):
+        first, end = np.searchsorted(trellis.frame, [frame, frame + 1])
+        method.link(Trellis(*(column[:end] for column in trellis[:-1]), 0), first, Work())
+
+
+def convoy(rng):
+    """Tight, fast traffic, in which the nearest detection of the next frame belongs to another car."""
+    cars = [drive((x, rng.uniform(-5, 5)), (rng.uniform(24, 28), 0), range(24)) for x in range(0, 400, 20)]
+    return [{f: np.add(at, rng.normal(0, 0.1, 2)) for f, at in car.items()} for car in cars]
+
+
+@pytest.mark.parametrize("lag_s", [math.inf, 8.0])
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_tracks_a_city_the_same_way_twice(scene, method, lag_s):
+    points, again = (run(scene.frames, scene.roads, method=method, lag_s=lag_s) for _ in range(2))
+    assert evaluate(scene.truth, points).mota > 0.8  # It also refuses a detection that is used twice.
+    assert ((points.confidence >= 0) & (points.confidence <= 1)).all()
+    np.testing.assert_array_equal(points.track_id, again.track_id)
+    np.testing.assert_array_equal(points.detection_id, again.detection_id)
+
+
+@pytest.mark.parametrize("lag_s", [math.inf, 0.0, 3.0])
+@pytest.mark.parametrize("method", METHODS)
+def test_empty_frames_and_detections_at_one_spot(method, lag_s):
+    spots = [[], [], [(0, 0)], [], [(5, 5)] * 40, [(5, 5)] * 40, [(5, 5)] * 40, [], []]
+    frames = [Frame(number, number, spot) for number, spot in enumerate(spots)]
+    points = run(frames, method=method, lag_s=lag_s, min_detections=1)
+    assert len(points) == 121 and np.isfinite(points.confidence).all()
+
+
+def test_the_online_tracker_coasts_through_misses_and_a_crossing():
+    cars = [drive((0, 0), (12, 0), [0, 1, 2, 3, 6, 7, 8]), drive((60, -60), (0, 12), range(9)), {4: (300, 9)}]
+    trellis = trellis_of(*cars, linked=False)
+    link_online(trellis, roads())
+    np.testing.assert_array_equal(trellis.successor, trellis_of(*cars).successor)
+
+
+def test_the_online_tracker_does_not_drive_against_a_one_way_road():
+    def follower(network):
+        trellis = trellis_of({0: (0, 0)}, {1: (-8, 0)}, {1: (20, 0)}, linked=False)
+        link_online(trellis, network)
+        return trellis.successor[0]
+
+    assert (follower(roads()), follower(roads([(-99, 0), (99, 0)]))) == (1, 2)
+
+
+@pytest.mark.parametrize("method", ["spaam-m", "spaam-em", "spaam-minus"])
+def test_spaam_mends_most_of_the_online_trackers_aliasing(method):
+    rng = np.random.default_rng(0)
+    cars = convoy(rng)
+    truth, trellis, work = trellis_of(*cars).successor, trellis_of(*cars, linked=False), Work()
+    link_online(trellis, roads())
+    online = trellis.successor.copy()
+    make_method(TrackerSettings(method=method), roads()).reestimate(trellis, rng, FULL_EFFORT, work)
+    assert (trellis.successor != truth).sum() < (online != truth).sum() / 2
+    assert work.links_changed == (trellis.successor != online).sum()
+    assert work.links_dissolved > 0 and work.solves and work.stage_seconds["solve"] > 0
+
+
+@pytest.mark.parametrize("method", ITERATIVE)
+def test_effort_scales_the_work_and_published_links_stay(method):
+    columns = []
+    for effort in (0, 1, FULL_EFFORT):
+        rng = np.random.default_rng(0)
+        trellis, work = trellis_of(*convoy(rng), linked=False)._replace(first_open=120), Work()
+        link_online(trellis, roads())
+        published = trellis.predecessor[:120].copy()
+        make_method(TrackerSettings(method=method), roads()).reestimate(trellis, rng, effort, work)
+        np.testing.assert_array_equal(trellis.predecessor[:120], published)
+        heads = np.flatnonzero(trellis.predecessor != NONE)
+        np.testing.assert_array_equal(trellis.successor[trellis.predecessor[heads]], heads)
+        assert len(heads) == (trellis.successor != NONE).sum()
+        columns.append(sum(solve.columns for solve in work.solves))
+    assert 0 == columns[0] < columns[1]
+    assert columns[1] < columns[2] or method == "spaam-minus"  # which only shortens its one window
+
+
+def test_the_benchmark_scores_what_the_tracker_publishes(scene):
+    settings = replace(benchmark.OFFLINE, method="mda-icm")
+    result = benchmark.run_paper_method(scene, benchmark.network_of(scene, with_map=True), settings)
+    assert result.scores == evaluate(
+        scene.truth, run(scene.frames, scene.roads, method="mda-icm", lag_s=math.inf)
+    )
+    assert len(result.costs) > 1 and (np.diff(result.costs) < 0).all()
