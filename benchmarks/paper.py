@@ -4,8 +4,8 @@ Times are CPU seconds of the process, with compiled kernels.
 """
 
 import argparse
+import logging
 import math
-import sys
 import tempfile
 import time
 from dataclasses import dataclass, field, replace
@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.paper_scenes import Scene
 from spaam_core import Points, Tracker, TrackerSettings
+from spaam_core.arrays import Ints
 from spaam_core.association.trellis import NONE, Trellis
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.paper.block import Block
@@ -106,26 +107,37 @@ def network_of(scene: Scene, with_map: bool) -> RoadNetwork:
     return build_network(scene.roads if with_map else None, Projection((0.0, 0.0), lonlat=False))
 
 
-def write_model(scene: Scene, path: Path) -> None:
-    rows = _unlinked(scene)
+def _true_rows(scene: Scene) -> tuple[Ints, Ints]:
+    """The rows of the true detections and their vehicles, by vehicle and then by time."""
     keys = [(frame.number, name) for frame in scene.frames for name in frame.ids.tolist()]
-    row_of = {key: row for row, key in enumerate(keys)}
-    true = [
-        row_of[key] for key in zip(scene.truth.frame.tolist(), scene.truth.detection_id.tolist(), strict=True)
-    ]
-    model = fit_model(
-        rows.position[true], rows.time[true], scene.truth.track_id, network_of(scene, True), OFFLINE
-    )
+    row_of, truth = {key: row for row, key in enumerate(keys)}, scene.truth.by_track()
+    labels = zip(truth.frame.tolist(), truth.detection_id.tolist(), strict=True)
+    return np.array([row_of[key] for key in labels]), truth.track_id
+
+
+def true_cost(scene: Scene, network: RoadNetwork) -> float:
+    block, (rows, vehicle) = Block(_unlinked(scene), network, OFFLINE), _true_rows(scene)
+    same = np.diff(vehicle) == 0
+    block.links.join(rows[:-1][same], rows[1:][same])
+    return total_cost(block, OFFLINE.max_window)
+
+
+def write_model(scene: Scene, path: Path) -> None:
+    trellis, (rows, vehicle) = _unlinked(scene), _true_rows(scene)
+    model = fit_model(trellis.position[rows], trellis.time[rows], vehicle, network_of(scene, True), OFFLINE)
     path.write_bytes(model.to_json())
 
 
 def run_case(scenes: Path, case: str, with_default: bool) -> dict[str, Result]:
     """Every method on one scene. Where it is plotted, SPAAM-- also runs at each window size."""
-    print(f"Tracking {case}", file=sys.stderr, flush=True)
+    print(f"Tracking {case}", flush=True)
     folder, frame_count, with_map = CASES[case]
     scene = Scene.read(scenes / folder, frame_count)
     network = network_of(scene, with_map)
     results = {name: run_paper_method(scene, network, settings) for name, settings in METHODS.items()}
+    start, *_, end = results["SPAAM-EM"].costs
+    truth = true_cost(scene, network)
+    print(f"Total cost: online {start:.0f}, SPAAM-EM {end:.0f}, true tracks {truth:.0f}", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         model = Path(scratch, "model.json")
         write_model(Scene.read(scenes / LABELLED[0], LABELLED[1]), model)
@@ -191,8 +203,10 @@ def main() -> None:
     parser.add_argument("--scene", action="append", choices=CASES, help="only this scene; may be repeated")
     parser.add_argument("--no-default", action="store_true", help="leave out the default method")
     arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # The mixture falls back on the warm-up's random scene.
     for settings in (*METHODS.values(), *([] if arguments.no_default else [TrackerSettings()])):
         warm_up(settings)
+    logging.disable(logging.NOTSET)
     with threadpool_limits(1):  # Idle BLAS threads spin, which would count as CPU time.
         results = {
             case: run_case(arguments.scenes, case, not arguments.no_default)

@@ -7,6 +7,7 @@ import argparse
 import time
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from spaam_core import Frame
 from spaam_core.arrays import Ints
 
 SCENES = ("wpafb", "wpafb-clean", "motorway", "bologna", "hersfeld")
-TUNING_FRAMES = 50
+_TRACKS_AT_ONCE = 120
 
 
 def track_with_trackpy(
@@ -95,9 +96,26 @@ def _associator(noise_m: float, diffusion: float, gate: float) -> Any:
     from stonesoup.updater.kalman import KalmanUpdater
 
     class Associator(DetectionKDTreeMixIn, GNNWith2DAssignment):
-        pass
+        def generate_hypotheses(self, tracks: Any, *others: Any) -> dict[Any, Any]:
+            """A few tracks at a time, or each prediction leaves Stone Soup's cache before its second use."""
+            listed, hypotheses = list(tracks), {}
+            for first in range(0, len(listed), _TRACKS_AT_ONCE):
+                hypotheses |= super().generate_hypotheses(listed[first : first + _TRACKS_AT_ONCE], *others)
+            return hypotheses
 
-    predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(diffusion)] * 2))
+    motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(diffusion)] * 2)
+    matrices = cache(lambda step: (motion.matrix(time_interval=step), motion.covar(time_interval=step)))
+
+    class Motion(CombinedLinearGaussianTransitionModel):
+        """Builds its matrices once for each time step, not for each track."""
+
+        def matrix(self, time_interval: timedelta, **_: Any) -> Any:
+            return matrices(time_interval)[0]
+
+        def covar(self, time_interval: timedelta, **_: Any) -> Any:
+            return matrices(time_interval)[1]
+
+    predictor = KalmanPredictor(Motion(motion.model_list))
     updater = KalmanUpdater(LinearGaussian(ndim_state=4, mapping=(0, 2), noise_covar=np.eye(2) * noise_m**2))
     hypothesiser = DistanceHypothesiser(predictor, updater, Mahalanobis(), missed_distance=gate)
     return Associator(hypothesiser, predictor, updater, number_of_neighbours=4, max_distance=60.0)
@@ -106,14 +124,20 @@ def _associator(noise_m: float, diffusion: float, gate: float) -> Any:
 class Peer(NamedTuple):
     track: Callable[..., Ints]
     grid: dict[str, tuple[float, ...]]  # The search starts from the first value of each.
-    tuning_detections: int  # a frame
+    rounds: int
+    # The sample for tuning is a prefix of this many detections. Where that would be fewer than `least_frames`
+    # frames, it is cut from the middle of those.
+    detections: int
+    least_frames: int
 
 
 PEERS = {
     "trackpy": Peer(
         track_with_trackpy,
-        {"search_mps": (20, 8, 12, 16, 25, 32, 40), "memory_frames": (1, 0, 2, 4), "span_frames": (1, 2, 3)},
-        tuning_detections=400,
+        {"search_mps": (20, 12, 16, 25, 32, 40, 50), "memory_frames": (1, 0, 2, 4), "span_frames": (1, 2, 3)},
+        rounds=2,
+        detections=40_000,
+        least_frames=100,
     ),
     "Stone Soup": Peer(
         track_with_stone_soup,
@@ -124,26 +148,28 @@ PEERS = {
             "memory_frames": (3, 1, 8),
             "gate": (4, 3, 6),
         },
-        tuning_detections=120,
+        rounds=1,
+        detections=6_000,
+        least_frames=50,
     ),
 }
 
 
 def tune(peer: Peer, scene: Scene) -> dict[str, float]:
     """Search the grid one parameter at a time, for the highest MOTA + IDF1 on a sample of the scene."""
-    sample = scene.keeping(scene.frames[:TUNING_FRAMES]).centre(peer.tuning_detections)
+    fitting = int(np.searchsorted(np.cumsum([len(frame) for frame in scene.frames]), peer.detections))
+    frames = scene.frames[: max(fitting, peer.least_frames)]
+    sample = scene.keeping(frames).centre(peer.detections // len(frames))
 
-    def merit(parameters: dict[str, float]) -> float:
-        scores = sample.score(peer.track(sample.frames, **parameters))
+    @cache
+    def merit(values: tuple[float, ...]) -> float:
+        scores = sample.score(peer.track(sample.frames, **dict(zip(peer.grid, values, strict=True))))
         return scores.mota + scores.idf1
 
-    best = {name: values[0] for name, values in peer.grid.items()}
-    best_merit = merit(best)
-    for name, values in peer.grid.items():
-        for value in values[1:]:
-            if (found := merit(best | {name: value})) > best_merit:
-                best, best_merit = best | {name: value}, found
-    return best
+    best = tuple(values[0] for values in peer.grid.values())
+    for place, values in list(enumerate(peer.grid.values())) * peer.rounds:
+        best = max(((*best[:place], value, *best[place + 1 :]) for value in values), key=merit)
+    return dict(zip(peer.grid, best, strict=True))
 
 
 def main() -> None:
