@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # Pinned versions have no wheels for Pythons that came after them; there, pyproject.toml's ranges apply.
-PINS = $(shell $(PYTHON) -c 'import sys; print("-c deploy/constraints.txt" * (sys.version_info < (3, 14)))')
+PINS = $(shell $(BIN)/python -c 'import sys; print("-c deploy/constraints.txt" * (sys.version_info < (3, 15)))')
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS)
 
 .PHONY: help install demo view test lint

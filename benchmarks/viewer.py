@@ -34,7 +34,7 @@ FRAME_TIMES = """([duration, drag]) => new Promise((resolve) => {
 
 def true_points(seen: Observation) -> Points:
     """Truth stands in for the tracker, which would take the cores from the browser."""
-    frame, ids, _, _, _ = seen
+    frame, ids, *_ = seen
     real = ids >= 0
     ones = np.ones(real.sum())
     number, velocity = (ones * frame.number).astype(np.int64), np.outer(ones, [30, 0])

@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = main.list_commands(None)
 FENCE = re.compile(r"^( *)```([\w ]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 SET_UP = re.compile(
-    r"^(make|pip|python3? -m (pip|venv)|git clone|(source|\.) \S*activate)\b.*$", re.MULTILINE
+    r"^(make|pip|python3? -m (pip|venv)|git clone|cd spaam$|(source|\.) \S*activate)\b.*$", re.MULTILINE
 )
 
 

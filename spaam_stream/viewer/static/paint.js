@@ -10,6 +10,8 @@ const TRAIL_BUDGET = 30_000;
 const CROWD = 1500;
 // The cost of stroking a path grows faster than its length.
 const LINES_PER_PATH = 256;
+// Looking at this many points costs as much as stroking one line.
+const POINTS_PER_LINE = 40;
 const FADES = [0.9, 0.6, 0.4, 0.2];
 
 const style = getComputedStyle(document.documentElement);
@@ -74,10 +76,12 @@ export function paintRoads(context, view, { xy, offsets, lanes }) {
   return pens.reduce((lines, pen) => lines + pen.stroke(context, pen.width > 3 ? "round" : "butt"), 0);
 }
 
-function onScreen(tracks, { scale, left, top, width, height }, marginPx) {
+// The tracks that are on screen, or that can have been within the last `seconds`.
+function onScreen(tracks, { scale, left, top, width, height }, seconds) {
   const near = [];
   for (const track of tracks.byId.values()) {
     const x = left + scale * track.x, y = top - scale * track.y;
+    const marginPx = 20 + 1.2 * track.topSpeed * seconds * scale;
     const inside = x > -marginPx && x < width + marginPx && y > -marginPx && y < height + marginPx;
     if (inside && track.latest >= 0) near.push(track);
   }
@@ -93,10 +97,11 @@ export function paintTrails(context, view, tracks, clock, options) {
   const kinds = { final: pens("final", width), provisional: pens("provisional", thin) };
   kinds.doubtful = pens("doubtful", crowd > CROWD ? width : 1.3 * width);
   const stepS = (options.trailS * crowd) / TRAIL_BUDGET;
-  for (const track of tracks.byId.values()) {
-    if (track.latest >= 0) traceTrail(track, view, clock, options, kinds, stepS);
-  }
   let lines = 0;
+  for (const track of onScreen(tracks, view, options.trailS)) {
+    traceTrail(track, view, clock, options, kinds, stepS);
+    lines += track.latest / STRIDE / POINTS_PER_LINE;
+  }
   for (const [name, faded] of Object.entries(kinds)) {
     if (options[name]) for (const pen of faded.reverse()) lines += pen.stroke(context);
   }
@@ -134,7 +139,7 @@ function traceTrail(track, { scale, left, top }, clock, options, kinds, stepS) {
 
 export function paintVehicles(context, view, tracks, selection, options) {
   const { scale, left, top } = view;
-  const near = onScreen(tracks, view, 20);
+  const near = onScreen(tracks, view, 0);
   const size = clamp(2.4 + 2.2 * scale, 2, 12), dot = near.length > 3 * CROWD ? 1.5 : 2.5;
   const crowded = near.length > CROWD || scale < 0.15;
   paintSelection(context, view, tracks.byId.get(selection.id), selection.details?.path, size);

@@ -24,6 +24,7 @@ class Track {
     this.id = id;
     this.points = [];
     this.ended = false;
+    this.topSpeed = 0;
     // Set by place(): the vehicle now, and the offset of its latest point.
     this.state = GONE;
     this.x = this.y = this.heading = NaN;
@@ -36,6 +37,7 @@ class Track {
     while (at > 0 && points[at - STRIDE + TIME] >= time) at -= STRIDE;
     const taken = points[at + TIME] === time;
     if (taken && points[at + FLAGS] & FINAL && !(flags & FINAL)) return;
+    this.topSpeed = Math.max(this.topSpeed, speed);
     if (at > 0 && speed < STEADY_MPS) heading = points[at - STRIDE + HEADING];
     if (at === points.length) points.push(time, x, y, speed, heading, flags);
     else points.splice(at, taken ? STRIDE : 0, time, x, y, speed, heading, flags);
