@@ -63,6 +63,16 @@ def test_empty_frames_and_detections_at_one_spot(method, lag_s):
     assert len(points) == 121 and np.isfinite(points.confidence).all()
 
 
+@pytest.mark.parametrize("method", ["online", "spaam-em"])
+def test_tracks_keep_their_ids_over_a_restart(scene, method):
+    settings = TrackerSettings(method=method, lag_s=6.0)
+    tracker = Tracker(settings, scene.roads)
+    before = Points.concatenate(tracker.push(frame).points for frame in scene.frames[:12])
+    tracker = Tracker.restore(tracker.snapshot(), settings, scene.roads)
+    after = [tracker.push(frame).points for frame in scene.frames[12:]] + [tracker.finish().points]
+    assert len(before) > 100 and evaluate(scene.truth, Points.concatenate([before, *after])).idf1 > 0.8
+
+
 def test_the_online_tracker_coasts_through_misses_and_a_crossing():
     cars = [drive((0, 0), (12, 0), [0, 1, 2, 3, 6, 7, 8]), drive((60, -60), (0, 12), range(9)), {4: (300, 9)}]
     trellis = trellis_of(*cars, linked=False)
