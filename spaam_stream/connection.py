@@ -150,11 +150,17 @@ class Connector:
                 # A constructor that fails leaves its thread and sockets behind.
                 for opened in networks:
                     opened.close()
-                raise KafkaUnavailableError(
-                    f"cannot connect to Kafka at {self.settings.bootstrap_servers} with "
-                    f"{self.settings.security_protocol}: {cause.error or error}. Check bootstrap_servers and "
-                    "the security settings, or start a broker with `spaam broker`"
-                ) from None
+                raise self._unreachable(str(cause.error or error)) from None
+
+    def _unreachable(self, cause: str) -> KafkaUnavailableError:
+        protocol = self.settings.security_protocol
+        advice = "Check bootstrap_servers and the security settings, or start a broker with `spaam broker`"
+        # The library drops a broker's refusal if the connection closes right behind it.
+        if "disconnected" in cause and protocol.startswith("SASL"):
+            advice = "A broker hangs up when authentication fails: check the user, password and mechanism"
+        return KafkaUnavailableError(
+            f"cannot connect to Kafka at {self.settings.bootstrap_servers} with {protocol}: {cause}. {advice}"
+        )
 
 
 class _LastCause(logging.Handler):

@@ -1,5 +1,6 @@
 import logging
 import os
+import sys
 
 import click
 
@@ -21,6 +22,8 @@ def command(config: Config) -> None:
     from spaam_stream.service.app import Service
 
     configure_logs(config)
+    # Kafka's threads give up the interpreter at every socket call, and by default wait 5 ms to get it back.
+    sys.setswitchinterval(0.001)
     service, status = Service(config), 0
     try:
         service.run(stop)

@@ -1,8 +1,8 @@
 """Frame messages. The envelope is read at once, to route and order it, and the detections in their turn."""
 
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import msgspec
@@ -36,6 +36,17 @@ class Refusal(Exception):
     def __init__(self, reason: Reason, detail: str, feed: str | None = None) -> None:
         super().__init__(detail)
         self.reason, self.detail, self.feed = reason, detail, feed
+
+
+@contextmanager
+def refusing_the_unforeseen() -> Iterator[None]:
+    """A message that breaks its reader would do so after every restart, and block its partition."""
+    try:
+        yield
+    except Refusal:
+        raise
+    except Exception as error:
+        raise Refusal("bad_message", f"it could not be read: {type(error).__name__}: {error}") from error
 
 
 class Envelope(NamedTuple):

@@ -4,17 +4,17 @@ import logging
 import math
 import threading
 import time
-from concurrent.futures import Future
 from contextlib import ExitStack
 from pathlib import Path
 
 from kafka.errors import KafkaError
-from spaam_core.tracker import warm_up
 
 from spaam_core import SettingsError, read_roads
+from spaam_core.tracker import warm_up
 from spaam_stream.config import Config, FeedConfig
 from spaam_stream.connection import Connector, KafkaUnavailableError, discard
 from spaam_stream.metrics import Metrics
+from spaam_stream.service.background import in_background
 from spaam_stream.service.context import Context, FeedCount
 from spaam_stream.service.endpoints import Endpoints
 from spaam_stream.service.feed import Maps
@@ -75,7 +75,7 @@ class Service:
         )
         with ExitStack() as stack:
             stack.callback(self._endpoints.close)
-            kernels, waits = self._warm_up(), back_off()
+            kernels, waits = in_background(self._warm_up), back_off()
             while not stop.is_set():
                 self._turned_at = time.monotonic()
                 try:
@@ -94,20 +94,10 @@ class Service:
                 stop.wait(next(waits))
         log.info("stopped")
 
-    def _warm_up(self) -> Future[None]:
+    def _warm_up(self) -> None:
         """Before joining the group, so that no feed is taken from another instance only to wait here."""
-        done: Future[None] = Future()
-
-        def compile_kernels() -> None:
-            try:
-                for settings in {each.tracker for each in self._feed_configs}:
-                    warm_up(settings)
-                done.set_result(None)
-            except BaseException as error:
-                done.set_exception(error)
-
-        threading.Thread(target=compile_kernels, name="warm-up", daemon=True).start()
-        return done
+        for settings in {each.tracker for each in self._feed_configs}:
+            warm_up(settings)
 
     def _connect(self, stack: ExitStack) -> Context:
         connector, settings, topics = self._connector, self._config.service, self._connector.topics

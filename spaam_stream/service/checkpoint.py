@@ -69,6 +69,7 @@ def dead_letter(rejection: Rejection, source: TopicPartition) -> DeadLetter:
         partition=source.partition,
         offset=offset,
         value=None if value is None else value[:MAX_QUOTED_BYTES].decode(errors="backslashreplace"),
+        # A value that is not plain bytes stands in for one that could not be expanded.
         truncated=value is not None and (len(value) > MAX_QUOTED_BYTES or type(value) is not bytes),
     )
 

@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import time
 from collections import Counter
 from collections.abc import Callable
 from copy import deepcopy
@@ -32,17 +31,16 @@ class Committer:
         self.lanes: dict[str, Lane] = {}
         self.letters: list[DeadLetter] = []
         self.reread_done = False  # until then, a closed feed may have messages that its lane has not seen
-        self.busy_since: float | None = None
         self.commits = 0
         self._store, self._context, self._fail = store, context, fail
         self._checkpoints: dict[str, Checkpoint] = {}
-        self._stopped = False
+        self._stopped = self._busy = False
         threading.Thread(target=self._run, name="committer", daemon=True).start()
 
     @property
     def is_idle(self) -> bool:
         with self.changed:
-            return not (self._checkpoints or self.letters or self.busy_since)
+            return not (self._checkpoints or self.letters or self._busy)
 
     def hand_over(self, checkpoint: Checkpoint) -> None:
         """Waits while the feed's previous checkpoint is still queued, which bounds the memory of both."""
@@ -70,11 +68,11 @@ class Committer:
                     checkpoints, self._checkpoints = list(self._checkpoints.values()), {}
                     letters, self.letters = self.letters, []
                     manifest = deepcopy(self.manifest)
-                    self.busy_since = time.monotonic()
+                    self._busy = True
                     settled = [name for name in self.lanes if self._will_be_settled(name, checkpoints)]
                     self.changed.notify_all()
                 self._commit(checkpoints, letters, manifest, settled, generation)
-                self.busy_since, self.commits = None, self.commits + 1
+                self._busy, self.commits = False, self.commits + 1
         except Exception as error:
             if not self._stopped:
                 self._context.metrics.transactions.labels("failed").inc()

@@ -12,7 +12,7 @@ from kafka.errors import KafkaError
 
 from spaam_stream.config import Config
 from spaam_stream.connection import Connector
-from spaam_stream.messages.frames import open_envelope
+from spaam_stream.messages.frames import open_envelope, refusing_the_unforeseen
 from spaam_stream.metrics import Metrics
 from spaam_stream.service.decompression import raise_if_refused
 from spaam_stream.service.feed import Maps, Message, Setup
@@ -25,21 +25,19 @@ class Stopped(BaseException):
 
 
 class FeedCount:
-    """The feeds that are open and have not been told to end, against `max_feeds`."""
+    """The lanes whose feeds have not been told to close. Hold `lock` from `has_room` until one is added."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._lock = most, threading.Lock()
-        self._holders: set[object] = set()
+        self.lock = threading.RLock()
+        self._most = most
+        self._lanes: set[object] = set()
 
-    def take(self, holder: object, *, regardless: bool = False) -> bool:
-        with self._lock:
-            if regardless or len(self._holders) < self._most:
-                self._holders.add(holder)
-            return holder in self._holders
+    def has_room(self) -> bool:
+        return len(self._lanes) < self._most
 
-    def give_back(self, holder: object) -> None:
-        with self._lock:
-            self._holders.discard(holder)
+    def note(self, lane: object, *, is_open: bool) -> None:
+        with self.lock:
+            (self._lanes.add if is_open else self._lanes.discard)(lane)
 
 
 @dataclass
@@ -60,7 +58,8 @@ class Context:
     def open(self, record: Any) -> Message:
         raise_if_refused(record.value)
         limits = self.config.kafka.max_message_bytes, self.config.service.max_detections
-        return Message(record.value, open_envelope(record.value, *limits))
+        with refusing_the_unforeseen():
+            return Message(record.value, open_envelope(record.value, *limits))
 
     def send_provisional(self, feed: str, values: list[bytes], stamp_s: float) -> None:
         """No transaction fences these, so an instance that may have lost its feeds must hold them back."""

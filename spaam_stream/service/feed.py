@@ -12,7 +12,7 @@ import numpy as np
 from spaam_core import Frame, InputError, RoadMap, Segments, Tracker, TrackerSettings, mistakes
 from spaam_core.arrays import Floats
 from spaam_core.work import FULL_EFFORT
-from spaam_stream.messages.frames import Envelope, Refusal, read_detections
+from spaam_stream.messages.frames import Envelope, Refusal, read_detections, refusing_the_unforeseen
 from spaam_stream.messages.output import encode_provisional
 from spaam_stream.messages.types import Closure
 from spaam_stream.metrics import Flaw, Metrics
@@ -147,7 +147,8 @@ class Feed:
             )
             return
         try:
-            frame = self._decode(entry, message, again)
+            with refusing_the_unforeseen():
+                frame = self._decode(entry, message, again)
             if frame is not None:
                 self._track(entry, frame, again)
         except Refusal as refusal:

@@ -87,6 +87,7 @@ class Lane:
 
     def start(self, snapshot: bytes | SnapshotError | None = None) -> None:
         self._metrics.open_feed(self.name)
+        self._context.feeds.note(self, is_open=True)
         self.thread = threading.Thread(target=self._run, args=[snapshot], name="lane", daemon=True)
         self.thread.start()
 
@@ -103,6 +104,7 @@ class Lane:
             self.posted_offset, self.posted_at, self.closing = job.next_offset, job.read_at, bool(job.close)
             self.unsaved_jobs += 1
             self._changed.notify()
+        self._context.feeds.note(self, is_open=not job.close)
 
     def finish(self) -> None:
         """Hand over what has been done, and leave the queue to the next owner."""
@@ -111,6 +113,7 @@ class Lane:
     def stop(self, *, retired: bool = False) -> None:
         self._retired = retired
         self._stopped.set()
+        self._context.feeds.note(self, is_open=False)
 
     def load(self, entry: Entry) -> Message | None:
         if self._stopped.is_set():

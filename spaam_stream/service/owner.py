@@ -47,15 +47,14 @@ class Owner:
                 self._partition.stop()
 
     def _run(self) -> None:
-        waits = back_off()
+        waits, membership = back_off(), self._context.membership
         while not self._released.is_set():
+            # Taking over fences whoever holds the partition, so only a settled member may do it.
+            if not membership.generation() or self._number not in membership.assigned:
+                self._released.wait(_FIRST_WAIT_S)
+                continue
             try:
-                # Taking over fences whoever holds the partition, so only a settled member may do it.
-                if (
-                    self._context.membership.generation()
-                    and self._number in self._context.membership.assigned
-                ):
-                    self._partition.run()
+                self._partition.run()
             except SnapshotError as error:
                 self.refusal = error
                 return

@@ -12,7 +12,6 @@ from kafka import KafkaConsumer, TopicPartition
 from msgspec.structs import replace
 
 from spaam_core import SnapshotError
-from spaam_stream.connection import KafkaUnavailableError
 from spaam_stream.messages.frames import Refusal
 from spaam_stream.messages.topics import home_partition
 from spaam_stream.service.checkpoint import dead_letter
@@ -81,8 +80,10 @@ class Partition:
             limit_this_thread(connector.max_batch_bytes)
             while not self._stopped.is_set() and not self._finishing:
                 self._read(consumer)
-                self._check_health()
-            self._commit_the_rest()
+                if self._error is not None:
+                    raise self._error
+            if not self._stopped.is_set():
+                self._commit_the_rest()
 
     def _fit_to_input(self, consumer: KafkaConsumer, manifest: Manifest | None) -> tuple[Manifest, bool]:
         """Seek to where the manifest goes on. Also says whether the topic is no longer the one it knew."""
@@ -110,11 +111,10 @@ class Partition:
     def _resume_feeds(self, snapshots: dict[str, bytes | SnapshotError], replaced: bool) -> None:
         with self._committer.changed:
             for name in self._committer.manifest.open:
-                self._context.feeds.take((self, name), regardless=True)
                 lane = self._start_lane(name, snapshots.pop(name, None))
                 self._context.metrics.last_frame.labels(name).set_to_current_time()
                 if replaced:
-                    self._post(lane, Job(None, "restart", lane.posted_offset, time.monotonic()))
+                    lane.post(Job(None, "restart", lane.posted_offset, time.monotonic()))
         self.restored = True
         feeds = len(self._committer.lanes)
         log.info("partition restored", extra={"partition": self._source.partition, "feeds": feeds})
@@ -157,7 +157,7 @@ class Partition:
         except Refusal as refusal:
             outcome = refusal
         checksum = zlib.crc32(record.value or b"")
-        with committer.changed:
+        with committer.changed, self._context.feeds.lock:
             if self._stopped.is_set():
                 return
             try:
@@ -181,7 +181,7 @@ class Partition:
         lane = self._committer.lanes.get(name)
         if lane is not None or not is_new:
             return lane if lane and record.offset >= lane.posted_offset else None
-        if not self._context.feeds.take((self, name)):
+        if not self._context.feeds.has_room():
             detail = (
                 f"this instance has {self._settings.max_feeds} open feeds; raise max_feeds or add another"
             )
@@ -201,14 +201,7 @@ class Partition:
             self._context.metrics.last_frame.remove(lane.name)
         if record.offset >= self._live_from:
             lane.live_at = now
-        self._post(lane, Job(entry, "end" if envelope.end else None, record.offset + 1, now), message)
-
-    def _post(self, lane: Lane, job: Job, message: Message | None = None) -> None:
-        lane.post(job, message)
-        if job.close:
-            self._context.feeds.give_back((self, lane.name))
-        else:
-            self._context.feeds.take((self, lane.name), regardless=True)
+        lane.post(Job(entry, "end" if envelope.end else None, record.offset + 1, now), message)
 
     def _close_idle_feeds(self, sample: Sample) -> None:
         """Silence counts only over time in which Kafka was up, and of which every message has been read."""
@@ -219,18 +212,10 @@ class Partition:
             for lane in self._committer.lanes.values():
                 silent_s = self._all_read_at - max(lane.posted_at, sample.up_since)
                 if silent_s > self._settings.idle_timeout_s and not lane.closing:
-                    self._post(lane, Job(None, "idle", lane.posted_offset, time.monotonic()))
+                    lane.post(Job(None, "idle", lane.posted_offset, time.monotonic()))
 
     def _fail(self, error: BaseException) -> None:
         self._error = self._error or error
-
-    def _check_health(self) -> None:
-        if self._error is not None:
-            raise self._error
-        busy_since = self._committer.busy_since
-        if busy_since and time.monotonic() - busy_since > self._settings.commit_timeout_s:
-            self._context.metrics.transactions.labels("failed").inc()
-            raise KafkaUnavailableError(f"a transaction took over {self._settings.commit_timeout_s:g} s")
 
     def _commit_the_rest(self) -> None:
         deadline = time.monotonic() + FINISH_S
@@ -246,8 +231,7 @@ class Partition:
         committer = self._committer
         committer.stop()
         with committer.changed:
-            for name, lane in committer.lanes.items():
+            for lane in committer.lanes.values():
                 lane.stop()
-                self._context.feeds.give_back((self, name))
             for name in committer.manifest.closed if self._stopped.is_set() else ():
                 self._context.metrics.forget_closed(name)

@@ -3,7 +3,8 @@
 import logging
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from kafka import ConsumerGroupMetadata, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
@@ -11,6 +12,7 @@ from kafka import ConsumerGroupMetadata, KafkaConsumer, KafkaProducer, OffsetAnd
 from spaam_core import SnapshotError
 from spaam_stream.connection import Connector, KafkaUnavailableError, discard
 from spaam_stream.messages.output import MAX_MESSAGE_BYTES
+from spaam_stream.service.background import in_background
 from spaam_stream.service.state import MANIFEST_KEY, Chunks, Manifest, chunk_key, decode_state, encode_state
 from spaam_stream.settings import ServiceSettings
 
@@ -92,12 +94,18 @@ class Store:
         return Chunks(sent[0].get(self._timeout_s).offset, len(sent), zlib.crc32(data)) if sent else None
 
     def commit(self, manifest: Manifest, generation: ConsumerGroupMetadata) -> None:
-        """The last two calls wait without limit while the broker is down, so the caller needs a watchdog."""
         self.send(self._state.topic, MANIFEST_KEY, encode_state(manifest), self._state.partition)
         self._await_sends()
         offset = OffsetAndMetadata(manifest.oldest_offset, str(manifest.id_ceiling), -1)
-        self._producer.send_offsets_to_transaction({self._input: offset}, generation)
-        self._producer.commit_transaction()
+        self._watched(partial(self._producer.send_offsets_to_transaction, {self._input: offset}, generation))
+        self._watched(self._producer.commit_transaction)
+
+    def _watched(self, call: Callable[[], None]) -> None:
+        """For calls that may wait for ever once the broker has been down. Their thread is left behind."""
+        try:
+            in_background(call).result(self._timeout_s)
+        except TimeoutError:
+            raise KafkaUnavailableError(f"a commit took over {self._timeout_s:g} s") from None
 
     def _await_sends(self) -> None:
         # After a failed send, `commit_transaction` can return as if all were well.

@@ -21,7 +21,7 @@ def broker(broker_tools):
 
 
 def test_nothing_is_lost_or_repeated_through_every_kind_of_fault(broker):
-    result = faults.run(broker, faults.FAULTS, feeds=4, vehicles=30)
+    result = faults.run(broker, faults.FAULTS, feeds=4, vehicles=80)
     assert result.violations == {}
     assert len(result.idf1) == 4 and result.passed, result
 
@@ -66,10 +66,9 @@ def test_an_outage_at_the_start_or_in_a_commit_is_waited_out(broker, topic_prefi
         early.wait_for_metric("spaam_transactions_total", 1, outcome="failed")
         commit.join(max(0, committing_since + 4 - time.monotonic()))
         assert commit.is_alive()
+        discard(bare)
         broker.start()
         site.drive(range(10, 20), end=True)
         assert violations(site.batches()) == {}
         assert_whole_tracks(points_of(site.batches()), range(20))
         early.wait_until_ready(), late.wait_until_ready()
-        commit.join(WAIT_S)
-        discard(bare)
