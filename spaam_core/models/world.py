@@ -42,7 +42,7 @@ class World:
         self.places = make_cells(places.SIDE_M, places.PLACE)
         self.newest_look = -1
         self.newest_t = -np.inf
-        self.fresh_look = 0
+        self.fresh_look = self.last_jump_look = 0
         self.looks_learnt = 0.0
         self.jump = np.zeros(2)
         self.jitter: dict[int, Floats] = {}
@@ -119,11 +119,16 @@ class World:
                 self.noise,
                 self.sensor.jitter.value > 0.7 * self.noise,
             )
-            if math.hypot(*error[:2]) > _LASTING_JUMP_M:
+            size_m = math.hypot(*error[:2])
+            undoes = np.hypot(*(self.jump + error[:2])) < 0.5 * np.hypot(*self.jump)
+            alone = self.newest_look - self.last_jump_look > 4
+            if size_m > max(_LASTING_JUMP_M, 5.0 * math.sqrt(self.sensor.jitter.value)) and (alone or undoes):
                 self.jump += error[:2]
                 self.jitter[self.newest_look] = np.array([0.0, 0.0, error[2]])
             else:
-                self.jitter[self.newest_look] = np.array(error)
+                error = self.jitter[self.newest_look] = 0.85 * np.array(error)
+            if size_m > 0.5 * _LASTING_JUMP_M:
+                self.last_jump_look = self.newest_look
             self._correct(first, len(sites), error)
         twins.find_twins(new)
         self.snap(first)
