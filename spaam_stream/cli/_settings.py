@@ -27,6 +27,7 @@ _ABOUT = {
     "seed": "Seeds the random dissolving of links.",
     "workers": "Threads for one feed; 0 chooses by the cores.",
     "solver_time_limit_s": "After this, a solve keeps the tracks it has.",
+    "paper_split_guard": "Keep the paper's cost from splitting tracks.",
     "paper_model": "A model from `spaam fit`.",
 }
 

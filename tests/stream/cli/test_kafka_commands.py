@@ -83,8 +83,10 @@ def test_export_writes_the_latest_run_even_before_the_service_has_begun_it(kafka
         site.send(encode_end("north"), encode_end("north"))
         site.batches(closings=4)
         output.unlink()
-        spaam(*export)
+        spaam(*export, "--pixel-size", 0.5)
         assert set(read_tracks(output).points.frame) == set(range(50, 58))
+        assert read_tracks(output).points.position[:, 1].min() == pytest.approx(2000, abs=2)
+        assert "--crs is for" in spaam(*export, "--crs", "EPSG:32632", status=1)
 
 
 def test_replay_keeps_the_pace_it_is_given(kafka, topic_prefix, tmp_path, monkeypatch):
@@ -119,7 +121,7 @@ def test_a_refused_connection_names_the_cause_and_not_the_password(kafka, wrong,
     assert settings.sasl_password not in f"{caught.value} {settings!r}"
 
 
-def test_a_broker_that_is_down_is_named(kafka, tmp_path):
+def test_a_broker_that_is_down_is_named(tmp_path):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{unused.getsockname()[1]}"

@@ -1,5 +1,7 @@
 """Restarts, rebalances and lost input, against real Kafka."""
 
+import threading
+
 import numpy as np
 import pytest
 from kafka import TopicPartition
@@ -7,6 +9,7 @@ from kafka import TopicPartition
 from benchmarks.faults_check import violations
 from benchmarks.rig import wait_for
 from spaam_core import SettingsError, SnapshotError, Tracker
+from spaam_stream.service.membership import Membership
 from spaam_stream.service.store import Store
 from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, offline, points_of
 
@@ -69,16 +72,31 @@ def test_a_fenced_instance_drops_its_state_and_restores(site):
     assert running.scrape()("spaam_transactions_total", outcome="failed") == 1
 
 
+def test_an_instance_that_has_stood_still_sends_nothing_until_it_has_joined_again(site, monkeypatch):
+    running, link, frozen = site.serve().wait_until_ready(), Tracker.link, threading.Event()
+
+    def freeze_in_link(tracker, frame):
+        frozen.set()
+        return link(tracker, frame)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Tracker, "link", freeze_in_link)
+        patch.setattr(Membership, "is_fresh", property(lambda _: not frozen.is_set()))
+        site.drive(range(8), end=True)
+        assert frozen.wait(WAIT_S)
+        wait_for(lambda: running.scrape()("spaam_assigned_partitions") == 0, "the feeds to go", WAIT_S)
+        assert site.values(site.topics.provisional) == site.values(site.topics.segments) == []
+    assert_whole_tracks(points_of(site.batches()), range(8))
+
+
 def test_a_snapshot_that_cannot_be_resumed_is_refused_with_the_cause_or_discarded(site, monkeypatch):
     serve_some(site, range(12))
-    restore = Tracker.restore
 
     def refuse(data, settings, roads):
-        if roads is None:
-            raise SnapshotError("it is from the future")
-        return restore(data, settings, roads)
+        raise SnapshotError("it is from the future")
 
     monkeypatch.setattr(Tracker, "restore", refuse)
+    monkeypatch.setattr("spaam_stream.service.app.warm_up", lambda settings: None)
     refusing = site.serve()
     refusing.thread.join(WAIT_S)
     assert "'north'" in str(refusing.error) and "from the future" in str(refusing.error)

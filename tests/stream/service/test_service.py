@@ -107,16 +107,17 @@ def test_a_silent_feed_is_finalized_and_freed_and_comes_back_with_new_ids(site):
     assert len(np.unique(points_of(site.batches(closings=2)).track_id)) == 2 * CARS
 
 
-def test_a_slow_feed_costs_neither_membership_nor_other_feeds_nor_its_own_tracks(site, monkeypatch):
+def test_a_slow_feed_costs_neither_membership_nor_other_feeds_nor_its_own_tracks(site, monkeypatch, tmp_path):
+    (tmp_path / "spaam.toml").write_text("[feeds.heavy]\nseed = 7")
     advance, go_on = Tracker.advance, threading.Event()
 
-    def advance_slowly_with_many(tracker):
-        if tracker.next_track_id % 7 == 0 and tracker.settings.seed == 7:
+    def hold_up_the_heavy_feed(tracker):
+        if tracker.settings.seed == 7:
             go_on.wait(WAIT_S)
         return advance(tracker)
 
-    running = site.serve(session_timeout_s=4, idle_timeout_s=2, seed=7).wait_until_ready()
-    monkeypatch.setattr(Tracker, "advance", advance_slowly_with_many)
+    running = site.serve(tmp_path / "spaam.toml", session_timeout_s=4, idle_timeout_s=2).wait_until_ready()
+    monkeypatch.setattr(Tracker, "advance", hold_up_the_heavy_feed)
     monkeypatch.setattr(lane, "_MAX_QUEUED_BYTES", 1000)
     started = time.monotonic()
     site.send(*(message(n, "heavy", detections=cars(n, 7)) for n in range(40)))
