@@ -10,6 +10,7 @@ from kafka import TopicPartition
 
 from benchmarks.rig import Scrape, wait_for
 from spaam_core import Frame, Points, Tracker, TrackerSettings
+from spaam_core.tracker import warm_up
 from spaam_stream import Client
 from spaam_stream.config import load_config
 from spaam_stream.connection import Connector
@@ -21,7 +22,7 @@ from spaam_stream.service.app import Service
 CARS = 6
 LAG_S = 4.0
 # For what must come. Only a failing test waits so long.
-WAIT_S = 40
+WAIT_S = 120
 
 
 def cars(number, count=CARS):
@@ -103,6 +104,7 @@ class Site:
     """A set of topics on a broker, with the means to feed, serve and read them."""
 
     def __init__(self, broker, prefix, partitions=1):
+        warm_up()  # A first compile could outlast WAIT_S.
         self.flags = {"bootstrap_servers": broker.bootstrap_servers, "topic_prefix": prefix}
         self.flags |= {"partitions": partitions, "lag_s": LAG_S, "metrics_port": 0, "workers": 1}
         self.settings = load_config(flags=self.flags).kafka
