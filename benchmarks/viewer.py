@@ -1,6 +1,6 @@
 """The viewer's frame rate on a large live feed, in Chromium without a GPU, beside an idle page's.
 
-python benchmarks/viewer.py --vehicles 10000
+python -m benchmarks.viewer --vehicles 10000
 """
 
 import argparse
