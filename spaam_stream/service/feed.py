@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spaam_core import Frame, InputError, RoadMap, Segments, Tracker, TrackerSettings, mistakes
+from spaam_core import Frame, InputError, RoadMap, Segments, SnapshotError, Tracker, TrackerSettings, mistakes
 from spaam_core.arrays import Floats
 from spaam_core.work import FULL_EFFORT
 from spaam_stream.messages.frames import Envelope, Refusal, read_detections, refusing_the_unforeseen
@@ -131,7 +131,14 @@ class Feed:
     def resume(self, snapshot: FeedSnapshot) -> None:
         if snapshot.tracker is not None:
             roads = self._roads_for(bool(snapshot.lonlat))
-            self._tracker = Tracker.restore(snapshot.tracker, self._setup.settings, roads)
+            try:
+                self._tracker = Tracker.restore(snapshot.tracker, self._setup.settings, roads)
+            except SnapshotError:
+                raise
+            except (
+                Exception
+            ) as error:  # Trying again would fail again, and block the partition's other feeds.
+                raise SnapshotError(f"the tracker failed on it ({type(error).__name__}: {error})") from error
         self.sequencer.order, self._centre = snapshot.order, snapshot.centre
         self._metrics.events.labels("resumed").inc()
         for entry in snapshot.buffered:

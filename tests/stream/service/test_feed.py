@@ -318,15 +318,16 @@ def test_a_feed_resumes_from_any_snapshot_with_its_ids_and_its_waiting_frames(cu
 def test_stored_state_of_version_1_is_resumed():
     manifest = decode_state((SAMPLES / "manifest.v1.msgpack").read_bytes(), Manifest)
     assert (manifest.resume_offset, manifest.closed) == (10, {"south": 90})
-    bench = Bench()
-    for number in range(10):
-        bench.append(number)
-    bench.feed = bench.new_feed(manifest.open["north"].next_track_id)
-    bench.feed.resume(decode_state((SAMPLES / "snapshot.v1.msgpack").read_bytes(), FeedSnapshot))
+    snapshot = decode_state((SAMPLES / "snapshot.v1.msgpack").read_bytes(), FeedSnapshot)
+    bench = Bench().send(*range(10), end=False)
+    # The tracker's part has a version and a sample of its own.
+    current, bench.feed = bench.feed.snapshot(), bench.new_feed(manifest.open["north"].next_track_id)
+    snapshot.tracker, snapshot.buffered = current.tracker, snapshot.order.released[-len(current.buffered) :]
+    bench.feed.resume(snapshot)
     points = bench.send(9, 10, 11).points
     assert bench.reasons == ["repeated"]
     assert set(points.track_id) == set(range(CARS))
-    assert_whole_tracks(points, range(manifest.open["north"].oldest_offset, 12))
+    assert_whole_tracks(points, range(current.buffered[0].number, 12))
 
 
 @pytest.mark.parametrize(

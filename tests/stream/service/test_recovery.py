@@ -8,7 +8,7 @@ from kafka import TopicPartition
 
 from benchmarks.faults_check import violations
 from benchmarks.rig import wait_for
-from spaam_core import SettingsError, SnapshotError, Tracker
+from spaam_core import SettingsError, Tracker
 from spaam_stream.service.membership import Membership
 from spaam_stream.service.store import Store
 from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, offline, points_of
@@ -93,7 +93,7 @@ def test_a_snapshot_that_cannot_be_resumed_is_refused_with_the_cause_or_discarde
     serve_some(site, range(12))
 
     def refuse(data, settings, roads):
-        raise SnapshotError("it is from the future")
+        raise KeyError("it is from the future")
 
     monkeypatch.setattr(Tracker, "restore", refuse)
     monkeypatch.setattr("spaam_stream.service.app.warm_up", lambda settings: None)
