@@ -12,6 +12,8 @@ from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
 from spaam_core.models.twins import is_close
 
+# No vehicle follows another within a few metres at this speed.
+_FREE_FLOW_MPS = 8.0
 _MIN_NOISE = 0.15**2
 # Gaps longer than this many frames are all alike.
 _MAX_LOOKS = 256
@@ -73,6 +75,8 @@ def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int
                 twins += 1.0 if is_close(sites[row]) else -1.2
             continue
         tracked += 1
+        if links.motion[row, 3] ** 2 + links.motion[row, 4] ** 2 > _FREE_FLOW_MPS**2:
+            twins += sites[row].shadow
         if before != NONE and links.motion[row, 0] >= 3 and sites[row].look - sites[before].look <= 3:
             linked += 1
             missed += sites[row].look - sites[before].look - 1

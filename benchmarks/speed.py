@@ -1,0 +1,189 @@
+"""The tracker's figures of docs/performance.md: `python -m benchmarks.speed SCENES [PART ...]`.
+
+Run it alone on the machine. Each measurement has a process of its own, so that peak memory is its own too.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.peers import track_with_stone_soup, track_with_trackpy
+from spaam_core import Frame, Tracker, TrackerSettings, read_roads
+from spaam_core.formats import read_detections
+from spaam_core.simulation import simulate
+from spaam_core.tracker import warm_up
+
+_STONE_SOUP_FRAMES = 12
+_BURST = range(60, 80)
+
+
+class Timing(NamedTuple):
+    detections: int
+    seconds: float
+    peak_mb: float
+    stages: Counter[str]
+
+    @property
+    def microseconds(self) -> float:
+        return 1e6 * self.seconds / self.detections
+
+
+def _alone(task: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(task, *arguments, **named).result()
+
+
+def _command(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a whole `spaam` process."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "spaam_stream", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(command)} failed")
+    return time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def _city(
+    vehicles: int, frames: int, workers: int = 0, burst: float = 0.0, timed: range | None = None, **scene: Any
+) -> Timing:
+    """Every vehicle is detected even when it stands. Making the frames is not timed."""
+    warm_up()
+    city = simulate(vehicles, frames, min_speed_mps=0, **scene)
+    feed = city.frames()
+    if burst:
+        noisy = simulate(vehicles, frames, min_speed_mps=0, clutter=burst * city.settings.clutter).frames()
+        feed = (b if a.number in _BURST else a for a, b in zip(feed, noisy, strict=True))
+    tracker = Tracker(TrackerSettings(workers=workers), city.roads, lonlat=True)
+    detections, seconds, stages = 0, 0.0, Counter[str]()
+    for frame in feed:
+        started = time.perf_counter()
+        tracker.push(frame)
+        if timed is None or frame.number in timed:
+            detections, seconds = detections + len(frame), seconds + time.perf_counter() - started
+            stages.update(tracker.work.stage_seconds)
+    return Timing(detections, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, stages)
+
+
+def _peer_rate(track: Callable[..., Any], path: Path, frame_count: int | None) -> float:
+    frames = list(islice(read_detections(path).frames(), frame_count))
+    track(frames[:3] if frame_count is None else [frame.take(np.arange(50)) for frame in frames[:3]])
+    started = time.perf_counter()
+    track(frames)
+    return sum(map(len, frames)) / (time.perf_counter() - started)
+
+
+def peers(scenes: Path, folder: Path) -> None:
+    path = scenes / "wpafb-full" / "detections.csv.gz"
+    count = sum(map(len, read_detections(path).frames()))
+    rates = {}
+    for workers in (1, 0):
+        seconds, peak_mb = _command(
+            "track", path, "-o", folder / f"tracks{workers}.csv", "--workers", workers
+        )
+        rates[workers] = count / seconds
+        print(
+            f"spaam track --workers {workers}: {seconds:.1f} s, {count / seconds:,.0f} detections/s, {peak_mb:.0f} MB"
+        )
+    print("same tracks:", (folder / "tracks0.csv").read_bytes() == (folder / "tracks1.csv").read_bytes())
+    for name, track, frame_count in (
+        ("trackpy, all frames", track_with_trackpy, None),
+        (f"Stone Soup, {_STONE_SOUP_FRAMES} frames", track_with_stone_soup, _STONE_SOUP_FRAMES),
+    ):
+        rate = _alone(_peer_rate, track, path, frame_count)
+        print(f"{name}: {rate:,.0f} detections/s; spaam is {rates[0] / rate:.1f} times as fast")
+
+
+def scaling(scenes: Path, folder: Path) -> None:
+    first = None
+    for vehicles, frames in ((1000, 120), (1000, 1200), (10_000, 120), (50_000, 120)):
+        timing = _alone(_city, vehicles, frames)
+        first = first or timing
+        print(
+            f"{vehicles:,} vehicles, {frames} frames: {timing.seconds:.1f} s ({timing.seconds / first.seconds:.1f} times), "
+            f"{timing.microseconds:.1f} us a detection, {timing.peak_mb:.0f} MB"
+        )
+
+
+def stages(scenes: Path, folder: Path) -> None:
+    for workers in (1, 0):
+        timing = _alone(_city, 10_000, 120, workers, timed=range(60, 120))
+        shares = ", ".join(
+            f"{name} {seconds / timing.seconds:.0%}" for name, seconds in timing.stages.most_common()
+        )
+        print(f"10,000 vehicles, workers={workers}: {timing.microseconds:.1f} us a detection; {shares}")
+
+
+def stress(scenes: Path, folder: Path) -> None:
+    usual = _alone(_city, 2000, 80, timed=_BURST).microseconds
+    print(f"2,000 vehicles: {usual:.1f} us a detection")
+    for name, options in (("gridlock", {"gridlock": True}), ("ten times the clutter", {"burst": 10})):
+        cost = _alone(_city, 2000, 80, timed=_BURST, **options).microseconds
+        print(f"{name}: {cost:.1f} us a detection ({cost / usual:.1f} times)")
+
+
+def _map_seconds(path: Path) -> float:
+    warm_up()
+    started = time.perf_counter()
+    Tracker(roads=read_roads(path), lonlat=True).push(Frame(0, 0, [(10.1, 50.1)]))
+    return time.perf_counter() - started
+
+
+def start(scenes: Path, folder: Path) -> None:
+    side = 224  # Blocks of about 100 m, each side a road of its own.
+    corners = [(10 + 0.0014 * i, 50 + 0.0009 * j) for i in range(side + 1) for j in range(side + 1)]
+    ends = [
+        (k, k + step) for k in range(side * (side + 1)) for step in (1, side + 1) if k % (side + 1) < side
+    ]
+    lines = [{"type": "LineString", "coordinates": [corners[a], corners[b]]} for a, b in ends]
+    features = [{"type": "Feature", "properties": {}, "geometry": line} for line in lines]
+    (folder / "map.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    print(
+        f"a map of {len(lines):,} segments, from file to first frame: {_alone(_map_seconds, folder / 'map.geojson'):.1f} s"
+    )
+    simulate(20, 30).write(folder)
+    small = (
+        "track",
+        folder / "detections.csv",
+        "--roads",
+        folder / "roads.geojson",
+        "-o",
+        folder / "small.csv",
+    )
+    for name, arguments in (("spaam --help", ("--help",)), ("spaam track, 20 vehicles and 30 frames", small)):
+        print(f"{name}: {np.median([_command(*arguments)[0] for _ in range(5)]):.2f} s")
+
+
+PARTS = {part.__name__: part for part in (peers, scaling, stages, stress, start)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time the tracker, beside its peers and under load.")
+    parser.add_argument("scenes", type=Path, help="the folder that holds wpafb-full")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    _alone(warm_up)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.parts or PARTS:
+            print(f"\n{name}", flush=True)
+            PARTS[name](arguments.scenes, Path(folder))
+
+
+if __name__ == "__main__":
+    main()
