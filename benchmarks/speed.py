@@ -96,9 +96,8 @@ def peers(scenes: Path, folder: Path) -> None:
             "track", path, "-o", folder / f"tracks{workers}.csv", "--workers", workers
         )
         rates[workers] = count / seconds
-        print(
-            f"spaam track --workers {workers}: {seconds:.1f} s, {count / seconds:,.0f} detections/s, {peak_mb:.0f} MB"
-        )
+        figures = f"{seconds:.1f} s, {count / seconds:,.0f} detections/s, {peak_mb:.0f} MB"
+        print(f"spaam track --workers {workers}: {figures}")
     print("same tracks:", (folder / "tracks0.csv").read_bytes() == (folder / "tracks1.csv").read_bytes())
     for name, track, frame_count in (
         ("trackpy, all frames", track_with_trackpy, None),
@@ -114,7 +113,8 @@ def scaling(scenes: Path, folder: Path) -> None:
         timing = _alone(_city, vehicles, frames)
         first = first or timing
         print(
-            f"{vehicles:,} vehicles, {frames} frames: {timing.seconds:.1f} s ({timing.seconds / first.seconds:.1f} times), "
+            f"{vehicles:,} vehicles, {frames} frames: {timing.seconds:.1f} s "
+            f"({timing.seconds / first.seconds:.1f} times), "
             f"{timing.microseconds:.1f} us a detection, {timing.peak_mb:.0f} MB"
         )
 
@@ -152,9 +152,8 @@ def start(scenes: Path, folder: Path) -> None:
     lines = [{"type": "LineString", "coordinates": [corners[a], corners[b]]} for a, b in ends]
     features = [{"type": "Feature", "properties": {}, "geometry": line} for line in lines]
     (folder / "map.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
-    print(
-        f"a map of {len(lines):,} segments, from file to first frame: {_alone(_map_seconds, folder / 'map.geojson'):.1f} s"
-    )
+    seconds = _alone(_map_seconds, folder / "map.geojson")
+    print(f"a map of {len(lines):,} segments, from file to first frame: {seconds:.1f} s")
     simulate(20, 30).write(folder)
     small = (
         "track",

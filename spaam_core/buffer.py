@@ -30,7 +30,7 @@ class OpenFrame(NamedTuple):
     """A frame that is not final yet. Its detections are in the order of its rows."""
 
     frame: Frame
-    index: int  # how many frames came before
+    ordinal: int  # how many frames came before
     time: float  # since the feed began
 
 

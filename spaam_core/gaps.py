@@ -24,7 +24,7 @@ class GapFiller:
             first = max(int(np.searchsorted(self.times, frames[0].frame.time - longest_gap_s)) - 1, 0)
             self.numbers = np.append(self.numbers[first:], [held.frame.number for held in frames])
             self.times = np.append(self.times[first:], [held.frame.time for held in frames])
-            self.end_index = frames[-1].index + 1
+            self.end_index = frames[-1].ordinal + 1
 
     def fill(self, segments: Segments, rows: Ints, buffer: Buffer) -> Segments:
         """The same segments, with a point in each frame between two detections. `rows` are their points'."""

@@ -15,6 +15,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordered arithmetic is allowed; assuming that there are no infinities is not.
 _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
+# numba's type stubs know only some of its options.
+_config: Any = numba.config
+_njit: Any = numba.njit
 _digests: dict[str, str] = {}
 
 
@@ -37,22 +40,24 @@ def scan(function: F) -> F:
 
 
 def _compile(function: F, **options: bool) -> F:
+    if _config.DISABLE_JIT:
+        return function
     # numba checks only a kernel's own file before it reuses cached code, although that code holds copies
     # of kernels from other files. A folder for each state of those files keeps stale code out.
-    configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    configured = _config.CACHE_DIR
     root = configured or Path(
         os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "spaam", "kernels"
     )
-    numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))  # type: ignore[attr-defined]
+    _config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
     try:
-        compiled = numba.njit(
+        compiled = _njit(
             nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=_FAST_MATH, **options
         )(function)
         with suppress(RuntimeError):  # With nowhere to write, each process compiles for itself.
             compiled.enable_caching()
         return cast(F, compiled)
     finally:
-        numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+        _config.CACHE_DIR = configured
 
 
 def _digest(module_name: str) -> str:

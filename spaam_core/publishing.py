@@ -1,8 +1,10 @@
 """Turn the oldest buffered frames into segments, and the newest into provisional positions."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from spaam_core.arrays import TEXT, Flags, Ints
+from spaam_core.arrays import TEXT, Flags, Floats, Ints
 from spaam_core.association.trellis import CONTEXT_DETECTIONS, NONE, Trellis
 from spaam_core.buffer import Buffer, Ledger, OpenFrame
 from spaam_core.kernels import inlined, kernel
@@ -13,11 +15,12 @@ from spaam_core.tracks import Points, Segments
 _MOVED_M = 5.0
 
 
-def provisional(buffer: Buffer, first_new: int) -> Points:
+def provisional(buffer: Buffer, first_new: int, confidence: Floats) -> Points:
     """The newest frame's linked detections. Positions are in the tracker's metres."""
     trellis = buffer.trellis
     rows = first_new + np.flatnonzero(trellis.predecessor[first_new:] != NONE)
-    return _points(trellis, rows, _chain_ids(trellis, buffer.ledger, rows), buffer.frames[-1:], first_new)
+    points = _points(trellis, rows, _chain_ids(trellis, buffer.ledger, rows), buffer.frames[-1:], first_new)
+    return replace(points, confidence=confidence[rows - first_new])
 
 
 def finalize(
@@ -36,7 +39,7 @@ def finalize(
 
 
 def _points(trellis: Trellis, rows: Ints, track_id: Ints, frames: list[OpenFrame], first_row: int) -> Points:
-    which = trellis.frame[rows] - (frames[0].index if frames else 0)
+    which = trellis.frame[rows] - (frames[0].ordinal if frames else 0)
     number = np.array([held.frame.number for held in frames], np.int64)[which]
     time = np.array([held.frame.time for held in frames], np.float64)[which]
     ids = np.concatenate([np.empty(0, TEXT), *(held.frame.ids for held in frames)])[rows - first_row]
@@ -59,19 +62,8 @@ def _chain_ids(trellis: Trellis, ledger: Ledger, rows: Ints) -> Ints:
 def _close(
     trellis: Trellis, ledger: Ledger, end: int, give_up_before: float, min_detections: int
 ) -> tuple[Ints, Ints, Ints, Flags]:
-    """Bring the ledger up to row `end`. Returns each segment's tail, their rows and offsets, and the rows to keep."""
-    for row in range(trellis.first_open, end):
-        before = trellis.predecessor[row]
-        for axis in range(2):
-            ledger.origin[row, axis] = (
-                trellis.position[row, axis] if before == NONE else ledger.origin[before, axis]
-            )
-        if before == NONE:
-            ledger.track_id[row], ledger.length[row], ledger.sequence[row] = ledger.serial[row], 1, 0
-        else:
-            ledger.track_id[row], ledger.length[row] = ledger.track_id[before], ledger.length[before] + 1
-            ledger.sequence[row] = ledger.sequence[before]
-
+    """Each segment's tail, the segments' rows and offsets, and which rows before `end` to keep."""
+    _extend_ledger(trellis, ledger, end)
     tails, rows, offsets = np.empty(end, np.int64), np.empty(end, np.int64), np.zeros(end + 1, np.int64)
     keep = np.zeros(end, np.bool_)
     count = 0
@@ -99,6 +91,21 @@ def _close(
 
 
 @inlined
+def _extend_ledger(trellis: Trellis, ledger: Ledger, end: int) -> None:
+    for row in range(trellis.first_open, end):
+        before = trellis.predecessor[row]
+        for axis in range(2):
+            ledger.origin[row, axis] = (
+                trellis.position[row, axis] if before == NONE else ledger.origin[before, axis]
+            )
+        if before == NONE:
+            ledger.track_id[row], ledger.length[row], ledger.sequence[row] = ledger.serial[row], 1, 0
+        else:
+            ledger.track_id[row], ledger.length[row] = ledger.track_id[before], ledger.length[before] + 1
+            ledger.sequence[row] = ledger.sequence[before]
+
+
+@inlined
 def _is_vehicle(trellis: Trellis, ledger: Ledger, tail: int, min_detections: int) -> bool:
     """Whether the chain through `tail` is long enough, and has moved or stands where vehicles do."""
     length, away, standing, ahead = ledger.length[tail] - 1, 0, 0, 0
@@ -111,7 +118,7 @@ def _is_vehicle(trellis: Trellis, ledger: Ledger, tail: int, min_detections: int
             trellis.position[row, 1] - ledger.origin[tail, 1],
         )
         length, ahead = length + 1, ahead + 1
-        away += dx * dx + dy * dy > _MOVED_M**2
+        away += 1 if dx * dx + dy * dy > _MOVED_M**2 else 0
         standing += ledger.may_stand[row]
         if length >= min_detections and away >= min(2, min_detections - 1):
             return True
@@ -121,7 +128,7 @@ def _is_vehicle(trellis: Trellis, ledger: Ledger, tail: int, min_detections: int
 
 @inlined
 def _list_rows(trellis: Trellis, tail: int, rows: Ints, offset: int) -> int:
-    """Write the open rows of the chain that leads to `tail`, oldest first, and return the offset after them."""
+    """Write the open rows of the chain to `tail`, oldest first, and return the offset after them."""
     end, row = offset, tail
     while row >= trellis.first_open:
         end, row = end + 1, trellis.predecessor[row]

@@ -69,8 +69,11 @@ class Tracker:
     def link(self, frame: Frame) -> Points:
         """The quick half of `push`: take the next frame, and return its provisional positions."""
         run, first_new = self._take(frame)
+        if run.engine is None or not len(frame):
+            return Points.empty()
+        confidence = run.engine.assess(first_new)
         with self.work.stage("publish"):
-            return run.unproject(publishing.provisional(run.buffer, first_new))
+            return run.unproject(publishing.provisional(run.buffer, first_new, confidence))
 
     def advance(self) -> Segments:
         """The slow half of `push`: re-estimate links, and finalize the frames that cannot wait longer."""

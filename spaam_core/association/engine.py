@@ -1,10 +1,10 @@
 """How the tracker drives a method, and the choice of one."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from spaam_core.arrays import Arrays
+from spaam_core.arrays import Arrays, Floats
 from spaam_core.association.spaam import Spaam
 from spaam_core.association.trellis import Method
 from spaam_core.buffer import Buffer
@@ -16,6 +16,9 @@ from spaam_core.work import Work
 class Engine(Protocol):
     def link(self, first_new: int, work: Work) -> None:
         """Link the newest frame, the rows from `first_new` on."""
+
+    def assess(self, first_new: int) -> Floats:
+        """The confidence of the links just made, for provisional positions. It changes nothing."""
 
     def refine(self, effort: int, work: Work) -> None:
         """Called after every frame, to improve the newest links when that is due."""
@@ -38,6 +41,9 @@ class _Stateless:
 
     def link(self, first_new: int, work: Work) -> None:
         self._method.link(self._buffer.trellis, first_new, work)
+
+    def assess(self, first_new: int) -> Floats:
+        return self._buffer["confidence"][first_new:]
 
     def refine(self, effort: int, work: Work) -> None:
         """They re-estimate the whole block at once, in `conclude`."""

@@ -52,7 +52,7 @@ def make_found() -> Found:
 
 @kernel
 def index_heads(scene: Scene, rows: Ints, first_look: int, look_time: Floats) -> Heads:
-    """Index these rows: each by its own frame if `look_time` covers it, and again if it may end a long gap."""
+    """Index each row by its own frame if `look_time` covers it, and again if it may end a long gap."""
     last_look = first_look + len(look_time) - 1
     keys, owners = np.empty(2 * len(rows), np.int64), np.empty(2 * len(rows), np.int32)
     count = 0
@@ -85,7 +85,7 @@ def index_heads(scene: Scene, rows: Ints, first_look: int, look_time: Floats) ->
 
 @inlined
 def may_resume(scene: Scene, row: int) -> bool:
-    """Whether this looks like a vehicle coming back into view: a track goes on from it, but hardly leads to it."""
+    """Whether this may be a vehicle back in view: a track goes on from it, but hardly leads to it."""
     before = scene.predecessor[row]
     if scene.successor[row] == NONE and before == NONE:
         return scene.sites[row].look >= scene.newest_look - 1
@@ -106,7 +106,7 @@ def is_loose(scene: Scene, tail: int) -> bool:
 
 @inlined
 def candidates(scene: Scene, heads: Heads, m: Motion, tail: int, looks: int, far: bool, found: Found) -> int:
-    """Fill `found` with heads up to `looks` frames after `tail`, and with later ones if `far`. Returns how many."""
+    """Find and count heads up to `looks` frames after `tail`; if `far`, round corners and later too."""
     site, count = scene.sites[tail], 0
     for look in range(max(site.look + 1, heads.first_look), min(site.look + looks, heads.last_look) + 1):
         dt = heads.look_time[look - heads.first_look] - site.t

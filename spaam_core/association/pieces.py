@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
+from spaam_core.arrays import Flags, Floats, Ints, Records
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, kernel
 from spaam_core.models.cells import scatter
@@ -42,7 +42,7 @@ class Window(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    table: np.ndarray
+    table: Records
     heads: Ints  # the open heads, which come first in the table
     piece_of_head: Ints  # by row, counted from the window's first
     dissolved: int
@@ -94,7 +94,7 @@ def cut(scene: Scene, horizon: Floats, window: Window) -> Pieces:
 
 
 @inlined
-def _walk(scene: Scene, window: Window, open_head: Flags, head: int, piece: np.void) -> None:
+def _walk(scene: Scene, window: Window, open_head: Flags, head: int, piece: Records) -> None:
     row, length, price = head, 1, scene.sites[head].step
     while True:
         after = scene.successor[row]

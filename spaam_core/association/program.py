@@ -11,7 +11,7 @@ far from the optimum, which bounds the time; their answer is never worse than th
 import logging
 import math
 import threading
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import highspy
 import numpy as np
@@ -139,7 +139,7 @@ def _run_highs(program: Program, time_limit_s: float, integral: bool) -> _Answer
     return _Answer(np.array(highs.getSolution().col_value) if feasible else None, "timeout")
 
 
-def _load(highs: highspy.Highs, program: Program, integral: bool) -> None:
+def _load(highs: Any, program: Program, integral: bool) -> None:
     count, ones = len(program.cost), np.ones(program.row_count)
     kinds: Ints = np.full(count, int(integral), np.int32)
     highs.passModel(

@@ -5,6 +5,8 @@ the models learn from the frames that have settled. The largest window runs just
 final, when the most is known.
 """
 
+from functools import partial
+
 import numpy as np
 
 from spaam_core.arrays import Arrays, Floats
@@ -12,8 +14,9 @@ from spaam_core.association.gating import index_heads
 from spaam_core.association.hypotheses import adopt, as_program, list_hypotheses
 from spaam_core.association.pieces import Window, cut
 from spaam_core.association.program import solve
+from spaam_core.association.trellis import NONE
 from spaam_core.buffer import Buffer
-from spaam_core.models.confidence import contenders, find_rivals, weigh
+from spaam_core.models.confidence import Rivals, contenders, find_rivals, marginals, record
 from spaam_core.models.likelihood import NEAR_LOOKS
 from spaam_core.models.memory import memory_of, recall
 from spaam_core.models.tuning import Tuning
@@ -55,6 +58,15 @@ class Spaam:
         self._begin(work)
         self._reestimate(self.world.newest_look - 1, self.world.newest_look, dissolve=False)
 
+    def assess(self, first_new: int) -> Floats:
+        confidence = np.ones(len(self.buffer) - first_new)
+        if window := self._window(self.world.newest_look - 1, self.world.newest_look, False):
+            with self._work.stage("confidence"):
+                rivals, chance = self._weigh(window)
+                linked = rivals.heads[:, 0] != NONE
+                confidence[rivals.heads[linked, 0] - first_new] = chance[linked]
+        return confidence
+
     def refine(self, effort: int, work: Work, force: bool = False) -> None:
         newest = self.world.newest_look
         fresh = newest - self._refined
@@ -64,7 +76,9 @@ class Spaam:
         self._refined = newest
         with work.stage("calibrate"):
             first = max(newest - fresh - 6, self._oldest)
-            self.world.register(self._starts[first - self._oldest :], fixed=min(2, first - self._oldest))
+            self.world.registrar.fit(
+                self.world.links, self._starts[first - self._oldest :], fixed=min(2, first - self._oldest)
+            )
             self.world.renew(
                 self._row(first + 2 if first > self._oldest else first),
                 len(self.buffer),
@@ -95,14 +109,13 @@ class Spaam:
             last = min(start + size - 1, newest)
             done = min(start + STRIDE, closing if newest - closing < SETTLED_AGE + 2 * STRIDE else newest)
             with work.stage("calibrate"):
-                self.world.renew(self._row(start + 1), self._row(last + 1))
+                self.world.renew(self._row(start + 1), self._row(last + 1), 0.0)
             for _ in range(FINALS if effort else 0):
                 self._judge(start, last)
                 self._reestimate(start, last)
             self._judge(start, min(done + 1, newest))
             with work.stage("calibrate"):
-                self.world.calibrate(self._row(start + 1), self._row(done + 1))
-                self.world.learn_ends(self._row(start + 1), self._row(done + 1))
+                self.world.conclude(self._row(start + 1), self._row(done + 1))
             self._concluded = done
 
     def memory(self) -> Arrays:
@@ -148,14 +161,15 @@ class Spaam:
         window = self._window(start, last, True)
         if window is None:
             return
-        scene = self.world.scene
         with self._work.stage("confidence"):
-            rivals, rows = contenders(scene, self.buffer["horizon"], window.first, window.end, window.reach)
-            heads = index_heads(scene, rows, *self._looks(window))
-            self._workers.over_range(
-                lambda first, end: find_rivals(scene, heads, rivals, first, end), len(rivals.tails)
-            )
-            weigh(scene, rivals, window.first)
+            record(self.world.scene, *self._weigh(window))
+
+    def _weigh(self, window: Window) -> tuple[Rivals, Floats]:
+        scene = self.world.scene
+        rivals, rows = contenders(scene, self.buffer["horizon"], window.first, window.end, window.reach)
+        heads = index_heads(scene, rows, *self._looks(window))
+        self._workers.over_range(partial(find_rivals, scene, heads, rivals), len(rivals.tails))
+        return rivals, marginals(rivals, window.first, len(self.buffer))
 
     def _window(self, start: int, last: int, dissolve: bool, stir: bool = False) -> Window | None:
         first, end = self._row(start + 1), self._row(last)

@@ -54,7 +54,7 @@ def _points(batch: Batch) -> Points:
     time: Floats = frame.astype(np.float64)
     if "time" in batch:
         time = batch.dates("time") if batch.holds_dates("time") else batch.numbers("time")
-    ids = np.full(len(batch), "", TEXT)
+    ids: Texts = np.full(len(batch), "", TEXT)
     if "detection_id" in batch:
         ids = to_texts(pc.replace_substring_regex(batch.ids("detection_id"), f"^'({FORMULA})", r"\1"))
     position = np.column_stack([_optional(batch, role) for role in axes_of(batch) or ("x", "y")])

@@ -13,7 +13,7 @@ import numpy as np
 from spaam_core.arrays import Floats, Ints
 from spaam_core.association.gating import Heads, candidates, is_loose, make_found, may_resume
 from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, kernel
+from spaam_core.kernels import inlined, kernel, scan
 from spaam_core.models.likelihood import LOOKAHEAD, NEAR_LOOKS, Scene, end_cost, link_cost, stored_end_cost
 from spaam_core.models.motion import load
 
@@ -37,7 +37,7 @@ class Rivals(NamedTuple):
 
 @kernel
 def contenders(scene: Scene, horizon: Floats, first: int, end: int, reach: int) -> tuple[Rivals, Ints]:
-    """Room for the rivals of the links from before row `end` to row `first` or later, and the heads in play."""
+    """Room for the rivals of the links from before row `end` to `first` or later, and the heads in play."""
     tails, heads = np.empty(end, np.int32), np.empty(len(horizon) - first, np.int32)
     count, first_t = 0, scene.sites[first].t
     for row in range(end):
@@ -153,7 +153,7 @@ def _alone_cost(scene: Scene, row: int) -> float:
 
 @inlined
 def _release_cost(scene: Scene, head: int, incumbent: int) -> float:
-    """About what the rest pays if `head` leaves its place: its track misses a frame, or takes the incumbent."""
+    """About what `head`'s track pays if it loses `head`: it misses a frame, or takes the incumbent."""
     if scene.predecessor[head] == NONE and scene.successor[head] == NONE:
         return 0.0
     a, b = scene.sites[head], scene.sites[incumbent]
@@ -179,48 +179,45 @@ def _keep_best(rivals: Rivals, k: int, head: int, odds: float) -> None:
 
 
 @kernel
-def weigh(scene: Scene, rivals: Rivals, first: int) -> None:
-    """Set the confidence of the tails' links, and the restlessness of the tails that have none."""
+def marginals(rivals: Rivals, first: int, end: int) -> Floats:
+    """For each tail, the chance of its incumbent link, or of any link if it has none.
+
+    The heads are rows `first` to `end`.
+    """
     claims = np.zeros_like(rivals.odds)  # each tail's message to each of its heads
-    demand = np.ones(len(scene.sites) - first)  # 1 and the sum of the messages to each head
-    offer = np.empty(_LINKS)
-    for turn in range(_ROUNDS + 1):
+    demand = np.ones(end - first)  # 1 and the sum of the messages to each head
+    offer, chance = np.empty(_LINKS), np.empty(len(rivals.tails))
+    for _ in range(_ROUNDS):
         for k in range(len(rivals.tails)):
             total = 1.0
             for slot in range(_LINKS):
-                head = rivals.heads[k, slot]
-                offer[slot] = (
-                    0.0
-                    if head == NONE
-                    else rivals.odds[k, slot] / max(demand[head - first] - claims[k, slot], 1.0)
-                )
-                total += offer[slot]
-            if turn == _ROUNDS:
-                _conclude(scene, rivals, k, offer[0] / total, 1.0 - 1.0 / total)
-                continue
+                head, offer[slot] = rivals.heads[k, slot], 0.0
+                if head != NONE:
+                    offer[slot] = rivals.odds[k, slot] / max(demand[head - first] - claims[k, slot], 1.0)
+                    total += offer[slot]
             for slot in range(_LINKS):
                 if rivals.heads[k, slot] != NONE:
                     claim = rivals.odds[k, slot] / max(total - offer[slot], 1.0)
                     demand[rivals.heads[k, slot] - first] += claim - claims[k, slot]
                     claims[k, slot] = claim
-    for k in range(len(rivals.tails)):
-        head = rivals.heads[k, 0]
-        if head != NONE:
-            scene.confidence[head] /= 1.0 + rivals.swap_odds[k]
-            if scene.sites[head].look < scene.newest_look:
-                scene.sites[rivals.tails[k]].restless = 1.0 - scene.confidence[head]
-            if scene.successor[head] != NONE and head <= rivals.tails[-1]:
-                scene.confidence[scene.successor[head]] /= 1.0 + rivals.swap_odds[k]
+            chance[k] = 1.0 - 1.0 / total if rivals.heads[k, 0] == NONE else offer[0] / total
+    return chance
 
 
-@inlined
-def _conclude(scene: Scene, rivals: Rivals, k: int, incumbent: float, linked: float) -> None:
-    if rivals.heads[k, 0] == NONE:
-        site = scene.sites[rivals.tails[k]]
-        site.restless = (
-            linked
-            if site.look < scene.newest_look - NEAR_LOOKS
-            else max(linked, scene.tuning.settled_doubt * 2)
-        )
-    else:
-        scene.confidence[rivals.heads[k, 0]] = incumbent
+@scan
+def record(scene: Scene, rivals: Rivals, chance: Floats) -> None:
+    """Set the confidence of the tails' links, and how restless each tail is."""
+    for k in range(len(chance)):
+        if rivals.heads[k, 0] != NONE:
+            scene.confidence[rivals.heads[k, 0]] = chance[k]
+    for k in range(len(chance)):
+        site, head = scene.sites[rivals.tails[k]], rivals.heads[k, 0]
+        if head == NONE:
+            awaits_frames = site.look >= scene.newest_look - NEAR_LOOKS
+            site.restless = max(chance[k], 2.0 * scene.tuning.settled_doubt * awaits_frames)
+            continue
+        scene.confidence[head] /= 1.0 + rivals.swap_odds[k]
+        if scene.sites[head].look < scene.newest_look:
+            site.restless = 1.0 - scene.confidence[head]
+        if scene.successor[head] != NONE and head <= rivals.tails[-1]:
+            scene.confidence[scene.successor[head]] /= 1.0 + rivals.swap_odds[k]

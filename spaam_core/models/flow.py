@@ -91,7 +91,7 @@ def locate(flow: Cells, sites: Records, first: int, end: int) -> None:
 
 @inlined
 def consult(square: Records, vx: float, vy: float, noise: float) -> tuple[float, float, float]:
-    """For a velocity measured with this variance: the flow's weight, its density there, and its likeness (0 to 1)."""
+    """The flow's weight, and its density and likeness (0 to 1) at a velocity of this variance."""
     total = density = likeness = 0.0
     for k in range(STREAMS):
         weight = square.weight[k]

@@ -81,7 +81,9 @@ def link_cost(scene: Scene, m: Motion, tail: int, head: int) -> tuple[float, Mot
         on_road = _road_factor(scene, tail, head, dx, dy)
         if m.seen < 2.0:
             blind = _any_velocity(math.sqrt(squared_m) / dt) * (1.0 + 2.0 * b.on_road)
-            density = (blind * on_road * (1.0 - 0.95 * trust) + trust * usual) / (dt * dt)
+            density = (blind * on_road * (1.0 - (1.0 - scene.tuning.blind_floor) * trust) + trust * usual) / (
+                dt * dt
+            )
             after = from_step(scene.dynamics, 2.0, dx, dy, dt, 0.0)
         else:
             density, after = follow(scene.dynamics, m, dx, dy, dt)
@@ -111,7 +113,9 @@ def end_cost(scene: Scene, seen: float, squared_speed: float, row: int) -> float
     unseen = scene.gaps[min(scene.newest_look - site.look, len(scene.gaps) - 1), 1]
     waited_s = min(scene.newest_t - site.t, scene.max_stop_s)
     still_waiting = 1.0 / (1.0 + waited_s / _WAIT_SCALE_S) ** 1.5
-    return -math.log(min(1.0, site.end + unseen + stop_chance(scene, squared_speed) * still_waiting))
+    return -math.log(
+        min(1.0, scene.tuning.end_share + unseen + stop_chance(scene, squared_speed) * still_waiting)
+    )
 
 
 @inlined

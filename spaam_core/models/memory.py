@@ -10,7 +10,6 @@ from spaam_core.models.motion import Dynamics, first_sight, resumed, save
 from spaam_core.models.world import World
 from spaam_core.smoothing import smooth
 
-
 # Squares with less evidence are many, say little, and are soon learnt again.
 _MIN_FLOW_WEIGHT = 3.0
 _MIN_PLACE_DETECTIONS = 4.0
@@ -31,11 +30,11 @@ def memory_of(world: World) -> Arrays:
         "velocity": motion[:, 3:5].astype(np.float16),
         "heading": motion[:, 5:7].astype(np.float16),
         "looks": np.array([world.newest_look - open_looks, world.fresh_look, world.looks_learnt]),
-        "jump": world.jump,
+        "jump": world.registrar.jump,
         "flow_squares": world.flow.keys[square],
         "flow_streams": np.clip(streams[square, :, stream], -6e4, 6e4).astype(np.float16),
         "place_squares": world.places.keys[known],
-        "place_counts": world.places.records[known].view(np.float32).reshape(-1, 4),
+        "place_counts": world.places.records[known].view(np.float32).reshape(-1, 2),
         **{
             f"sensor_{name}": np.array([mean.value, mean.weight]) for name, mean in vars(world.sensor).items()
         },
@@ -55,14 +54,18 @@ def recall(world: World, memory: Arrays) -> None:
     sites["t"], sites["look"], sites["restless"] = buffer["time"], look, 1.0
     world.newest_t = float(buffer["time"].max(initial=-np.inf))
     world.snap(0)
-    world.appraise(0, len(buffer))
+    world.appraise(0, len(buffer), 0.0)
     kinematics = np.hstack([velocity, heading]).astype(np.float64)
     _resume_filters(world.scene.dynamics, seen.astype(np.int64), kinematics, buffer["motion"])
 
 
 def _recall_models(world: World, memory: Arrays) -> None:
     newest, fresh, world.looks_learnt = memory["looks"].tolist()
-    world.newest_look, world.fresh_look, world.jump = int(newest), int(min(fresh, newest + 1)), memory["jump"]
+    world.newest_look, world.fresh_look, world.registrar.jump = (
+        int(newest),
+        int(min(fresh, newest + 1)),
+        memory["jump"],
+    )
     for name, mean in vars(world.sensor).items():
         mean.value, mean.weight = memory.get(f"sensor_{name}", np.array([mean.value, mean.weight])).tolist()
     keys, first, square = np.unique(memory["flow_squares"], return_index=True, return_inverse=True)

@@ -190,7 +190,7 @@ def _update(
         _velocity_noise(agility.calm, squared_speed, dt),
         _velocity_noise(agility.manoeuvre, squared_speed, dt),
     )
-    # Each mode's covariance of position and of velocity with the detection, and its precision of the detection.
+    # For each mode: the covariance of position and velocity with the detection, and its precision.
     cp, cv = s.pp + dt * (2.0 * s.pv + dt * (s.vv + q / 3.0)), s.pv + dt * (s.vv + q / 2.0)
     mp, mv = cp + dt * dt * r / 3.0 + agility.jump, cv + dt * r / 2.0
     calm, wild = 1.0 / (cp + noise), 1.0 / (mp + noise + agility.outlier)

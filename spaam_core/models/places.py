@@ -1,4 +1,4 @@
-"""Where clutter lies and where tracks start and end, learnt from the feed."""
+"""How dense detections and clutter are in each place, learnt from the feed."""
 
 import math
 from typing import NamedTuple
@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.arrays import Records
-from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, scan
 from spaam_core.models.cells import Cells, claim, find
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
 
 SIDE_M = 32.0
-# Counts of detections: all of them, and those that were clutter, started a track, or ended one.
-PLACE = np.dtype([(name, np.float32) for name in ("detections", "clutter", "births", "ends")], align=True)
+# Counts of detections: all of them, and those that were clutter.
+PLACE = np.dtype([(name, np.float32) for name in ("detections", "clutter")], align=True)
 
 _SPLITTING_SHARE = 0.025
 
@@ -45,19 +44,10 @@ def learn_clutter(places: Cells, sites: Records, links: Links, first: int, end: 
 
 
 @scan
-def learn_ends(places: Cells, sites: Records, links: Links, first: int, end: int, rates: Rates) -> None:
-    """Count where tracks start and end. That takes longer to be sure of than what is clutter."""
-    for row in range(first, end):
-        site = sites[row]
-        if links.predecessor[row] == NONE and in_track(links, row) and site.look > rates.fresh_look + 2:
-            places.records[claim(places, site.x, site.y)].births += 1.0
-        elif links.successor[row] == NONE and in_track(links, row):
-            places.records[claim(places, site.x, site.y)].ends += 1.0
-
-
-@scan
-def appraise(places: Cells, sites: Records, first: int, end: int, rates: Rates, tuning: Tuning) -> None:
-    """Set the clutter density, birth cost and end chance of these rows."""
+def appraise(
+    places: Cells, sites: Records, first: int, end: int, rates: Rates, tuning: Tuning, hope: float
+) -> None:
+    """Set the clutter density and the birth cost of these rows."""
     prior = tuning.place_prior
     shadow_density = tuning.shadow_density * splitting(rates)
     for row in range(first, end):
@@ -71,10 +61,8 @@ def appraise(places: Cells, sites: Records, first: int, end: int, rates: Rates, 
             / (place.detections + prior)
         )
         clutter += tuning.twin_gain * site.twin * rates.twin_share + site.shadow * shadow_density
-        vehicles = place.detections - place.clutter + prior
-        births = (max(place.births - 0.7, 0.0) + prior * tuning.birth_share) / (place.detections + prior)
+        births = tuning.birth_share
         if site.look <= rates.fresh_look + 2:
             births += 0.7 * 0.2 ** (site.look - rates.fresh_look)
         site.clutter = math.log(clutter)
-        site.birth = site.clutter - math.log(density * births)
-        site.end = (max(place.ends - 0.7, 0.0) + prior * tuning.end_share) / vehicles
+        site.birth = site.clutter - math.log(density * births) - hope

@@ -12,17 +12,16 @@ import numpy as np
 from spaam_core.arrays import Floats, Ints, Records
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import kernel
+from spaam_core.models.sensor import NORMAL_MEDIAN
 from spaam_core.models.sites import Links
 
 # The tracks that vote on a jump, and the fewest whose vote counts.
 _MAX_VOTERS = 100
 _MIN_VOTERS = 8
 _MAX_JUMP_M = 24.0
-_BIN_M = 1.5
 _SKEWS = (0.0, -0.08, 0.08, -0.16, 0.16, -0.24, 0.24, -0.32, 0.32, -0.4, 0.4)  # of the frame interval
 # The stretches of track that are fitted in each frame.
 _MAX_STRETCHES = 400
-MAX_SKEW = 0.45
 
 
 class Stretches(NamedTuple):
@@ -179,4 +178,4 @@ def measure_noise(stretches: Stretches, change: Floats) -> float:
     left = stretches.residual - np.einsum("ki,kij->kj", stretches.weights[stretches.frame], shifts)
     heading = np.arctan2(stretches.velocity[:, 1], stretches.velocity[:, 0])
     across = left[:, 1] * np.cos(heading) - left[:, 0] * np.sin(heading)
-    return float(np.median(np.abs(across)) / 0.6745) ** 2
+    return float(np.median(np.abs(across)) / NORMAL_MEDIAN) ** 2

@@ -14,6 +14,8 @@ from spaam_core.models.twins import is_close
 
 # No vehicle follows another within a few metres at this speed.
 _FREE_FLOW_MPS = 8.0
+# The median size of a unit normal error.
+NORMAL_MEDIAN = 0.6745
 _MIN_NOISE = 0.15**2
 # Gaps longer than this many frames are all alike.
 _MAX_LOOKS = 256
@@ -50,6 +52,13 @@ class Sensor:
 
     def learn_stops(self, sites: Records, links: Links, first: int, end: int, stop_mps: float) -> None:
         self.stop_share.add(*_count_stops(sites, links, first, end, stop_mps))
+
+    def learn_interval(self, interval_s: float) -> None:
+        self.interval_s.add(interval_s, 1, memory=20)
+
+    def learn_jitter(self, steps_m: Floats) -> None:
+        """From the differences between the shifts of consecutive frames."""
+        self.jitter.add(float(np.median(steps_m**2)) / (2 * NORMAL_MEDIAN**2), 1, memory=10)
 
     def learn_noise(self, variance: float, samples: int) -> None:
         self.noise.add(max(variance, _MIN_NOISE) * samples, samples)

@@ -19,7 +19,6 @@ SITE = np.dtype(
         ("flow", np.int32),  # slot in the flow table
         ("clutter", np.float32),  # log of false detections per m² here
         ("birth", np.float32),  # the cost of a track that starts here
-        ("end", np.float32),  # the chance that a vehicle seen here is never seen again
         ("twin", np.float32),  # how much it looks like a second detection of its neighbour, per m²
         ("twin_offset", np.int32),  # rows to that neighbour
         ("shadow", np.float32),  # 0 to 1: that it follows the neighbour too closely to be another vehicle

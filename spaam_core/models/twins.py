@@ -95,7 +95,5 @@ def _velocity(sites: Records, links: Links, row: int) -> tuple[float, float]:
 def find_queues(sites: Records, links: Links, first: int, end: int, may_stand: Ints) -> None:
     """Mark the rows that have a tracked neighbour a vehicle's distance away, as in a queue."""
     for row in range(first, end):
-        may_stand[row] = 0
         other = row + sites[row].twin_offset
-        if other != row and first <= other < end and in_track(links, other):
-            may_stand[row] = 1
+        may_stand[row] = other != row and first <= other < end and in_track(links, other)

@@ -56,7 +56,7 @@ def build_network(road_map: RoadMap | None, projection: Projection) -> RoadNetwo
 
 def _cut(road_map: RoadMap, vertices_m: Floats) -> tuple[Records, Records, int]:
     road = np.repeat(np.arange(len(road_map)), np.diff(road_map.offsets))
-    placed = np.isfinite(vertices_m).all(axis=1)  # The far side of the Earth is not on the plane.
+    placed = np.isfinite(vertices_m.sum(axis=1))  # The far side of the Earth is not on the plane.
     tail = np.flatnonzero((road[:-1] == road[1:]) & placed[:-1] & placed[1:])
     if not len(tail):
         return np.empty(0, EDGE), np.empty(0, SEGMENT), 0
