@@ -13,8 +13,6 @@ import numpy as np
 from spaam_core.arrays import Flags, Floats, Ints
 from spaam_core.kernels import inlined, kernel, scan
 
-# Prices settle within a few sweeps or not at all.
-_SWEEPS = 12
 # The margin of a row that has one column only. Any positive number serves.
 _LONE_MARGIN = 50.0
 _TOLERANCE = 1e-7
@@ -43,7 +41,7 @@ class Groups(NamedTuple):
 
 
 @kernel
-def presolve(program: Program, shortlist_cost: float) -> tuple[Flags, Ints, Floats]:
+def presolve(program: Program, sweeps: int, shortlist_cost: float) -> tuple[Flags, Ints, Floats]:
     """The columns proved optimal, the columns left for the solver, and every column's reduced cost.
 
     A large component keeps only the columns whose reduced cost is below `shortlist_cost`, with the
@@ -63,7 +61,7 @@ def presolve(program: Program, shortlist_cost: float) -> tuple[Flags, Ints, Floa
     reduced = program.cost.copy()
     gap = np.full(program.row_count, -1.0)  # by root; negative once settled
     for root in range(program.row_count):
-        if not _price(row_groups, root, by_row, reduced):
+        if not _price(row_groups, root, by_row, reduced, sweeps):
             gap[root] = 0.0
     for column in range(count):
         root = roots[program.rows[program.start[column]]]
@@ -90,10 +88,10 @@ def presolve(program: Program, shortlist_cost: float) -> tuple[Flags, Ints, Floa
 
 
 @scan
-def _price(row_groups: Groups, root: int, by_row: Groups, reduced: Floats) -> bool:
+def _price(row_groups: Groups, root: int, by_row: Groups, reduced: Floats, sweeps: int) -> bool:
     """Raise the bound one row at a time. True once each row has exactly one negative column."""
     first, end = row_groups.start[root], row_groups.start[root + 1]
-    for sweep in range(_SWEEPS):
+    for sweep in range(sweeps):
         for k in range(first, end):
             row = row_groups.members[k if sweep % 2 else first + end - 1 - k]
             best, second = _two_lowest(by_row, row, reduced)
@@ -159,9 +157,13 @@ def _find(parent: Ints, row: int) -> int:
     return row
 
 
+@kernel
 def components(program: Program) -> Ints:
     """A label for each column, shared by the columns that compete directly or through others."""
-    return _row_roots(program)[program.rows[program.start[:-1]]]
+    roots, labels = _row_roots(program), np.empty(len(program.cost), np.int32)
+    for column in range(len(labels)):
+        labels[column] = roots[program.rows[program.start[column]]]
+    return labels
 
 
 @kernel

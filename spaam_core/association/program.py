@@ -2,7 +2,7 @@
 
 1. Row prices prove the best partition of most components without a solver (`presolve.py`).
 2. HiGHS solves the linear relaxation of all the others. It is nearly always integral.
-3. HiGHS branches on the components that came out fractional.
+3. The components that came out fractional are branched on: briefly in `branching.py`, then by HiGHS.
 
 Small components are solved exactly. Large ones, as in a jam, drop the columns that the prices show to be
 far from the optimum, which bounds the time; their answer is never worse than the incumbent.
@@ -17,7 +17,8 @@ import highspy
 import numpy as np
 
 from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.association.presolve import EXACT_ROWS, Program, components, extract, presolve
+from spaam_core.association.branching import branch
+from spaam_core.association.presolve import EXACT_ROWS, Program, components, extract, group, presolve
 from spaam_core.work import Outcome, Solve, Work
 from spaam_core.workers import Workers
 
@@ -28,12 +29,15 @@ log = logging.getLogger(__name__)
 _INTEGRAL = 1e-6
 # Bounds the branching on a jam. Unlike a time limit, it gives the same answer on every run.
 _MAX_NODES = 50
-# The reduced costs up to which a large component's columns go to the relaxation, and on to branching.
-_LP_SHORTLIST = 2.0
-_MIP_SHORTLIST = 1.0
+# Rounds of presolve: the sweeps, and the reduced cost up to which a large component keeps its columns.
+# Dropping columns splits components, and many of the parts are easy.
+_ROUNDS = ((4, 3.0), (12, 1.0), (20, 0.4), (20, 0.4))
+# The same for the columns that go on from the relaxation to branching.
+_MIP_SHORTLIST = 0.05
 _MAX_MIP_COLUMNS = 1500
-# Components are dealt into batches of about this many columns, for the workers.
-_BATCH_COLUMNS = 1500
+# Components are dealt into two batches for every so many columns. The workers share them, and their number
+# does not depend on the workers, so neither does the answer.
+_BATCH_COLUMNS = 8000
 _MAX_BATCHES = 8
 _OPTIONS = {
     "output_flag": False,
@@ -63,29 +67,33 @@ def solve(
     program: Program, work: Work, time_limit_s: float = math.inf, workers: Workers | None = None
 ) -> Flags:
     """The columns of a cheapest partition. What the solver cannot finish keeps its incumbent."""
+    count = min(2 * (len(program.cost) // _BATCH_COLUMNS), _MAX_BATCHES)
+    if count:
+        chosen, batches = np.empty(len(program.cost), np.bool_), group(components(program) % count, count)
+
+        def solve_batch(k: int) -> Outcome:
+            columns = batches.members[batches.start[k] : batches.start[k + 1]].astype(np.int64)
+            chosen[columns], outcome = _solve_batch(extract(program, columns), time_limit_s)
+            return outcome
+
+        outcome = max((workers or Workers()).each(solve_batch, count), key=get_args(Outcome).index)
+    else:
+        chosen, outcome = _solve_batch(program, time_limit_s)
+    work.solves.append(Solve(program.row_count, len(program.cost), outcome))
+    return chosen
+
+
+def _solve_batch(program: Program, time_limit_s: float) -> tuple[Flags, Outcome]:
     chosen, contested = np.zeros(len(program.cost), np.bool_), np.arange(len(program.cost))
-    rest = program
-    for _ in range(2):  # Dropping columns splits components, and many of the parts are easy.
-        chosen[contested], left, reduced_cost = presolve(rest, _LP_SHORTLIST)
+    for sweeps, shortlist_cost in _ROUNDS:
+        chosen[contested], left, reduced_cost = presolve(program, sweeps, shortlist_cost)
+        if not len(left):
+            return chosen, "trivial"
         # Every partition pays each row's price once, so reduced costs have the same optimum, and
         # they start the simplex method close to it.
-        contested, rest = contested[left], extract(rest._replace(cost=reduced_cost), left)
-    outcomes: list[Outcome] = ["trivial"]
-    if len(contested):
-        count = min(1 + len(contested) // _BATCH_COLUMNS, _MAX_BATCHES)
-        batch = components(rest) * count // rest.row_count
-
-        def solve_batch(k: int) -> None:
-            columns = np.flatnonzero(batch == k)
-            if len(columns):
-                chosen[contested[columns]], outcome = _relax(extract(rest, columns), time_limit_s)
-                outcomes.append(outcome)
-
-        (workers or Workers()).each(solve_batch, count)
-    work.solves.append(
-        Solve(program.row_count, len(program.cost), max(outcomes, key=get_args(Outcome).index))
-    )
-    return chosen
+        contested, program = contested[left], extract(program._replace(cost=reduced_cost), left)
+    chosen[contested], outcome = _relax(program, time_limit_s)
+    return chosen, outcome
 
 
 def _relax(program: Program, time_limit_s: float) -> tuple[Flags, Outcome]:
@@ -97,13 +105,15 @@ def _relax(program: Program, time_limit_s: float) -> tuple[Flags, Outcome]:
     if not fractional.any():
         return chosen, outcome
     component = components(program)
-    columns = _worth_branching(program, component, fractional, np.array(_solver().getSolution().col_dual))
-    values, outcome = _run_highs(extract(program, columns), time_limit_s, integral=True)
-    if values is not None:
-        chosen[columns] = values > 0.5
+    reduced = program._replace(cost=np.array(_solver().getSolution().col_dual))
+    columns, outcome = _worth_branching(program, component, fractional, reduced.cost), "mip"
+    chosen[columns], unsolved = branch(extract(reduced, columns))
+    if len(columns := columns[unsolved]):
+        values, outcome = _run_highs(extract(program, columns), time_limit_s, integral=True)
+        chosen[columns] = False if values is None else values > 0.5
     loss = np.bincount(component, program.cost * chosen - program.cost * program.incumbent)
     worse = loss > _INTEGRAL
-    worse[component[fractional]] |= values is None
+    worse[component[columns]] |= values is None
     return np.where(worse[component], program.incumbent, chosen), outcome
 
 
@@ -111,7 +121,7 @@ def _worth_branching(program: Program, component: Ints, fractional: Flags, reduc
     """The shortlisted columns that compete with a fractional one."""
     sizes = np.diff(program.start)
     small = np.bincount(component, sizes * program.incumbent)[component] <= EXACT_ROWS
-    for limit in (_MIP_SHORTLIST, 0.3 * _MIP_SHORTLIST, _INTEGRAL):
+    for limit in (_MIP_SHORTLIST, _INTEGRAL):
         kept = np.flatnonzero(small | fractional | (sizes == 1) | (reduced_cost < limit))
         part = components(extract(program, kept))
         columns = kept[np.isin(part, part[fractional[kept]])]
