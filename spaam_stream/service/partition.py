@@ -135,7 +135,8 @@ class Partition:
         if (
             queued > _MAX_QUEUED_JOBS
             or len(committer.letters) > _MAX_QUEUED_LETTERS
-            or sum(lane.closing for lane in lanes) > self._settings.max_feeds
+            # Closed feeds are retired only after the rereading, so waiting for them before would never end.
+            or (committer.reread_done and sum(lane.closing for lane in lanes) > self._settings.max_feeds)
         ):
             self._stopped.wait(0.01)
         else:

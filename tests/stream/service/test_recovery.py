@@ -9,9 +9,11 @@ from kafka import TopicPartition
 from benchmarks.faults_check import violations
 from benchmarks.rig import wait_for
 from spaam_core import SettingsError, Tracker
+from spaam_stream.messages.frames import encode_end
 from spaam_stream.service.membership import Membership
+from spaam_stream.service.state import MANIFEST_KEY, Manifest, encode_state
 from spaam_stream.service.store import Store
-from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, offline, points_of
+from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, message, offline, points_of
 
 
 def serve_some(site, numbers):
@@ -136,6 +138,23 @@ def test_no_id_is_reused_after_a_topic_is_lost(site, topic):
     assert not violations(batches).keys() & {"segment repeated", "segment missing", "detection twice"}
     points = points_of(batches)
     assert_whole_tracks(points[points.frame >= 100], range(100, 106))
+
+
+def test_a_restore_gets_past_more_ended_feeds_than_the_limit(site):
+    """The last owner had read them all, and crashed before it had tracked any."""
+    feeds = [f"feed{k}" for k in range(3)]
+    for feed in feeds:
+        site.drive(range(4), feed, end=True)
+    *_, last = site.send(*map(message, range(20)))
+    manifest = Manifest(last + 1)
+    for name in (*feeds, "north"):
+        manifest.open_feed(name, 0, 0)
+    site.producer.send(site.topics.state, encode_state(manifest), MANIFEST_KEY).get(WAIT_S)
+    site.send(encode_end("north"))
+    site.serve(max_feeds=2)
+    assert_whole_tracks(points_of(site.batches()), range(20))
+    for feed in feeds:
+        assert_whole_tracks(points_of(site.batches(feed)), range(4))
 
 
 def test_added_partitions_are_refused(site):
