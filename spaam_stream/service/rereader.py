@@ -47,7 +47,17 @@ class Rereader:
             except OffsetOutOfRangeError:
                 self._next_offset = None
                 return None if position == offset else self.read(offset)
+            if not self._polled and self._ends_before(self._consumer, offset):
+                self._next_offset = None
+                return None
         raise Stopped
+
+    def _ends_before(self, consumer: KafkaConsumer, offset: int) -> bool:
+        """As a topic that was replaced may. The end that came with the last fetch can be out of date."""
+        fetched_end = consumer.highwater(self._partition)
+        if fetched_end is None or fetched_end > offset:
+            return False
+        return bool(consumer.end_offsets([self._partition])[self._partition] <= offset)
 
     def close(self) -> None:
         if self._consumer is not None:

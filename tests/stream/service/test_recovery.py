@@ -11,6 +11,7 @@ from benchmarks.rig import wait_for
 from spaam_core import SettingsError, Tracker
 from spaam_stream.messages.frames import encode_end
 from spaam_stream.service.membership import Membership
+from spaam_stream.service.rereader import Rereader
 from spaam_stream.service.state import MANIFEST_KEY, Manifest, encode_state
 from spaam_stream.service.store import Store
 from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, message, offline, points_of
@@ -138,6 +139,18 @@ def test_no_id_is_reused_after_a_topic_is_lost(site, topic):
     assert not violations(batches).keys() & {"segment repeated", "segment missing", "detection twice"}
     points = points_of(batches)
     assert_whole_tracks(points[points.frame >= 100], range(100, 106))
+
+
+def test_a_frame_beyond_the_end_of_a_replaced_topic_is_not_waited_for(site):
+    site.drive(range(3))
+    rereader = Rereader(site.connector, TopicPartition(site.topics.frames, 0), stopped := threading.Event())
+    give_up = threading.Timer(WAIT_S, stopped.set)
+    give_up.start()
+    try:
+        assert [rereader.read(offset) is None for offset in (2, 5, 3, 1)] == [False, True, True, False]
+    finally:
+        give_up.cancel()
+        rereader.close()
 
 
 def test_a_restore_gets_past_more_ended_feeds_than_the_limit(site):
