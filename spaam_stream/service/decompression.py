@@ -1,7 +1,8 @@
 """Bounds what a compressed batch of frames may expand to.
 
-kafka-python expands a batch whole, whatever its size, and one that it cannot expand stops its partition for
-good. It has no setting for either, so its batch class is replaced. Only threads that ask are affected.
+kafka-python expands a batch whole, whatever its size. One that it cannot expand, or a header whose name is
+not UTF-8, stops its partition for good. It has no setting for any of this, so its batch class is replaced.
+Only threads that ask are affected.
 """
 
 import gzip
@@ -15,6 +16,7 @@ import lz4.frame
 import zstandard
 from kafka.record import memory_records
 from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
+from kafka.record.util import decode_varint
 
 from spaam_stream.messages.frames import Refusal
 
@@ -45,6 +47,26 @@ class _BoundedBatch(DefaultRecordBatch):
             return self._refused(Refusal("bad_compression", f"its batch cannot be expanded: {error}"))
         self._buffer, self._pos, self._decompressed = bytearray(expanded), 0, True
         return self
+
+    def _read_msg(self) -> Any:
+        """As the library's, but the headers are passed over."""
+        if getattr(_thread, "max_bytes", None) is None or self.is_control_batch:
+            return super()._read_msg()
+        length, start = decode_varint(self._buffer, self._pos)
+        time_step, place = decode_varint(self._buffer, start + 1)  # after one byte of attributes
+        offset_step, place = decode_varint(self._buffer, place)
+        key, place = self._field(place)
+        value, _ = self._field(place)
+        self._pos = start + length
+        appended = self.timestamp_type == self.LOG_APPEND_TIME
+        stamp = self.max_timestamp if appended else self.first_timestamp + time_step
+        return DefaultRecord(
+            length, self.base_offset + offset_step, stamp, self.timestamp_type, key, value, []
+        )
+
+    def _field(self, place: int) -> tuple[bytes | None, int]:
+        size, place = decode_varint(self._buffer, place)
+        return (None, place) if size < 0 else (bytes(self._buffer[place : place + size]), place + size)
 
     def _expand(self, data: bytes, too_many_bytes: int) -> bytes:
         if self.compression_type == self.CODEC_SNAPPY:

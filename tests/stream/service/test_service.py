@@ -83,6 +83,20 @@ def test_bad_messages_become_dead_letters_and_the_feed_goes_on(site):
     assert running.scrape()("spaam_rejected_detections_total", reason="malformed") == 1
 
 
+@pytest.mark.parametrize("codec", [None, "lz4"])
+def test_a_header_that_is_not_utf_8_is_ignored(site, codec):
+    class Latin(str):
+        def encode(self, *_):
+            return super().encode("latin-1")
+
+    with site.connector.producer(compression_type=codec) as producer:
+        value = json.dumps(message(0)).encode()
+        producer.send(site.topics.frames, value, b"north", headers=[(Latin("caméra"), b"1")]).get(WAIT_S)
+    site.drive(range(1, 6), end=True)
+    site.serve()
+    assert_whole_tracks(points_of(site.batches()), range(6))
+
+
 def test_a_missing_frame_is_waited_for_only_so_long(site):
     running = site.serve(reorder_wait_s=0.2)
     site.drive([0, 1, 2, 3, 5])
