@@ -5,10 +5,11 @@ import math
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 import msgspec
-from kafka import TopicPartition
+from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import TopicAuthorizationFailedError
 
 from spaam_core import InputError
@@ -16,6 +17,7 @@ from spaam_stream.connection import Connector, explained
 from spaam_stream.messages.output import decode_segments
 from spaam_stream.messages.topics import home_partition
 from spaam_stream.results import SegmentBatch
+from spaam_stream.service.decompression import limit_this_thread
 
 _POLL_MS = 200
 _TOPIC_WAIT_S = 0.5
@@ -86,7 +88,7 @@ class _Input:
         end = min(self._ends.get(partition, 0), before_offset)
         if after.input_offset + 1 >= end:
             return False
-        with self._connector.consumer(fetch_max_wait_ms=50) as consumer:
+        with self._consumer() as consumer:
             consumer.assign([partition])
             if after.input_offset < consumer.beginning_offsets([partition])[partition]:
                 return before_offset < math.inf  # They are gone; a later run is the likelier reading.
@@ -96,6 +98,16 @@ class _Input:
                     if record.offset < end and self._is_frame(record.value):
                         return True
         return False
+
+    @contextmanager
+    def _consumer(self) -> Iterator[KafkaConsumer]:
+        """It reads as the service does, since the partition holds whatever other feeds have sent."""
+        limit_this_thread(self._connector.max_batch_bytes)
+        try:
+            with self._connector.consumer(fetch_max_wait_ms=50) as consumer:
+                yield consumer
+        finally:
+            limit_this_thread(None)
 
     def _is_frame(self, value: bytes | None) -> bool:
         try:

@@ -24,8 +24,11 @@ _SNAPPY_JAVA_MAGIC = b"\x82SNAPPY\x00"
 _thread = threading.local()
 
 
-def limit_this_thread(max_bytes: int) -> None:
-    """Each record of a refused batch is then read with an empty value, known to `raise_if_refused`."""
+def limit_this_thread(max_bytes: int | None) -> None:
+    """Each record of a refused batch is then read with an empty value, known to `raise_if_refused`.
+
+    None gives the thread the library's own reading back.
+    """
     _thread.max_bytes = max_bytes
     memory_records.DefaultRecordBatch = _BoundedBatch
 

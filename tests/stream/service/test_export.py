@@ -1,0 +1,22 @@
+"""What `export` makes of a partition that holds other runs and other feeds."""
+
+import json
+import subprocess
+
+from spaam_stream.export import Run, collect
+from tests.stream.support import WAIT_S, assert_whole_tracks, message, points_of
+
+
+def exported(site):
+    with Run() as run:
+        collect(site.connector, "north", run, "end", WAIT_S)
+        return points_of(run)
+
+
+def test_another_feed_in_snappy_does_not_stop_an_export(site, require_tool):
+    kcat = [require_tool("kcat"), "-P", "-b", site.settings.bootstrap_servers, "-t", site.topics.frames]
+    site.drive(range(6), end=True)
+    frame = json.dumps(message(0, "south"))
+    subprocess.run([*kcat, "-k", "south", "-z", "snappy"], input=frame, text=True, check=True, timeout=WAIT_S)
+    site.serve()
+    assert_whole_tracks(exported(site), range(6))
