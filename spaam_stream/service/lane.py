@@ -172,7 +172,8 @@ class Lane:
         else:
             self._stop_waiting_if_due()
         self._unsaved |= bool(self._feed.output)
-        if self._unsaved and self._save_is_due():
+        # A closing goes out at once, so that its `input_offset` covers no frame of the next run.
+        if self._unsaved and ((job and job.close) or self._save_is_due()):
             self._save()
 
     def _do(self, job: Job) -> None:

@@ -4,6 +4,7 @@ import json
 import subprocess
 
 from spaam_stream.export import Run, collect
+from spaam_stream.messages.frames import encode_end
 from tests.stream.support import WAIT_S, assert_whole_tracks, message, points_of
 
 
@@ -20,3 +21,12 @@ def test_another_feed_in_snappy_does_not_stop_an_export(site, require_tool):
     subprocess.run([*kcat, "-k", "south", "-z", "snappy"], input=frame, text=True, check=True, timeout=WAIT_S)
     site.serve()
     assert_whole_tracks(exported(site), range(6))
+
+
+def test_an_end_does_not_claim_the_frames_of_the_next_run(site, monkeypatch):
+    """Or an export would take the run that ended for the latest."""
+    monkeypatch.setattr("spaam_stream.service.lane._MIN_CHECKPOINT_GAP_S", WAIT_S)
+    site.drive(range(12))
+    end, *_ = site.send(encode_end("north"), message(50), message(51))
+    site.serve()
+    assert site.batches()[-1].input_offset == end
