@@ -52,7 +52,8 @@ def screen(detections: RawDetections) -> Screened:
             kept[places] = False
 
     ids = np.array(names, dtype=TEXT)
-    too_long = np.strings.str_len(ids) > MAX_ID_LENGTH
+    # numpy's own count leaves out trailing NULs.
+    too_long = np.fromiter(map(len, names), np.int64, len(names)) > MAX_ID_LENGTH
     leave_out("malformed", ~(np.isfinite(positions[:, 0]) & np.isfinite(positions[:, 1])) | too_long)
     limits = (360, 90) if lonlat else (MAX_COORDINATE_M, MAX_COORDINATE_M)
     outside = ((np.abs(positions[:, 0]) > limits[0]) | (np.abs(positions[:, 1]) > limits[1]))[kept]

@@ -218,6 +218,7 @@ def test_frames_with_rising_times_are_all_released_whatever_their_numbers_and_ti
         ({"lon": 1.0, "lat": 1.0}, "malformed"),
         (None, "malformed"),
         ({"id": "x" * 129, "x": 1.0, "y": 1.0}, "malformed"),
+        ({"id": "x" + "\0" * 128, "x": 1.0, "y": 1.0}, "malformed"),
         ({"x": 1e300, "y": 1.0}, "impossible"),
         ({"x": 9e6, "y": 1.0}, "impossible"),
         ({"id": "car2", "x": 1.0, "y": 1.0}, "repeated_id"),
