@@ -125,6 +125,8 @@ class Connector:
                 # The broker's clock, so that a producer's cannot upset retention or the delay metrics.
                 "message.timestamp.type": "LogAppendTime",
             },
+            # A segment is never split, and with a lag of minutes one can outgrow the default.
+            self.topics.segments: {"max.message.bytes": str(self.max_batch_bytes)},
             self.topics.provisional: _PROVISIONAL_TOPIC,
             self.topics.state: _STATE_TOPIC,
         }.get(name, {})

@@ -21,6 +21,11 @@ from spaam_stream.service.screening import MAX_SCENE_RADIUS_M, centre_of, offset
 from spaam_stream.service.state import FeedSnapshot
 from spaam_stream.settings import ServiceSettings
 
+# The lag is in feed time, so a clock that hardly moves, such as one in days, would fill the buffer for ever.
+_MAX_FRAMES_PER_S = 100
+# A segment of so many points still fits one message.
+_MIN_BUFFER_LIMIT = 2000
+
 log = logging.getLogger(__name__)
 
 
@@ -198,6 +203,12 @@ class Feed:
                 self.output.finalized.append(done)
         metrics.record_work(self.name, tracker.work)
         metrics.live_tracks.labels(self.name).set(tracker.live_tracks)
+        if len(self._buffered) > max(_MIN_BUFFER_LIMIT, _MAX_FRAMES_PER_S * tracker.settings.lag_s):
+            log.error(
+                "too many frames within the lag; are the feed's times in seconds?",
+                extra={"feed": self.name, "count": len(self._buffered)},
+            )
+            self._finish("restart")
 
     def _finish(self, why: Closure) -> None:
         tracker, segments = self._tracker, Segments.empty()

@@ -159,6 +159,15 @@ def test_a_restarted_clock_is_recognized_even_if_each_frame_outwaits_the_patienc
     assert (bench.reasons, bench.provisional[10:]) == (["late"] * 2, list(range(2, 10)))
 
 
+def test_a_clock_in_days_does_not_fill_the_buffer_for_ever(monkeypatch):
+    monkeypatch.setattr("spaam_stream.service.feed._MIN_BUFFER_LIMIT", 0)
+    limit = int(100 * LAG_S)
+    frames = [message(n, time=46_000 + n / 86_400, detections=cars(n / 100)) for n in range(limit + 10)]
+    bench = Bench().send(*frames, end=False)
+    assert (bench.closings, bench.reasons) == (["restart"], [])
+    assert (bench.feed.oldest_needed_offset, len(bench.provisional)) == (limit + 1, limit + 10)
+
+
 def test_restarted_frame_numbers_keep_the_tracks():
     bench = Bench().send(*range(6), *(message(n, frame=n - 6) for n in range(6, 12)))
     assert (bench.reasons, bench.events("renumbered")) == ([], 1)

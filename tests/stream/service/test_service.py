@@ -165,6 +165,12 @@ def test_a_live_feed_that_falls_behind_gets_less_effort_and_loses_no_frame(site,
     assert running.scrape().by("spaam_effort_level", "feed") == {"north": efforts[-1]}
 
 
+def test_the_segments_topic_takes_one_segment_over_a_mebibyte(site):
+    value = np.random.default_rng(0).bytes(2**21)
+    site.producer.send(site.topics.segments, value, b"north").get(WAIT_S)
+    assert site.values(site.topics.segments) == [value]
+
+
 def test_frames_segments_and_snapshots_over_a_mebibyte(site):
     count, padding = 7000, "p" * 115
 
