@@ -5,7 +5,9 @@ import subprocess
 import threading
 import time
 import tracemalloc
+from unittest.mock import Mock
 
+import highspy
 import numpy as np
 import pytest
 from kafka import TopicPartition
@@ -163,6 +165,33 @@ def test_a_live_feed_that_falls_behind_gets_less_effort_and_loses_no_frame(site,
     running.wait_for_metric("spaam_frames_total", sent)
     assert (set(efforts), np.abs(np.diff(efforts)).max()) == ({0, 1, 2, 3}, 1)
     assert running.scrape().by("spaam_effort_level", "feed") == {"north": efforts[-1]}
+
+
+@pytest.mark.parametrize(
+    ("outcome", "method", "stand_in"),
+    [
+        ("failed", "run", Mock(side_effect=RuntimeError("out of order"))),
+        ("timeout", "getModelStatus", Mock(return_value=highspy.HighsModelStatus.kTimeLimit)),
+    ],
+)
+def test_a_solve_that_does_not_finish_keeps_the_tracks(site, monkeypatch, outcome, method, stand_in):
+    rng = np.random.default_rng(0)
+    start, velocity = rng.uniform(5000, 5060, (40, 2)), rng.normal(0, 5, (40, 2))
+
+    def with_a_jam(number):
+        jam = start + number * velocity + rng.normal(0, 1, start.shape)
+        return message(number, detections=cars(number) + [{"x": x, "y": y} for x, y in jam.tolist()])
+
+    running = site.serve().wait_until_ready()
+    monkeypatch.setattr(highspy.Highs, method, stand_in)
+    site.send(*map(with_a_jam, range(12)), encode_end("north"))
+    batches = site.batches()
+    points = points_of(batches)
+    in_jam = points.position[:, 0] > 4000
+    assert running.scrape()("spaam_bip_solves_total", outcome=outcome) > 0
+    assert (violations(batches), site.values(site.topics.dead_letters)) == ({}, [])
+    assert_whole_tracks(points[~in_jam], range(12))
+    assert in_jam.sum() > 12 * len(start) / 2
 
 
 def test_the_segments_topic_takes_one_segment_over_a_mebibyte(site):
