@@ -1,8 +1,12 @@
 """Spread a kernel over the cores."""
 
+import ctypes
 import os
+import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
@@ -10,9 +14,11 @@ from typing import TypeVar
 T = TypeVar("T")
 
 # Handing work to a thread costs about as much as this many items do.
-_MIN_ITEMS = 100
+_MIN_ITEMS = 250
 # More threads than this wait on the serial stages.
 _MAX_DEFAULT_WORKERS = 8
+
+_thread_ids: list[int] = []
 
 
 class Workers:
@@ -32,12 +38,14 @@ class Workers:
     def each(self, task: Callable[[int], T], count: int) -> list[T]:
         """`task(k)` for each k below `count`, in any order, on this thread and the pool's."""
         results: dict[int, T] = {}
-        queue = iter(range(count))
+        queue = reversed(range(count))  # The tracker's heaviest items come last.
 
         def drain() -> None:
             for k in queue:
                 results[k] = task(k)
 
+        if min(self.count, count) > 1:
+            _keep_pool_off_this_core()
         helpers = [_pool(self.count - 1).submit(drain) for _ in range(min(self.count, count) - 1)]
         try:
             drain()
@@ -51,4 +59,21 @@ class Workers:
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     """Shared by all trackers, so that threads do not grow with feeds."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="spaam-worker")
+    return ThreadPoolExecutor(threads, "spaam-worker", lambda: _thread_ids.append(threading.get_native_id()))
+
+
+def _keep_pool_off_this_core() -> None:
+    """Linux tends to wake a thread on its waker's core, above all in a virtual machine.
+
+    Tasks of a few milliseconds end before it spreads them out, and two threads are then no faster than one.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):
+            others = os.sched_getaffinity(0) - {_libc().sched_getcpu()}
+            for thread_id in _thread_ids if others else ():
+                os.sched_setaffinity(thread_id, others)
+
+
+@cache
+def _libc() -> ctypes.PyDLL:
+    return ctypes.PyDLL(None)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
+from spaam_core.arrays import Floats, Ints, Records
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, kernel
 from spaam_core.models.cells import scatter
@@ -15,24 +15,29 @@ from spaam_core.models.motion import Gate, Motion, gate
 # The nearest are kept, so that a jam or a burst of clutter costs linear time.
 MAX_CANDIDATES = 12
 
-_CELL_M = 32.0
+_CELL_WIDTH_M = 32.0
+_CELL_HEIGHT_M = 48.0
 # Stands for the frame in the keys of detections that may end a long gap.
 _ANY_LOOK = -1
-# No query reads more detections than this from one cell, or looks further than this from its centre.
-_MAX_READ = 256
+# No query reads more detections than this from one strip, or looks further than this from its centre.
+_MAX_READ = 512
 _MAX_RADIUS_M = 320.0
 _STOP_REACH_M = 45.0
 _TURN_MPS = 17.0
 # Minus the log of a link's density per m².
 _POOR_LINK = 8.0
 
+ENTRY = np.dtype(
+    [("x", np.float64), ("y", np.float64), ("strip", np.int64), ("row", np.int32), ("look", np.int32)],
+    align=True,
+)
+
 
 class Heads(NamedTuple):
     """Detections that can take a predecessor, hashed by frame and cell."""
 
     start: Ints
-    rows: Ints
-    keys: Ints
+    entries: Records
     first_look: int
     last_look: int
     look_time: Floats  # from `first_look` on
@@ -54,33 +59,28 @@ def make_found() -> Found:
 def index_heads(scene: Scene, rows: Ints, first_look: int, look_time: Floats) -> Heads:
     """Index each row by its own frame if `look_time` covers it, and again if it may end a long gap."""
     last_look = first_look + len(look_time) - 1
-    keys, owners = np.empty(2 * len(rows), np.int64), np.empty(2 * len(rows), np.int32)
-    count = 0
-    for row in rows:
-        site = scene.sites[row]
-        column, line = math.floor(site.x / _CELL_M), math.floor(site.y / _CELL_M)
-        if site.look <= last_look:
-            keys[count], owners[count] = _key(site.look, column, line), row
-            count += 1
-        if may_resume(scene, row):
-            keys[count], owners[count] = _key(_ANY_LOOK, column, line), row
-            count += 1
-    buckets = 64
-    while buckets < 2 * count:
+    listed, bucket = np.empty(2 * len(rows), ENTRY), np.empty(2 * len(rows), np.int32)
+    buckets, count = 64, 0
+    while buckets < 3 * len(rows):
         buckets *= 2
     start = np.zeros(buckets + 2, np.int32)
+    for row in rows:
+        site = scene.sites[row]
+        for look in (site.look, _ANY_LOOK):
+            if may_resume(scene, row) if look == _ANY_LOOK else look <= last_look:
+                entry = listed[count]
+                entry.x, entry.y, entry.row, entry.look = site.x, site.y, row, site.look
+                entry.strip = _strip(look, math.floor(site.y / _CELL_HEIGHT_M))
+                bucket[count] = _bucket(entry.strip, math.floor(site.x / _CELL_WIDTH_M), buckets)
+                start[bucket[count] + 2] += 1
+                count += 1
+    for k in range(buckets):
+        start[k + 2] += start[k + 1]
+    entries = np.empty(count, ENTRY)
     for k in range(count):
-        start[_bucket(keys[k], buckets) + 2] += 1
-    for bucket in range(buckets):
-        start[bucket + 2] += start[bucket + 1]
-    heads = Heads(
-        start, np.empty(count, np.int32), np.empty(count, np.int64), first_look, last_look, look_time
-    )
-    for k in range(count):
-        slot = _bucket(keys[k], buckets) + 1
-        heads.rows[start[slot]], heads.keys[start[slot]] = owners[k], keys[k]
-        start[slot] += 1
-    return heads
+        entries[start[bucket[k] + 1]] = listed[k]
+        start[bucket[k] + 1] += 1
+    return Heads(start, entries, first_look, last_look, look_time)
 
 
 @inlined
@@ -150,23 +150,27 @@ def _search(
     x, y = site.x + area.x, site.y + area.y
     wide = min(math.sqrt((area.along_m * m.ux) ** 2 + (area.across_m * m.uy) ** 2), _MAX_RADIUS_M)
     high = min(math.sqrt((area.along_m * m.uy) ** 2 + (area.across_m * m.ux) ** 2), _MAX_RADIUS_M)
-    for line in range(math.floor((y - high) / _CELL_M), math.floor((y + high) / _CELL_M) + 1):
-        for column in range(math.floor((x - wide) / _CELL_M), math.floor((x + wide) / _CELL_M) + 1):
-            key = _key(look, column, line)
-            bucket = _bucket(key, len(heads.start) - 2)
-            for entry in range(
-                heads.start[bucket], min(heads.start[bucket + 1], heads.start[bucket] + _MAX_READ)
-            ):
-                if heads.keys[entry] != key:
-                    continue
-                head = scene.sites[heads.rows[entry]]
-                distance = _inside(m, area, head.x - site.x, head.y - site.y)
-                if look == _ANY_LOOK and distance < 1.0:
-                    distance = _after_long_gap(scene, m, tail, heads.rows[entry])
-                if distance < 1.0:
-                    count = _keep_nearest(
-                        found, count, heads.rows[entry], distance + 0.1 * min(head.look - site.look, 4)
-                    )
+    first, last = math.floor((x - wide) / _CELL_WIDTH_M), math.floor((x + wide) / _CELL_WIDTH_M)
+    # The gate's axes, scaled so that its edge lies at 1.
+    ax, ay = m.ux / area.along_m, m.uy / area.along_m
+    bx, by = -m.uy / area.across_m, m.ux / area.across_m
+    for line in range(math.floor((y - high) / _CELL_HEIGHT_M), math.floor((y + high) / _CELL_HEIGHT_M) + 1):
+        strip, column = _strip(look, line), first
+        while column <= last:  # twice if the run wraps round the table's end
+            bucket = _bucket(strip, column, len(heads.start) - 2)
+            cells = min(last + 1 - column, len(heads.start) - 2 - bucket)
+            column += cells
+            begin = heads.start[bucket]
+            for slot in range(begin, min(heads.start[bucket + cells], begin + _MAX_READ)):
+                entry = heads.entries[slot]
+                dx, dy = entry.x - x, entry.y - y
+                distance = (dx * ax + dy * ay) ** 2 + (dx * bx + dy * by) ** 2
+                if (distance < 1.0) & (entry.strip == strip):
+                    if look == _ANY_LOOK:
+                        distance = _after_long_gap(scene, m, tail, entry.row)
+                    if distance < 1.0:
+                        later = 0.1 * min(entry.look - np.int32(site.look), 4)
+                        count = _keep_nearest(found, count, entry.row, distance + later)
     return count
 
 
@@ -203,11 +207,11 @@ def _keep_nearest(found: Found, count: int, row: int, distance: float) -> int:
 
 
 @inlined
-def _key(look: int, column: int, line: int) -> int:
-    return (look << 44) + (line << 22) + column
+def _strip(look: int, line: int) -> int:
+    return (look << 24) + line
 
 
 @inlined
-def _bucket(key: int, buckets: int) -> int:
-    # Runs of eight cells lie together in memory.
-    return (scatter(key >> 3) + (key & 7)) & (buckets - 1)
+def _bucket(strip: int, column: int, buckets: int) -> int:
+    """A strip's cells follow one another, so that one pass reads a run of them."""
+    return (scatter(strip) + column) & (buckets - 1)

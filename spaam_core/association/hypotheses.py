@@ -175,6 +175,11 @@ def _choices(scene: Scene, table: Records, heads: Heads, tree: Tree, count: int,
     return choices + 1
 
 
+def joined(trees: list[Records]) -> Records:
+    """As bytes, since numpy copies records field by field."""
+    return np.concatenate([nodes.view(np.uint8) for nodes in trees]).view(NODE)
+
+
 @kernel
 def as_program(nodes: Records, piece_count: int) -> Program:
     """One column for each node, which covers the pieces on the way to it from its root."""

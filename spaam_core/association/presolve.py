@@ -13,6 +13,9 @@ import numpy as np
 from spaam_core.arrays import Flags, Floats, Ints
 from spaam_core.kernels import inlined, kernel, scan
 
+# Each round's sweeps, and the reduced cost up to which a large component keeps its columns. Dropping
+# columns splits components, and many of the parts are easy.
+_ROUNDS = ((4, 3.0), (12, 1.0), (20, 0.4), (20, 0.4))
 # The margin of a row that has one column only. Any positive number serves.
 _LONE_MARGIN = 50.0
 _TOLERANCE = 1e-7
@@ -41,8 +44,28 @@ class Groups(NamedTuple):
 
 
 @kernel
-def presolve(program: Program, sweeps: int, shortlist_cost: float) -> tuple[Flags, Ints, Floats]:
-    """The columns proved optimal, the columns left for the solver, and every column's reduced cost.
+def presolve(program: Program) -> tuple[Flags, Ints, Program]:
+    """The columns proved optimal, the columns left for the solver, and the program of those."""
+    chosen, contested = np.zeros(len(program.cost), np.bool_), np.empty(len(program.cost), np.int32)
+    for column in range(len(contested)):
+        contested[column] = column
+    for sweeps, shortlist_cost in _ROUNDS:
+        settled, left, reduced = _shrink(program, sweeps, shortlist_cost)
+        for column in range(len(settled)):
+            chosen[contested[column]] = settled[column]
+        for k in range(len(left)):
+            contested[k] = contested[left[k]]
+        # Every partition pays each row's price once, so reduced costs have the same optimum, and
+        # they start the simplex method close to it.
+        program = extract(
+            Program(program.row_count, program.start, program.rows, reduced, program.incumbent), left
+        )
+    return chosen, contested[: len(program.cost)], program
+
+
+@kernel
+def _shrink(program: Program, sweeps: int, shortlist_cost: float) -> tuple[Flags, Ints, Floats]:
+    """The columns proved optimal, the columns that are left, and every column's reduced cost.
 
     A large component keeps only the columns whose reduced cost is below `shortlist_cost`, with the
     incumbent and the single rows, so that its partitions remain.
@@ -69,7 +92,7 @@ def presolve(program: Program, sweeps: int, shortlist_cost: float) -> tuple[Flag
             gap[root] += max(reduced[column] if program.incumbent[column] else -reduced[column], 0.0)
 
     chosen = np.zeros(count, np.bool_)
-    contested = np.empty(count, np.int64)
+    contested = np.empty(count, np.int32)
     left = 0
     for column in range(count):
         root = roots[program.rows[program.start[column]]]

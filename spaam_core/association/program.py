@@ -29,15 +29,12 @@ log = logging.getLogger(__name__)
 _INTEGRAL = 1e-6
 # Bounds the branching on a jam. Unlike a time limit, it gives the same answer on every run.
 _MAX_NODES = 50
-# Rounds of presolve: the sweeps, and the reduced cost up to which a large component keeps its columns.
-# Dropping columns splits components, and many of the parts are easy.
-_ROUNDS = ((4, 3.0), (12, 1.0), (20, 0.4), (20, 0.4))
-# The same for the columns that go on from the relaxation to branching.
+# The reduced cost up to which a large component's columns go on from the relaxation to branching.
 _MIP_SHORTLIST = 0.05
 _MAX_MIP_COLUMNS = 1500
 # Components are dealt into two batches for every so many columns. The workers share them, and their number
 # does not depend on the workers, so neither does the answer.
-_BATCH_COLUMNS = 8000
+_BATCH_COLUMNS = 12_000
 _MAX_BATCHES = 8
 _OPTIONS = {
     "output_flag": False,
@@ -67,12 +64,12 @@ def solve(
     program: Program, work: Work, time_limit_s: float = math.inf, workers: Workers | None = None
 ) -> Flags:
     """The columns of a cheapest partition. What the solver cannot finish keeps its incumbent."""
-    count = min(2 * (len(program.cost) // _BATCH_COLUMNS), _MAX_BATCHES)
+    count = min(2 * round(len(program.cost) / _BATCH_COLUMNS), _MAX_BATCHES)
     if count:
         chosen, batches = np.empty(len(program.cost), np.bool_), group(components(program) % count, count)
 
         def solve_batch(k: int) -> Outcome:
-            columns = batches.members[batches.start[k] : batches.start[k + 1]].astype(np.int64)
+            columns = batches.members[batches.start[k] : batches.start[k + 1]]
             chosen[columns], outcome = _solve_batch(extract(program, columns), time_limit_s)
             return outcome
 
@@ -84,15 +81,10 @@ def solve(
 
 
 def _solve_batch(program: Program, time_limit_s: float) -> tuple[Flags, Outcome]:
-    chosen, contested = np.zeros(len(program.cost), np.bool_), np.arange(len(program.cost))
-    for sweeps, shortlist_cost in _ROUNDS:
-        chosen[contested], left, reduced_cost = presolve(program, sweeps, shortlist_cost)
-        if not len(left):
-            return chosen, "trivial"
-        # Every partition pays each row's price once, so reduced costs have the same optimum, and
-        # they start the simplex method close to it.
-        contested, program = contested[left], extract(program._replace(cost=reduced_cost), left)
-    chosen[contested], outcome = _relax(program, time_limit_s)
+    chosen, contested, rest = presolve(program)
+    if not len(contested):
+        return chosen, "trivial"
+    chosen[contested], outcome = _relax(rest, time_limit_s)
     return chosen, outcome
 
 
@@ -123,11 +115,11 @@ def _worth_branching(program: Program, component: Ints, fractional: Flags, reduc
     small = np.bincount(component, sizes * program.incumbent)[component] <= EXACT_ROWS
     for limit in (_MIP_SHORTLIST, _INTEGRAL):
         kept = np.flatnonzero(small | fractional | (sizes == 1) | (reduced_cost < limit))
-        part = components(extract(program, kept))
+        part = components(extract(program, kept.astype(np.int32)))
         columns = kept[np.isin(part, part[fractional[kept]])]
         if len(columns) <= _MAX_MIP_COLUMNS:
             break
-    return columns
+    return columns.astype(np.int32)
 
 
 def _run_highs(program: Program, time_limit_s: float, integral: bool) -> _Answer:

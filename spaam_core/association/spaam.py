@@ -11,7 +11,7 @@ import numpy as np
 
 from spaam_core.arrays import Arrays, Floats
 from spaam_core.association.gating import index_heads
-from spaam_core.association.hypotheses import adopt, as_program, list_hypotheses
+from spaam_core.association.hypotheses import adopt, as_program, joined, list_hypotheses
 from spaam_core.association.pieces import Window, cut
 from spaam_core.association.program import solve
 from spaam_core.association.trellis import NONE
@@ -30,10 +30,8 @@ from spaam_core.workers import Workers
 STRIDE = 4
 # Frames of this age have been through all windows but the last, and the models learn from them.
 SETTLED_AGE = 5
-DELAYS = [0, 0, 0, 2, 3]
-REJUDGE = (0, 3)
+PLAN = ((3, 0, 4, 0), (4, 0, 0, 0), (5, 0, 0, 1), (6, 2, 0, 0), (7, 3, 0, 0))
 FINALS = 1
-STIR = (2,)
 TUNING = Tuning()
 
 
@@ -86,12 +84,12 @@ class Spaam:
             )
         sizes = range(self.settings.min_window, self.settings.max_window)
         sizes = sizes[:: FULL_EFFORT + 1 - effort] if effort else sizes[:0]
-        for index, size in enumerate(sizes):
-            last = newest - DELAYS[min(index, len(DELAYS) - 1)]
-            if index in REJUDGE:
-                self._judge(last - fresh - 3, last)
+        for size, delay, judge, stir in PLAN if effort else ():
+            last = newest - delay
+            if judge:
+                self._judge(last - fresh - judge + 1, last)
             for end in reversed(range(last, last - fresh, 1 - size)):
-                self._reestimate(end - size + 1, end, stir=index in STIR)
+                self._reestimate(end - size + 1, end, stir=bool(stir))
         self._learn(newest - SETTLED_AGE)
 
     def conclude(self, end_row: int, effort: int, work: Work) -> None:
@@ -147,7 +145,7 @@ class Spaam:
                 lambda first, end: list_hypotheses(scene, pieces, heads, window.first, first, end),
                 len(pieces.table),
             )
-            program = as_program(np.concatenate(trees), len(pieces.table))
+            program = as_program(joined(trees), len(pieces.table))
         with work.stage("solve"):
             chosen = solve(program, work, self.settings.solver_time_limit_s, self._workers)
         with work.stage("filter"):

@@ -13,7 +13,7 @@ class Tuning(NamedTuple):
     )
     turning: Turning = Turning(0.0044, 22.0, 0.88, 0.11, 3.6, 6.2, 0.4)
     noise_gain: float = 0.77
-    gate_sigmas: float = 3.7
+    gate_sigmas: float = 3.3
 
     # Gaps: besides independent misses, a share of vehicles goes under cover for some seconds.
     cover_share: float = 0.012
@@ -28,9 +28,9 @@ class Tuning(NamedTuple):
     stop_creep: float = 0.069  # the share that moves up the queue unseen
 
     # Places: the shares of detections that start and end a track, where nothing is known yet.
-    birth_share: float = 0.0015
+    birth_share: float = 0.004
     end_share: float = 0.002
-    hope: float = 3.5
+    hope: float = 2.0
     place_prior: float = 60.0  # how many detections those shares are worth
     blind_floor: float = 0.05
     clutter_gain: float = 0.86
@@ -54,14 +54,14 @@ class Tuning(NamedTuple):
     modesty: float = 0.7
     odds_gain: float = 1.0
     twin_doubt: float = 0.35
-    settled_doubt: float = 0.00095  # below this, a link's rivals are not sought again
-    doubt_gain: float = 9.5  # a link is dissolved with this times its chance of being wrong
-    doubt_floor: float = 0.021  # so that any link can be reopened
+    settled_doubt: float = 0.01  # below this, a link's rivals are not sought again
+    doubt_gain: float = 6.0  # a link is dissolved with this times its chance of being wrong
+    doubt_floor: float = 0.005  # so that any link can be reopened
 
     # Hypotheses: how much worse than the incumbent one may be, and how many may start from one piece.
     birth_regret: float = 0.41
-    max_regret: float = 8.5
-    max_hypotheses: int = 39
+    max_regret: float = 5.0
+    max_hypotheses: int = 24
 
     registration: bool = True
     jitter_m: float = 0.5
