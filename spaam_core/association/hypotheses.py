@@ -21,12 +21,14 @@ from spaam_core.models.motion import MAX_SEEN, MOTION_SIZE, first_sight, load, s
 NODE = np.dtype(
     [
         ("piece", np.int32),
-        ("back", np.int32),  # how many nodes before this one its parent stands; 0 at a root
+        ("back", np.int16),  # how many nodes before this one its parent stands; 0 at a root
+        ("depth", np.int16),  # the pieces in its chain
         ("cost", np.float32),  # once the tree is grown, with the end of the track
         ("regret", np.float32),
         ("faithful", np.bool_),  # it follows the incumbent links from its root
         ("incumbent", np.bool_),  # and is a whole incumbent track
         ("grown", np.bool_),
+        ("useful", np.bool_),  # no shorter chain does as well
     ],
     align=True,
 )
@@ -40,6 +42,7 @@ _REDEMPTION = 3.0
 class Tree(NamedTuple):
     nodes: Records
     motion: Floats  # at each node's tail
+    cheapest: Floats  # of each node and the ancestors from which it differs by lone detections alone
     found: Found
 
 
@@ -51,11 +54,11 @@ def list_hypotheses(
     room = scene.tuning.max_hypotheses + _SPARE_NODES
     nodes = np.empty(4 * (end - first) + room, NODE)
     motion, found = np.empty((room, MOTION_SIZE), np.float32), make_found()
-    count = 0
+    cheapest, count = np.empty(room), 0
     for root in range(first, end):
         if count + room > len(nodes):
             nodes = np.concatenate((nodes, nodes))
-        count += _grow(scene, pieces, heads, first_row, root, Tree(nodes[count:], motion, found))
+        count += _grow(scene, pieces, heads, first_row, root, Tree(nodes[count:], motion, cheapest, found))
     return nodes[:count]
 
 
@@ -72,11 +75,16 @@ def _grow(scene: Scene, pieces: Pieces, heads: Heads, first_row: int, root: int,
         if parent == NONE:
             break
         choices = _choices(scene, pieces.table, heads, tree, count, parent)
+    best = tree.cheapest
     for k in range(count):
         node, state = tree.nodes[k], tree.motion[k]
         piece = pieces.table[node.piece]
         if piece.open or scene.successor[piece.tail] == NONE:
             node.cost += end_cost(scene, state[0], state[3] ** 2 + state[4] ** 2, piece.tail)
+        # A lone detection costs nothing by itself, so adding one must beat every chain that it extends.
+        lone = scene.successor[piece.head] == NONE and not node.faithful
+        best[k] = min(node.cost, best[k - node.back]) if lone else node.cost
+        node.useful = not lone or node.cost < best[k - node.back]
     return count
 
 
@@ -114,12 +122,8 @@ def _add(scene: Scene, table: Records, tree: Tree, count: int, parent: int, inde
     if piece.head == NONE or piece.length > LOOKAHEAD:
         m = load(scene.motion, piece.tail)
     save(tree.motion, count, m)
-    node.piece, node.back, node.cost, node.regret = (
-        index,
-        0 if parent == NONE else count - parent,
-        cost,
-        regret,
-    )
+    node.piece, node.cost, node.regret = index, cost, regret
+    node.back, node.depth = (0, 1) if parent == NONE else (count - parent, tree.nodes[parent].depth + 1)
     node.faithful, node.grown = faithful, not piece.open
     first = table[index if parent == NONE else tree.nodes[0].piece]
     whole = first.head == NONE or scene.predecessor[first.head] == NONE
@@ -182,20 +186,27 @@ def joined(trees: list[Records]) -> Records:
 
 @kernel
 def as_program(nodes: Records, piece_count: int) -> Program:
-    """One column for each node, which covers the pieces on the way to it from its root."""
-    start = np.zeros(len(nodes) + 1, np.int32)
-    cost, incumbent = np.empty(len(nodes)), np.empty(len(nodes), np.bool_)
+    """A column for each useful node, which covers the pieces on the way to it from its root.
+
+    A piece that nothing competes for is left out, and stays as it is.
+    """
+    contested, entries = np.zeros(piece_count, np.bool_), 0
     for k in range(len(nodes)):
-        parent = k - nodes[k].back
-        start[k + 1] = start[k] + 1 + (start[parent + 1] - start[parent] if parent < k else 0)
-        cost[k], incumbent[k] = nodes[k].cost, nodes[k].incumbent
-    rows = np.empty(start[-1], np.int32)
+        entries += nodes[k].depth * nodes[k].useful
+        if nodes[k].useful and nodes[k].back:
+            node = k
+            for _ in range(nodes[k].depth):
+                contested[nodes[node].piece], node = True, node - nodes[node].back
+    start, rows = np.zeros(len(nodes) + 1, np.int32), np.empty(entries, np.int32)
+    cost, incumbent, count = np.empty(len(nodes)), np.empty(len(nodes), np.bool_), 0
     for k in range(len(nodes)):
-        parent = k - nodes[k].back
-        for offset in range(start[k + 1] - start[k] - 1):
-            rows[start[k] + offset] = rows[start[parent] + offset]
-        rows[start[k + 1] - 1] = nodes[k].piece
-    return Program(piece_count, start, rows, cost, incumbent)
+        if nodes[k].useful and contested[nodes[k].piece]:
+            start[count + 1], node = start[count] + nodes[k].depth, k
+            for entry in range(start[count + 1] - 1, start[count] - 1, -1):
+                rows[entry], node = nodes[node].piece, node - nodes[node].back
+            cost[count], incumbent[count] = nodes[k].cost, nodes[k].incumbent
+            count += 1
+    return Program(piece_count, start[: count + 1], rows[: start[count]], cost[:count], incumbent[:count])
 
 
 @scan

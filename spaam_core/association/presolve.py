@@ -27,6 +27,7 @@ class Program(NamedTuple):
     """Minimise `cost @ x` over binary `x`, so that every row lies in exactly one chosen column.
 
     Column `j` covers `rows[start[j]:start[j + 1]]`. The `incumbent` columns are one such partition.
+    A row that no column covers is ignored.
     """
 
     row_count: int
@@ -84,7 +85,8 @@ def _shrink(program: Program, sweeps: int, shortlist_cost: float) -> tuple[Flags
     reduced = program.cost.copy()
     gap = np.full(program.row_count, -1.0)  # by root; negative once settled
     for root in range(program.row_count):
-        if not _price(row_groups, root, by_row, reduced, sweeps):
+        in_use = by_row.start[root] < by_row.start[root + 1]
+        if in_use and roots[root] == root and not _price(row_groups, root, by_row, reduced, sweeps):
             gap[root] = 0.0
     for column in range(count):
         root = roots[program.rows[program.start[column]]]

@@ -32,6 +32,7 @@ STRIDE = 4
 SETTLED_AGE = 5
 PLAN = ((3, 0, 4, 0), (4, 0, 0, 0), (5, 0, 0, 1), (6, 2, 0, 0), (7, 3, 0, 0))
 FINALS = 1
+LONE = (True, True, True)
 TUNING = Tuning()
 
 
@@ -60,7 +61,7 @@ class Spaam:
         confidence = np.ones(len(self.buffer) - first_new)
         if window := self._window(self.world.newest_look - 1, self.world.newest_look, False):
             with self._work.stage("confidence"):
-                rivals, chance = self._weigh(window)
+                rivals, chance = self._weigh(window, with_lone=False)
                 linked = rivals.heads[:, 0] != NONE
                 confidence[rivals.heads[linked, 0] - first_new] = chance[linked]
         return confidence
@@ -87,7 +88,7 @@ class Spaam:
         for size, delay, judge, stir in PLAN if effort else ():
             last = newest - delay
             if judge:
-                self._judge(last - fresh - judge + 1, last)
+                self._judge(last - fresh - judge + 1, last, LONE[0])
             for end in reversed(range(last, last - fresh, 1 - size)):
                 self._reestimate(end - size + 1, end, stir=bool(stir))
         self._learn(newest - SETTLED_AGE)
@@ -109,9 +110,9 @@ class Spaam:
             with work.stage("calibrate"):
                 self.world.renew(self._row(start + 1), self._row(last + 1), 0.0)
             for _ in range(FINALS if effort else 0):
-                self._judge(start, last)
+                self._judge(start, last, LONE[1]) if LONE[2] else None
                 self._reestimate(start, last)
-            self._judge(start, min(done + 1, newest))
+            self._judge(start, min(done + 1, newest), False)
             with work.stage("calibrate"):
                 self.world.conclude(self._row(start + 1), self._row(done + 1))
             self._concluded = done
@@ -154,17 +155,17 @@ class Spaam:
         work.links_dissolved += pieces.dissolved
         work.links_changed += changed if dissolve else 0
 
-    def _judge(self, start: int, last: int) -> None:
+    def _judge(self, start: int, last: int, with_lone: bool) -> None:
         """Set the confidence of the links in the window of these looks."""
         window = self._window(start, last, True)
         if window is None:
             return
         with self._work.stage("confidence"):
-            record(self.world.scene, *self._weigh(window))
+            record(self.world.scene, *self._weigh(window, with_lone))
 
-    def _weigh(self, window: Window) -> tuple[Rivals, Floats]:
+    def _weigh(self, window: Window, with_lone: bool) -> tuple[Rivals, Floats]:
         scene = self.world.scene
-        rivals, rows = contenders(scene, self.buffer["horizon"], window.first, window.end, window.reach)
+        rivals, rows = contenders(scene, self.buffer["horizon"], window, with_lone)
         heads = index_heads(scene, rows, *self._looks(window))
         self._workers.over_range(partial(find_rivals, scene, heads, rivals), len(rivals.tails))
         return rivals, marginals(rivals, window.first, len(self.buffer))

@@ -12,6 +12,7 @@ import numpy as np
 
 from spaam_core.arrays import Floats, Ints
 from spaam_core.association.gating import Heads, candidates, is_loose, make_found, may_resume
+from spaam_core.association.pieces import Window
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, kernel, scan
 from spaam_core.models.likelihood import LOOKAHEAD, NEAR_LOOKS, Scene, end_cost, link_cost, stored_end_cost
@@ -36,12 +37,18 @@ class Rivals(NamedTuple):
 
 
 @kernel
-def contenders(scene: Scene, horizon: Floats, first: int, end: int, reach: int) -> tuple[Rivals, Ints]:
-    """Room for the rivals of the links from before row `end` to `first` or later, and the heads in play."""
+def contenders(scene: Scene, horizon: Floats, window: Window, with_lone: bool) -> tuple[Rivals, Ints]:
+    """Room for the rivals of the window's links, and the heads in play.
+
+    Lone detections hardly compete as tails, and are weighed only to learn which of them may start a track.
+    """
+    first, end, reach = window.first, window.end, window.reach
     tails, heads = np.empty(end, np.int32), np.empty(len(horizon) - first, np.int32)
     count, first_t = 0, scene.sites[first].t
     for row in range(end):
-        if scene.successor[row] >= first or (scene.successor[row] == NONE and horizon[row] >= first_t):
+        after = scene.successor[row]
+        loose = after == NONE and horizon[row] >= first_t and (with_lone or scene.predecessor[row] != NONE)
+        if after >= first or loose:
             tails[count] = row
             count += 1
     rivals = Rivals(

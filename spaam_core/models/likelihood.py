@@ -112,7 +112,8 @@ def end_cost(scene: Scene, seen: float, squared_speed: float, row: int) -> float
         return -site.birth
     unseen = scene.gaps[min(scene.newest_look - site.look, len(scene.gaps) - 1), 1]
     waited_s = min(scene.newest_t - site.t, scene.max_stop_s)
-    still_waiting = 1.0 / (1.0 + waited_s / _WAIT_SCALE_S) ** 1.5
+    root = math.sqrt(_WAIT_SCALE_S / (_WAIT_SCALE_S + waited_s))
+    still_waiting = root * root * root
     return -math.log(
         min(1.0, scene.tuning.end_share + unseen + stop_chance(scene, squared_speed) * still_waiting)
     )
