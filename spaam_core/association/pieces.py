@@ -116,9 +116,11 @@ def _walk(scene: Scene, window: Window, open_head: Flags, head: int, piece: Reco
 
 @inlined
 def _stirs(scene: Scene, window: Window, row: int) -> bool:
-    """A loose end is doubted as a link is."""
-    lone = scene.motion[row, 0] < 3 and window.stir_from <= row < window.stir_before
-    return lone or _drawn(scene, window, row, scene.sites[row].restless)
+    """A track's loose end is doubted as a link is. Lone detections wait for the window that stirs them."""
+    if scene.motion[row, 0] < 3 and window.stir_from <= row < window.stir_before:
+        return True
+    lone = scene.predecessor[row] == NONE
+    return _drawn(scene, window, row, 0.0 if lone else scene.sites[row].restless)
 
 
 @inlined

@@ -30,9 +30,12 @@ from spaam_core.workers import Workers
 STRIDE = 4
 # Frames of this age have been through all windows but the last, and the models learn from them.
 SETTLED_AGE = 5
-PLAN = ((3, 0, 4, 0), (4, 0, 0, 0), (5, 0, 0, 1), (6, 2, 0, 0), (7, 3, 0, 0))
-FINALS = 1
-LONE = (True, True, True)
+# Registration is fitted over this many frames before the fresh ones too, and the first few are held still.
+_FIT_CONTEXT = 6
+_FIT_ANCHORS = 2
+# The largest of the growing windows ends this far back, so that it sees what follows its links.
+_LATE_WINDOW_AGE = 2
+# Benchmarks replace it to switch parts off.
 TUNING = Tuning()
 
 
@@ -61,7 +64,7 @@ class Spaam:
         confidence = np.ones(len(self.buffer) - first_new)
         if window := self._window(self.world.newest_look - 1, self.world.newest_look, False):
             with self._work.stage("confidence"):
-                rivals, chance = self._weigh(window, with_lone=False)
+                rivals, chance = self._weigh(window)
                 linked = rivals.heads[:, 0] != NONE
                 confidence[rivals.heads[linked, 0] - first_new] = chance[linked]
         return confidence
@@ -74,23 +77,14 @@ class Spaam:
         self._begin(work)
         self._refined = newest
         with work.stage("calibrate"):
-            first = max(newest - fresh - 6, self._oldest)
-            self.world.registrar.fit(
-                self.world.links, self._starts[first - self._oldest :], fixed=min(2, first - self._oldest)
-            )
-            self.world.renew(
-                self._row(first + 2 if first > self._oldest else first),
-                len(self.buffer),
-                self.world.tuning.hope,
-            )
-        sizes = range(self.settings.min_window, self.settings.max_window)
-        sizes = sizes[:: FULL_EFFORT + 1 - effort] if effort else sizes[:0]
-        for size, delay, judge, stir in PLAN if effort else ():
-            last = newest - delay
-            if judge:
-                self._judge(last - fresh - judge + 1, last, LONE[0])
+            self._register(max(newest - fresh - _FIT_CONTEXT, self._oldest))
+        sizes = self._window_sizes(effort)
+        if sizes:
+            self._judge(newest - fresh - 1, newest)
+        for size in sizes:
+            last = newest - _LATE_WINDOW_AGE * (len(sizes) > 2 and size == sizes[-1])
             for end in reversed(range(last, last - fresh, 1 - size)):
-                self._reestimate(end - size + 1, end, stir=bool(stir))
+                self._reestimate(end - size + 1, end, stir=size == sizes[len(sizes) // 2])
         self._learn(newest - SETTLED_AGE)
 
     def conclude(self, end_row: int, effort: int, work: Work) -> None:
@@ -109,10 +103,10 @@ class Spaam:
             done = min(start + STRIDE, closing if newest - closing < SETTLED_AGE + 2 * STRIDE else newest)
             with work.stage("calibrate"):
                 self.world.renew(self._row(start + 1), self._row(last + 1), 0.0)
-            for _ in range(FINALS if effort else 0):
-                self._judge(start, last, LONE[1]) if LONE[2] else None
+            if effort == FULL_EFFORT:
+                self._judge(start, last)
                 self._reestimate(start, last)
-            self._judge(start, min(done + 1, newest), False)
+            self._judge(start, min(done + 1, newest))
             with work.stage("calibrate"):
                 self.world.conclude(self._row(start + 1), self._row(done + 1))
             self._concluded = done
@@ -123,6 +117,18 @@ class Spaam:
     def recall(self, memory: Arrays) -> None:
         recall(self.world, memory)
         self._refined = self._learnt = self._concluded = self.world.newest_look
+
+    def _window_sizes(self, effort: int) -> range:
+        """3, 5 and 7 frames by default; the middle one alone at effort 1, and none at 0."""
+        lowest, highest = self.settings.min_window, self.settings.max_window
+        sizes = range(lowest, max(highest, lowest + 1), 2)
+        return sizes if effort > 1 else sizes[len(sizes) // 2 :][:effort]
+
+    def _register(self, first: int) -> None:
+        """Correct the frames from this look on, and price their rows anew."""
+        anchors = min(_FIT_ANCHORS, first - self._oldest)
+        self.world.registrar.fit(self.world.links, self._starts[first - self._oldest :], anchors)
+        self.world.renew(self._row(first + anchors), len(self.buffer), self.world.tuning.hope)
 
     def _learn(self, last: int) -> None:
         if last > self._learnt:
@@ -155,17 +161,17 @@ class Spaam:
         work.links_dissolved += pieces.dissolved
         work.links_changed += changed if dissolve else 0
 
-    def _judge(self, start: int, last: int, with_lone: bool) -> None:
+    def _judge(self, start: int, last: int) -> None:
         """Set the confidence of the links in the window of these looks."""
         window = self._window(start, last, True)
         if window is None:
             return
         with self._work.stage("confidence"):
-            record(self.world.scene, *self._weigh(window, with_lone))
+            record(self.world.scene, *self._weigh(window))
 
-    def _weigh(self, window: Window, with_lone: bool) -> tuple[Rivals, Floats]:
+    def _weigh(self, window: Window) -> tuple[Rivals, Floats]:
         scene = self.world.scene
-        rivals, rows = contenders(scene, self.buffer["horizon"], window, with_lone)
+        rivals, rows = contenders(scene, self.buffer["horizon"], window)
         heads = index_heads(scene, rows, *self._looks(window))
         self._workers.over_range(partial(find_rivals, scene, heads, rivals), len(rivals.tails))
         return rivals, marginals(rivals, window.first, len(self.buffer))

@@ -18,6 +18,6 @@ def calibrate(sites: Records, links: Links, first: int, end: int, tuning: Tuning
         if before == NONE:
             continue
         believed = min(max(links.confidence[row], 1e-6), 1.0 - 1e-9)
-        odds = tuning.odds_gain * (believed / (1.0 - believed)) ** tuning.modesty
+        odds = (believed / (1.0 - believed)) ** tuning.modesty
         twin = max(sites[row].twin, sites[before].twin)
         links.confidence[row] = odds / (1.0 + odds) * (1.0 - twin_doubt * twin / (twin + _TWIN_DENSITY))

@@ -37,17 +37,17 @@ class Rivals(NamedTuple):
 
 
 @kernel
-def contenders(scene: Scene, horizon: Floats, window: Window, with_lone: bool) -> tuple[Rivals, Ints]:
+def contenders(scene: Scene, horizon: Floats, window: Window) -> tuple[Rivals, Ints]:
     """Room for the rivals of the window's links, and the heads in play.
 
-    Lone detections hardly compete as tails, and are weighed only to learn which of them may start a track.
+    Lone detections are many and hardly compete as tails, so they are left out.
     """
     first, end, reach = window.first, window.end, window.reach
     tails, heads = np.empty(end, np.int32), np.empty(len(horizon) - first, np.int32)
     count, first_t = 0, scene.sites[first].t
     for row in range(end):
         after = scene.successor[row]
-        loose = after == NONE and horizon[row] >= first_t and (with_lone or scene.predecessor[row] != NONE)
+        loose = after == NONE and horizon[row] >= first_t and scene.predecessor[row] != NONE
         if after >= first or loose:
             tails[count] = row
             count += 1

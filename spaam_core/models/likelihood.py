@@ -11,6 +11,7 @@ from spaam_core.arrays import Floats, Ints, Records
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, scan
 from spaam_core.models.flow import consult
+from spaam_core.models.headway import crowding
 from spaam_core.models.motion import (
     Dynamics,
     Motion,
@@ -58,7 +59,6 @@ class Scene(NamedTuple):
     dynamics: Dynamics
     tuning: Tuning
     stop_share: float
-    road_floor: float
     max_speed_mps: float
     max_gap_s: float
     max_stop_s: float
@@ -81,9 +81,8 @@ def link_cost(scene: Scene, m: Motion, tail: int, head: int) -> tuple[float, Mot
         on_road = _road_factor(scene, tail, head, dx, dy)
         if m.seen < 2.0:
             blind = _any_velocity(math.sqrt(squared_m) / dt) * (1.0 + 2.0 * b.on_road)
-            density = (blind * on_road * (1.0 - (1.0 - scene.tuning.blind_floor) * trust) + trust * usual) / (
-                dt * dt
-            )
+            blind *= on_road * (1.0 - (1.0 - scene.tuning.blind_floor) * trust)
+            density = (blind + trust * usual) / (dt * dt)
             after = from_step(scene.dynamics, 2.0, dx, dy, dt, 0.0)
         else:
             density, after = follow(scene.dynamics, m, dx, dy, dt)
@@ -95,6 +94,7 @@ def link_cost(scene: Scene, m: Motion, tail: int, head: int) -> tuple[float, Mot
                     )
                 density += turned
                 density *= on_road * (1.0 - trust * (1.0 - scene.tuning.flow_floor) * (1.0 - likeness))
+        density /= 1.0 + (scene.tuning.crowding * max(crowding(a, b, dt) - 1.0, 0.0)) ** 2
         density = density * scene.gaps[min(looks, len(scene.gaps) - 1), 0] + _IMPOSSIBLE
     if looks > 1 and m.seen >= 3.0 and dt <= scene.max_stop_s:
         waiting = _stop_density(scene, m, dx, dy, dt)
@@ -152,7 +152,7 @@ def _road_factor(scene: Scene, tail: int, head: int, dx: float, dy: float) -> fl
     if fit < 0.9:
         fit = max(fit, 0.5 * agreement(scene.network.edges, a, dx, dy, noise))
     # A vehicle that is off the map already pays little for staying there.
-    floor = max(scene.road_floor, 0.5 * (1.0 - scene.sites[tail].on_road))
+    floor = max(scene.tuning.road_floor, 0.5 * (1.0 - scene.sites[tail].on_road))
     factor = floor + (1.0 - floor) * fit
     if not within_reach(scene.network, a, b, dx * dx + dy * dy):
         factor *= scene.tuning.reach_floor

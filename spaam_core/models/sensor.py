@@ -14,6 +14,8 @@ from spaam_core.models.twins import is_close
 
 # No vehicle follows another within a few metres at this speed.
 _FREE_FLOW_MPS = 8.0
+# A vehicle in the next lane looks a little like a second detection, but seldom this much.
+_SURE_SHADOW = 0.85
 # The median size of a unit normal error.
 NORMAL_MEDIAN = 0.6745
 _MIN_NOISE = 0.15**2
@@ -85,7 +87,7 @@ def _count(sites: Records, links: Links, first: int, end: int) -> tuple[int, int
             continue
         tracked += 1
         if links.motion[row, 3] ** 2 + links.motion[row, 4] ** 2 > _FREE_FLOW_MPS**2:
-            twins += sites[row].shadow
+            twins += sites[row].shadow > _SURE_SHADOW
         if before != NONE and links.motion[row, 0] >= 3 and sites[row].look - sites[before].look <= 3:
             linked += 1
             missed += sites[row].look - sites[before].look - 1

@@ -16,6 +16,7 @@ SITE = np.dtype(
         ("y", np.float64),
         ("t", np.float64),
         ("look", np.int64),  # counts the frames with detections: an empty frame says nothing of a vehicle
+        ("crowd", np.int64),  # the directions in which it has close neighbours, a bit each
         ("flow", np.int32),  # slot in the flow table
         ("clutter", np.float32),  # log of false detections per m² here
         ("birth", np.float32),  # the cost of a track that starts here

@@ -9,6 +9,7 @@ import math
 from spaam_core.arrays import Ints, Records
 from spaam_core.association.trellis import NONE
 from spaam_core.kernels import inlined, scan
+from spaam_core.models.headway import note_neighbours
 from spaam_core.models.sites import Links, in_track
 
 # Two detections of one vehicle lie about this far apart, on each axis.
@@ -23,7 +24,8 @@ _MAX_NEIGHBOURS = 32
 def find_twins(sites: Records) -> None:
     """Note each detection's nearest close neighbour in its frame. Rows run along x, within strips."""
     for row in range(len(sites)):
-        sites[row].twin, sites[row].twin_offset, sites[row].shadow = 0.0, 0, 0.0
+        a = sites[row]
+        a.twin, a.twin_offset, a.shadow, a.crowd = 0.0, 0, 0.0, 0
     for row in range(len(sites)):
         a = sites[row]
         for other in range(row + 1, min(row + _MAX_NEIGHBOURS, len(sites))):
@@ -32,6 +34,7 @@ def find_twins(sites: Records) -> None:
                 break
             squared_m = (a.x - b.x) ** 2 + (a.y - b.y) ** 2
             if squared_m < _REACH_M**2:
+                note_neighbours(a, b)
                 density = math.exp(-0.5 * squared_m / _TWIN_M**2) / (2.0 * math.pi * _TWIN_M**2)
                 if density > a.twin:
                     a.twin, a.twin_offset = density, other - row

@@ -67,7 +67,6 @@ class World:
             dynamics=Dynamics(tuning.along, tuning.across, tuning.turning, noise, _TIMING_NOISE),
             tuning=tuning,
             stop_share=self.sensor.stop_share.value,
-            road_floor=tuning.road_floor,
             max_speed_mps=float(settings.max_speed_mps),
             max_gap_s=float(settings.max_gap_s),
             max_stop_s=float(settings.max_stop_s),
