@@ -92,6 +92,7 @@ PARTS: dict[str, dict[str, Variant]] = {
         "no re-estimation": Variant(effort=0),
         "no stop and go": Variant({"max_stop_s": 0}),
         "no turns": _tuned(turning=spaam.TUNING.turning._replace(rate=0.0)),
+        "no headway": _tuned(crowding=0.0),
         "no flow": _tuned(flow_prior=1e9),
         "no learnt places": _tuned(place_prior=1e6),
         "no registration": _tuned(registration=False),
@@ -108,7 +109,7 @@ PARTS: dict[str, dict[str, Variant]] = {
 @cache
 def _scene(source: Path | str) -> Scene:
     if isinstance(source, str):
-        made = simulate(500, 120, fps=1, seed=2026, **SENSORS[source])
+        made = simulate(500, 120, fps=1, seed=77, **SENSORS[source])
         return Scene(list(made.frames()), made.lonlat, made.roads, made.truth().points)
     detections = read_detections(source / "detections.csv")
     roads = detections.read_roads(next(source.glob("roads.*")))

@@ -4,7 +4,6 @@ Each tracker takes frames in metres and returns a track label for every detectio
 """
 
 import argparse
-import time
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 from functools import cache
@@ -48,17 +47,19 @@ def track_with_stone_soup(
     start_mps: float = 12.0,
     memory_frames: int = 3,
     gate: float = 4.0,
+    stock: bool = False,
 ) -> Ints:
     """A constant-velocity Kalman filter with global nearest neighbour assignment and k-d tree gating.
 
     As with Stone Soup's `MultiMeasurementInitiator`, confirmed tracks choose first and tentative ones
     share what is left. That class is not used, since it has no way to drop a track's history.
+    Unless `stock` is set, two of Stone Soup's classes are replaced by faster ones that give the same tracks.
     """
     from stonesoup.types.detection import Detection
     from stonesoup.types.state import GaussianState
     from stonesoup.types.track import Track
 
-    associator = _associator(noise_m, diffusion, gate)
+    associator = _associator(noise_m, diffusion, gate, stock)
     prior = np.diag([noise_m, start_mps, noise_m, start_mps]) ** 2
     labels = np.arange(sum(map(len, frames)))
     hits = np.ones(len(labels), int)
@@ -85,7 +86,7 @@ def track_with_stone_soup(
     return labels
 
 
-def _associator(noise_m: float, diffusion: float, gate: float) -> Any:
+def _associator(noise_m: float, diffusion: float, gate: float, stock: bool) -> Any:
     from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
     from stonesoup.dataassociator.tree import DetectionKDTreeMixIn
     from stonesoup.hypothesiser.distance import DistanceHypothesiser
@@ -95,7 +96,10 @@ def _associator(noise_m: float, diffusion: float, gate: float) -> Any:
     from stonesoup.predictor.kalman import KalmanPredictor
     from stonesoup.updater.kalman import KalmanUpdater
 
-    class Associator(DetectionKDTreeMixIn, GNNWith2DAssignment):
+    class StockAssociator(DetectionKDTreeMixIn, GNNWith2DAssignment):
+        """Stone Soup's own way to gate by k-d tree."""
+
+    class Associator(StockAssociator):
         def generate_hypotheses(self, tracks: Any, *others: Any) -> dict[Any, Any]:
             """A few tracks at a time, or each prediction leaves Stone Soup's cache before its second use."""
             listed, hypotheses = list(tracks), {}
@@ -115,10 +119,11 @@ def _associator(noise_m: float, diffusion: float, gate: float) -> Any:
         def covar(self, time_interval: timedelta, **_: Any) -> Any:
             return matrices(time_interval)[1]
 
-    predictor = KalmanPredictor(Motion(motion.model_list))
+    predictor = KalmanPredictor(motion if stock else Motion(motion.model_list))
     updater = KalmanUpdater(LinearGaussian(ndim_state=4, mapping=(0, 2), noise_covar=np.eye(2) * noise_m**2))
     hypothesiser = DistanceHypothesiser(predictor, updater, Mahalanobis(), missed_distance=gate)
-    return Associator(hypothesiser, predictor, updater, number_of_neighbours=4, max_distance=60.0)
+    kind = StockAssociator if stock else Associator
+    return kind(hypothesiser, predictor, updater, number_of_neighbours=4, max_distance=60.0)
 
 
 class Peer(NamedTuple):
@@ -178,15 +183,16 @@ def main() -> None:
     parser.add_argument("--scene", action="append", help="only this scene; may be repeated")
     parser.add_argument("--peer", action="append", choices=PEERS, help="only this tracker")
     arguments = parser.parse_args()
-    print("| Scene | Tracker | MOTA | IDF1 | ID switches | CPU s | Parameters |\n" + "| --- " * 7 + "|")
+    print("| Scene | Tracker | MOTA | IDF1 | ID switches | Parameters |\n" + "| --- " * 6 + "|")
     for scene_name in arguments.scene or SCENES:
         scene = Scene.read(arguments.scenes / scene_name)
         for name in arguments.peer or PEERS:
-            parameters = tune(PEERS[name], scene)
-            started = time.process_time()
-            labels = PEERS[name].track(scene.frames, **parameters)
-            seconds, scores = time.process_time() - started, scene.score(labels)
-            figures = f"{scores.mota:.3f} | {scores.idf1:.3f} | {scores.id_switches} | {seconds:.0f}"
+            peer = PEERS[name]
+            # A sample can mislead, so the grid's first values run on the whole scene too.
+            tried = [tune(peer, scene), {key: values[0] for key, values in peer.grid.items()}]
+            runs = [(scene.score(peer.track(scene.frames, **values)), values) for values in tried]
+            scores, parameters = max(runs, key=lambda run: run[0].mota + run[0].idf1)
+            figures = f"{scores.mota:.3f} | {scores.idf1:.3f} | {scores.id_switches}"
             chosen = ", ".join(f"{key}={value}" for key, value in parameters.items())
             print(f"| {scene_name} | {name} | {figures} | {chosen} |", flush=True)
 

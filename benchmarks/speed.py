@@ -12,9 +12,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +28,14 @@ from spaam_core.formats import read_detections
 from spaam_core.simulation import simulate
 from spaam_core.tracker import warm_up
 
-_STONE_SOUP_FRAMES = 12
+_ROUNDS = 3
+# Each peer has the parameters that suit it best on wpafb, which has the same sensor, and runs on a prefix.
+_STONE_SOUP = partial(track_with_stone_soup, diffusion=12, memory_frames=1)
+_PEERS = {
+    "trackpy": (partial(track_with_trackpy, search_mps=40, memory_frames=0), 150),
+    "Stone Soup": (partial(_STONE_SOUP, stock=True), 12),
+    "Stone Soup, sped up": (_STONE_SOUP, 12),
+}
 _BURST = range(60, 80)
 
 
@@ -79,32 +87,35 @@ def _city(
     return Timing(detections, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, stages)
 
 
-def _peer_rate(track: Callable[..., Any], path: Path, frame_count: int | None) -> float:
+def _peer_rate(name: str, path: Path) -> float:
+    track, frame_count = _PEERS[name]
     frames = list(islice(read_detections(path).frames(), frame_count))
-    track(frames[:3] if frame_count is None else [frame.take(np.arange(50)) for frame in frames[:3]])
+    track([frame.take(np.arange(200)) for frame in frames[:3]])  # Imports and compiles, untimed.
     started = time.perf_counter()
     track(frames)
     return sum(map(len, frames)) / (time.perf_counter() - started)
 
 
 def peers(scenes: Path, folder: Path) -> None:
+    """The trackers take turns, so that a machine whose speed varies treats them alike."""
     path = scenes / "wpafb-full" / "detections.csv.gz"
     count = sum(map(len, read_detections(path).frames()))
-    rates = {}
-    for workers in (1, 0):
-        seconds, peak_mb = _command(
-            "track", path, "-o", folder / f"tracks{workers}.csv", "--workers", workers
+    rates, peak_mb = defaultdict[str, list[float]](list), 0.0
+    for _ in range(_ROUNDS):
+        for name, workers in (("spaam", 0), ("spaam, 1 worker", 1)):
+            seconds, mb = _command("track", path, "-o", folder / f"{workers}.csv", "--workers", workers)
+            rates[name].append(count / seconds)
+            peak_mb = max(peak_mb, mb)
+        for name in _PEERS:
+            rates[name].append(_alone(_peer_rate, name, path))
+    same = (folder / "0.csv").read_bytes() == (folder / "1.csv").read_bytes()
+    print(f"spaam: {count / np.median(rates['spaam']):.1f} s, {peak_mb:.0f} MB; same with 1 worker: {same}")
+    for name, rate in rates.items():
+        ratios = np.divide(rates["spaam"], rate)
+        print(
+            f"{name}: {np.median(rate):,.0f} detections/s; spaam is {np.median(ratios):.1f} times as fast "
+            f"({ratios.min():.1f} to {ratios.max():.1f})"
         )
-        rates[workers] = count / seconds
-        figures = f"{seconds:.1f} s, {count / seconds:,.0f} detections/s, {peak_mb:.0f} MB"
-        print(f"spaam track --workers {workers}: {figures}")
-    print("same tracks:", (folder / "tracks0.csv").read_bytes() == (folder / "tracks1.csv").read_bytes())
-    for name, track, frame_count in (
-        ("trackpy, all frames", track_with_trackpy, None),
-        (f"Stone Soup, {_STONE_SOUP_FRAMES} frames", track_with_stone_soup, _STONE_SOUP_FRAMES),
-    ):
-        rate = _alone(_peer_rate, track, path, frame_count)
-        print(f"{name}: {rate:,.0f} detections/s; spaam is {rates[0] / rate:.1f} times as fast")
 
 
 def scaling(scenes: Path, folder: Path) -> None:

@@ -8,7 +8,6 @@ from numpy.typing import DTypeLike, NDArray
 from spaam_core.arrays import Flags, Floats, Ints
 from spaam_core.association.trellis import NONE, Trellis
 from spaam_core.frames import Frame
-from spaam_core.kernels import scan
 
 # Rows are sorted in strips of this height, so that neighbours on the ground are neighbours in memory.
 _STRIP_M = 128.0
@@ -112,24 +111,18 @@ class Buffer:
         moved[len(keep) : -1] = np.arange(len(kept), len(kept) + self._size - len(keep))
         for name in ("predecessor", "successor"):
             self[name][:] = moved[self[name]]
-        for column in self._columns.values():
-            _close_up(_as_bytes(column), kept, len(keep), self._size)
+        for column in map(_as_bytes, self._columns.values()):
+            column[: len(kept)] = column.take(kept, axis=0)
+            words, width = column.reshape(-1), column.shape[1]  # numpy moves a flat array in place
+            words[len(kept) * width :][: (self._size - len(keep)) * width] = words[
+                len(keep) * width : self._size * width
+            ]
         self._size -= len(keep) - len(kept)
         self.first_open = len(kept)
         del self.frames[:count]
 
 
 def _as_bytes(column: NDArray[Any]) -> Ints:
-    """A row of 4-byte words for each row, so that one kernel moves columns of every type."""
+    """A row of 4-byte words for each row, since numpy copies records field by field."""
     words = column.dtype.itemsize * int(np.prod(column.shape[1:])) // 4
     return column.reshape(-1).view(np.int32).reshape(len(column), words)
-
-
-@scan
-def _close_up(column: Ints, kept: Ints, first_open: int, size: int) -> None:
-    for row in range(len(kept)):
-        for word in range(column.shape[1]):
-            column[row, word] = column[kept[row], word]
-    target, source = column[len(kept) :].flat, column[first_open:].flat
-    for word in range((size - first_open) * column.shape[1]):
-        target[word] = source[word]

@@ -81,7 +81,8 @@ def cut(scene: Scene, horizon: Floats, window: Window) -> Pieces:
     for row in range(window.end):
         after = scene.successor[row]
         if after == NONE:
-            opened = horizon[row] >= first_t or scene.sites[row].look + 1 >= scene.sites[window.first].look
+            waits = horizon[row] >= first_t and (window.dissolve or scene.predecessor[row] != NONE)
+            opened = waits or scene.sites[row].look + 1 >= scene.sites[window.first].look
         else:
             opened = after >= window.first and open_head[after - window.first]
         if opened and not claimed[row]:

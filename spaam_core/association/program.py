@@ -34,7 +34,7 @@ _MIP_SHORTLIST = 0.05
 _MAX_MIP_COLUMNS = 1500
 # Components are dealt into two batches for every so many columns. The workers share them, and their number
 # does not depend on the workers, so neither does the answer.
-_BATCH_COLUMNS = 12_000
+_BATCH_COLUMNS = 5000
 _MAX_BATCHES = 8
 _OPTIONS = {
     "output_flag": False,
