@@ -74,6 +74,15 @@ def _keep_pool_off_this_core() -> None:
                 os.sched_setaffinity(thread_id, others)
 
 
+def _forget_pools() -> None:
+    _pool.cache_clear()
+    _thread_ids.clear()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_forget_pools)  # A child has none of its parent's threads.
+
+
 @cache
 def _libc() -> ctypes.PyDLL:
     return ctypes.PyDLL(None)

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
-from spaam_core import Frame
+from spaam_core import Frame, Points, Tracker
+from spaam_core.association import spaam
+from spaam_core.evaluation import evaluate
 from spaam_core.projection import Projection
+from spaam_core.simulation import simulate
 from tests.core.traffic import film, hidden, members, road_map, run, stop_and_go, straight
 
 TIMES = np.arange(0, 40, 0.8)
@@ -58,6 +61,20 @@ def test_a_queue_that_waits_unseen_keeps_its_ids(wait_s):
     queue = {f"q{k}": stop_and_go((-7.5 * k, 0), 14 + 2 * k, 20 + wait_s - 6 + 1.5 * k + 1) for k in range(4)}
     passing = {"p": straight((0, 60), (9, 0))}
     assert members(run(film(queue | passing, np.arange(0, 40 + wait_s, 0.8)))) == ["p", *sorted(queue)]
+
+
+def test_headway_keeps_chains_from_stepping_through_queues(monkeypatch):
+    city = simulate(300, 80, fps=1, noise_m=0.8)
+
+    def id_switches():
+        tracker = Tracker(roads=city.roads, lonlat=city.lonlat)
+        parts = [tracker.push(frame).points for frame in city.frames()]
+        points = Points.concatenate([*parts, tracker.finish().points])
+        return evaluate(city.truth().points, points).id_switches
+
+    with_headway = id_switches()
+    monkeypatch.setattr(spaam, "TUNING", spaam.TUNING._replace(crowding=0.0))
+    assert with_headway < 0.85 * id_switches()
 
 
 def test_a_wait_beyond_the_limit_starts_a_new_track():

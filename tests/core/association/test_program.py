@@ -4,8 +4,10 @@ import highspy
 import numpy as np
 import pytest
 
+from spaam_core.association.branching import branch
 from spaam_core.association.program import Program, solve
 from spaam_core.work import Work
+from spaam_core.workers import Workers
 
 
 def make_program(row_count, columns, costs):
@@ -57,6 +59,32 @@ def test_fractional_relaxation_is_branched_on():
     work = Work()
     assert np.flatnonzero(solve(odd_cycle(), work)).tolist() == [1, 5]
     assert work.solves == [(3, 6, "mip")]
+
+
+def test_highs_branches_where_the_short_search_gives_up():
+    rows = 71  # an odd cycle, too long for the search's bit masks
+    pairs = [[row, (row + 1) % rows] for row in range(rows)]
+    program = make_program(rows, pairs, [0] * rows + [-1.0] * rows)
+    assert branch(program._replace(cost=np.zeros(2 * rows)))[1].all()
+    work = Work()
+    assert program.cost[solve(program, work)].sum() == -35
+    assert work.solves[0].outcome == "mip"
+
+
+def test_a_large_program_is_solved_in_batches_to_the_same_optimum():
+    rng = np.random.default_rng(8)
+    parts = [random_program(rng) for _ in range(300)]
+    first_row = np.cumsum([0] + [part.row_count for part in parts])
+    whole = Program(
+        int(first_row[-1]),
+        np.cumsum(np.concatenate([[0], *(np.diff(part.start) for part in parts)])).astype(np.int32),
+        np.concatenate([part.rows + int(first) for part, first in zip(parts, first_row, strict=False)]),
+        np.concatenate([part.cost for part in parts]),
+        np.concatenate([part.incumbent for part in parts]),
+    )
+    chosen = solve(whole, Work(), workers=Workers(2))
+    assert whole.cost[chosen].sum() == pytest.approx(sum(map(brute_force, parts)))
+    assert (chosen == solve(whole, Work())).all()
 
 
 def test_time_out_keeps_the_incumbent():
