@@ -103,7 +103,7 @@ def main():
     parser.add_argument("--form", choices=["rows", "columns"], default="rows", help="of the frame messages")
     parser.add_argument("--lag-s", type=float, default=load_config().tracker.lag_s)
     options, flags = parser.parse_known_args()
-    scene = simulate(options.vehicles, int(options.seconds * FPS), fps=FPS)
+    scene = simulate(options.vehicles, int(options.seconds * FPS), fps=FPS, min_speed_mps=0)
     encode = row_form if options.form == "rows" else encode_frame
     values = [encode(FEED, frame, True) for frame in scene.frames()]
     with tempfile.TemporaryDirectory() as folder, Broker() as broker:
