@@ -24,6 +24,8 @@ from spaam_core.simulation import simulate
 from spaam_core.work import FULL_EFFORT
 
 SCENES = ("wpafb", "wpafb-clean", "motorway", "bologna", "hersfeld")
+SWEPT = "wpafb, swept"
+_BAND_M, _BAND_DENSITY = 35.0, 0.006  # its width and its step a frame; false detections per m²
 SEEDS = range(5)
 _BINS = np.linspace(0, 1, 11)
 # Simulated here, at 1 frame/s, with a seed that was not used to choose any constant.
@@ -95,6 +97,7 @@ PARTS: dict[str, dict[str, Variant]] = {
         "no headway": _tuned(crowding=0.0),
         "no flow": _tuned(flow_prior=1e9),
         "no learnt places": _tuned(place_prior=1e6),
+        "no bursts": _tuned(burst_gain=0.0),
         "no registration": _tuned(registration=False),
         "no sensor estimates": Variant(
             patched=lambda: patch.multiple(Sensor, learn=_nothing, learn_noise=_nothing, learn_stops=_nothing)
@@ -106,11 +109,27 @@ PARTS: dict[str, dict[str, Variant]] = {
 }
 
 
+def _swept(scene: Scene) -> Scene:
+    """Every 60 frames a band of clutter crosses the scene, as the image's edge does in wpafb-full."""
+    rng, frames = np.random.default_rng(0), []
+    seen = np.concatenate([frame.positions for frame in scene.frames])
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    for count, frame in enumerate(scene.frames):
+        y = low[1] + _BAND_M * ((count + 30) % 60)
+        size = round(_BAND_DENSITY * _BAND_M * (high[0] - low[0])) if y < high[1] else 0
+        band = rng.uniform((low[0], y), (high[0], y + _BAND_M), (size, 2))
+        ids = [*frame.ids, *(f"band{k}" for k in range(size))]
+        frames.append(Frame(frame.number, frame.time, np.vstack([frame.positions, band]), ids))
+    return scene._replace(frames=frames)
+
+
 @cache
 def _scene(source: Path | str) -> Scene:
     if isinstance(source, str):
         made = simulate(500, 120, fps=1, seed=77, **SENSORS[source])
         return Scene(list(made.frames()), made.lonlat, made.roads, made.truth().points)
+    if source.name == SWEPT:
+        return _swept(_scene(source.with_name("wpafb")))
     detections = read_detections(source / "detections.csv")
     roads = detections.read_roads(next(source.glob("roads.*")))
     return Scene(
@@ -224,11 +243,10 @@ def main() -> None:
             for name, runs in zip(SENSORS, results([*SENSORS], "maps", "the map", range(1)), strict=True):
                 _row(name, _mean_scores(runs), f"{calibration_error(runs[0]):.3f}")
         for part in (part for part in PARTS if part in parts):
-            _header(part.capitalize(), *SCENES)
+            sources = [*folders.values(), *[arguments.scenes / SWEPT] * (part == "ablation")]
+            _header(part.capitalize(), *(source.name for source in sources))
             for name in PARTS[part]:
-                _row(
-                    name, *map(_mean_scores, results([*folders.values()], part, name, range(arguments.seeds)))
-                )
+                _row(name, *map(_mean_scores, results(sources, part, name, range(arguments.seeds))))
 
 
 if __name__ == "__main__":

@@ -59,6 +59,8 @@ class Spaam:
             self.world.admit(first_new)
         self._begin(work)
         self._reestimate(self.world.newest_look - 1, self.world.newest_look, dissolve=False)
+        with work.stage("calibrate"):
+            self.world.renew(first_new, len(self.buffer), self.world.tuning.hope)
 
     def assess(self, first_new: int) -> Floats:
         confidence = np.ones(len(self.buffer) - first_new)

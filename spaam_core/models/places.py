@@ -7,6 +7,7 @@ import numpy as np
 
 from spaam_core.arrays import Records
 from spaam_core.kernels import inlined, scan
+from spaam_core.models.bursts import burst_density
 from spaam_core.models.cells import Cells, claim, find
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
@@ -60,9 +61,13 @@ def appraise(
             * (place.clutter + prior * rates.clutter_share)
             / (place.detections + prior)
         )
-        clutter += tuning.twin_gain * site.twin * rates.twin_share + site.shadow * shadow_density
         births = tuning.birth_share
         if site.look <= rates.fresh_look + 2:
             births += 0.7 * 0.2 ** (site.look - rates.fresh_look)
+        else:
+            # A burst may also be traffic that has just come into view, so it makes births likelier too.
+            burst = burst_density(site, tuning)
+            clutter, density = max(clutter, burst), max(density, burst)
+        clutter += tuning.twin_gain * site.twin * rates.twin_share + site.shadow * shadow_density
         site.clutter = math.log(clutter)
         site.birth = site.clutter - math.log(density * births) - hope

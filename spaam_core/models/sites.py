@@ -19,6 +19,7 @@ SITE = np.dtype(
         ("crowd", np.int64),  # the directions in which it has close neighbours, a bit each
         ("flow", np.int32),  # slot in the flow table
         ("clutter", np.float32),  # log of false detections per m² here
+        ("strays", np.float32),  # untracked detections near it in its frame
         ("birth", np.float32),  # the cost of a track that starts here
         ("twin", np.float32),  # how much it looks like a second detection of its neighbour, per m²
         ("twin_offset", np.int32),  # rows to that neighbour

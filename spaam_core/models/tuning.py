@@ -38,6 +38,8 @@ class Tuning(NamedTuple):
     place_prior: float = 60.0  # how many detections the feed's clutter share is worth in one place
     clutter_gain: float = 0.86  # some untracked detections are vehicles
     twin_gain: float = 1.7  # and some second detections are tracked
+    burst_slack: float = 2.0  # so many untracked neighbours are no burst of clutter
+    burst_gain: float = 2.0  # for those beyond the strip, and for a burst being denser in its middle
 
     # Shadows: the clutter per m² that one stands for, and how near it keeps to its vehicle.
     shadow_density: float = 0.041

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spaam_core.buffer import Buffer
-from spaam_core.models import flow, places, twins
+from spaam_core.models import bursts, flow, places, twins
 from spaam_core.models.calibration import calibrate
 from spaam_core.models.cells import keeping, make_cells, with_room
 from spaam_core.models.likelihood import Scene, refilter
@@ -92,11 +92,13 @@ class World:
             self._gaps = self.sensor.gaps(self.tuning)
         self.newest_t = time
         new = self.buffer["site"][first:]
-        new["t"], new["look"], new["restless"] = time, self.newest_look, 1.0
+        new["t"], new["look"], new["restless"], new["strays"] = time, self.newest_look, 1.0, 0.0
         self.registrar.admit(first)
         twins.find_twins(new)
         self.snap(first)
-        self.renew(first, len(self.buffer), self.tuning.hope)
+        self.appraise(first, len(self.buffer), self.tuning.hope)
+        self.buffer["stale"][first:] = 1
+        self.refilter(first)
 
     def snap(self, first: int) -> None:
         snaps = snap(self.network, self.buffer["position"][first:])
@@ -112,6 +114,7 @@ class World:
         sites, links = self.buffer["site"], self.links
         twins.find_shadows(sites, links, first, end, self.tuning.shadow_width_m, self.tuning.shadow_length_s)
         twins.find_queues(sites, links, first, end, self.buffer["may_stand"])
+        bursts.count_strays(sites, links, first, end)
         self.appraise(first, end, hope)
         self.buffer["stale"][first:end] = 2
         self.refilter(first)

@@ -3,6 +3,8 @@
 Those modules import heavy libraries inside their functions, which keeps `spaam --help` quick.
 """
 
+import atexit
+import gc
 import pkgutil
 from importlib import import_module
 from typing import Any
@@ -38,3 +40,4 @@ class _Commands(click.Group):
 @click.version_option(package_name="spaam")
 def main() -> None:
     """Turn per-frame vehicle detections into one track per vehicle, from files or live from Kafka."""
+    atexit.register(gc.freeze)  # Collecting numba's objects would hold up the exit by 0.2 s.

@@ -42,6 +42,29 @@ def test_clutter_makes_no_tracks():
     assert members(run(frames)) == ["a", "b"]
 
 
+def test_a_band_of_clutter_that_sweeps_by_makes_few_tracks(monkeypatch):
+    rng, frames = np.random.default_rng(3), film(CROSSING, TIMES)
+    for k in range(12, len(frames)):
+        band = rng.uniform((-1000, 0), (1000, 30), (150, 2)) + np.array([0, 25.0 * (k - 20)])
+        frames[k] = Frame(k, frames[k].time, [*frames[k].positions, *band], [*frames[k].ids, *["x"] * 150])
+
+    def false_points():
+        return np.sum(run(frames).detection_id == "x")
+
+    few = false_points()
+    monkeypatch.setattr(spaam, "TUNING", spaam.TUNING._replace(burst_gain=0.0))
+    assert few < 0.2 * false_points()
+
+
+def test_dense_traffic_that_comes_into_view_is_no_burst_of_clutter():
+    lanes = {f"v{k:02}": straight((9.0 * k + k**2 % 7, 300 + 4 * (k % 3)), (18 + k % 3, 0)) for k in range(30)}
+    revealed = {name: hidden(vehicle, 0, 12) for name, vehicle in lanes.items()}
+    frames = film(CROSSING | revealed, TIMES)
+    points = run(frames)
+    assert members(points) == ["a", "b", *lanes]
+    assert len(points) > 0.95 * sum(map(len, frames))
+
+
 def test_static_clutter_makes_no_vehicle():
     glints = {"roof": straight((50, 80), (0, 0)), "pond": hidden(straight((-90, 30), (0, 0)), 10, 13)}
     assert members(run(film(CROSSING | glints, TIMES))) == ["a", "b"]
