@@ -105,7 +105,7 @@ PARTS: dict[str, dict[str, Variant]] = {
         "no split detections": _tuned(twin_gain=0.0, shadow_density=0.0),
         "no rule on static clutter": Variant(patched=lambda: patch.object(twins, "find_queues", _nothing)),
     },
-    "lag": {f"{lag_s} s": Variant({"lag_s": lag_s}) for lag_s in (0, 2, 5, 10, 20, 60)},
+    "lag": {f"{lag_s} s": Variant({"lag_s": lag_s}) for lag_s in (2, 5, 10, 20, 60)},
 }
 
 

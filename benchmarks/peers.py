@@ -53,7 +53,7 @@ def track_with_stone_soup(
 
     As with Stone Soup's `MultiMeasurementInitiator`, confirmed tracks choose first and tentative ones
     share what is left. That class is not used, since it has no way to drop a track's history.
-    Unless `stock` is set, two of Stone Soup's classes are replaced by faster ones that give the same tracks.
+    Unless `stock` is set, two of Stone Soup's classes are replaced by faster ones with the same arithmetic.
     """
     from stonesoup.types.detection import Detection
     from stonesoup.types.state import GaussianState

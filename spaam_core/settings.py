@@ -10,7 +10,7 @@ METHODS = ("spaam", "online", "mda-icm", "spaam-m", "spaam-em", "spaam-minus")
 
 # Lowest and highest value of each numeric setting.
 _RANGES = {
-    "lag_s": (0, math.inf),
+    "lag_s": (2, math.inf),  # Any less, and frames would be final before a track could form in them.
     "max_speed_mps": (1, 200),
     "max_gap_s": (0.1, 60),
     "max_stop_s": (0, 3600),

@@ -37,7 +37,7 @@ def random_feed(seed):
 @given(
     seed=st.integers(0, 10**6),
     method=st.sampled_from(["spaam"] * 12 + list(METHODS)),
-    lag_s=st.sampled_from([0, 1, 4, 20, math.inf]),
+    lag_s=st.sampled_from([2, 4, 20, math.inf]),
     min_detections=st.integers(1, 4),
     fill_gaps=st.booleans(),
     with_map=st.booleans(),
@@ -184,7 +184,7 @@ def test_a_map_in_other_coordinates_is_refused():
 
 
 @pytest.mark.parametrize(
-    "bad", [{"lag_s": -1}, {"lag_s": math.nan}, {"seed": 1.5}, {"method": "x"}, {"min_window": 9}]
+    "bad", [{"lag_s": 1}, {"lag_s": math.nan}, {"seed": 1.5}, {"method": "x"}, {"min_window": 9}]
 )
 def test_an_impossible_setting_is_named(bad):
     with pytest.raises(SettingsError, match=next(iter(bad))):

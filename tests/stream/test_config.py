@@ -28,7 +28,7 @@ def page(name):
 
 
 def test_flags_override_variables_which_override_the_file(toml):
-    path = toml("[tracker]\nlag_s = 1\nseed = 1\nmax_gap_s = 1\n[feeds.north]\nlag_s = 9\nroads = 'n.osm'")
+    path = toml("[tracker]\nlag_s = 4\nseed = 1\nmax_gap_s = 1\n[feeds.north]\nlag_s = 9\nroads = 'n.osm'")
     variables = {"SPAAM_CONFIG": str(path), "SPAAM_LAG_S": "2", "SPAAM_SEED": "2", "SPAAM_FILL_GAPS": "Yes"}
     config = load_config(None, {"lag_s": 3.0, "seed": None}, variables)
     assert config.feed("other").tracker == TrackerSettings(lag_s=3, seed=2, max_gap_s=1, fill_gaps=True)
