@@ -84,6 +84,10 @@ def _city(
         if timed is None or frame.number in timed:
             detections, seconds = detections + len(frame), seconds + time.perf_counter() - started
             stages.update(tracker.work.stage_seconds)
+    if timed is None:
+        started = time.perf_counter()
+        tracker.finish()
+        seconds += time.perf_counter() - started
     return Timing(detections, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, stages)
 
 
@@ -119,13 +123,15 @@ def peers(scenes: Path, folder: Path) -> None:
 
 
 def scaling(scenes: Path, folder: Path) -> None:
-    first = None
-    for vehicles, frames in ((1000, 120), (1000, 1200), (10_000, 120), (50_000, 120)):
-        timing = _alone(_city, vehicles, frames)
-        first = first or timing
+    """The sizes take turns, and each is compared with the smallest of its own round."""
+    sizes = ((1000, 120), (1000, 1200), (10_000, 120), (50_000, 120))
+    rounds = [[_alone(_city, *size) for size in sizes] for _ in range(_ROUNDS)]
+    for k, (vehicles, frames) in enumerate(sizes):
+        ratios = np.array([timings[k].seconds / timings[0].seconds for timings in rounds])
+        timing = sorted((timings[k] for timings in rounds), key=lambda t: t.seconds)[_ROUNDS // 2]
         print(
-            f"{vehicles:,} vehicles, {frames} frames: {timing.seconds:.1f} s "
-            f"({timing.seconds / first.seconds:.1f} times), "
+            f"{vehicles:,} vehicles, {frames} frames: {timing.seconds:.1f} s, "
+            f"{np.median(ratios):.1f} times ({ratios.min():.1f} to {ratios.max():.1f}), "
             f"{timing.microseconds:.1f} us a detection, {timing.peak_mb:.0f} MB"
         )
 
