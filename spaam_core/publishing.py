@@ -139,5 +139,8 @@ def _list_rows(trellis: Trellis, tail: int, rows: Ints, offset: int) -> int:
 
 
 def count_live(buffer: Buffer) -> int:
+    """Each has one final row that no other final row follows."""
     final = slice(buffer.first_open)
-    return len(np.unique(buffer["track_id"][final][buffer["sequence"][final] > 0]))
+    after = buffer["successor"][final]
+    last = (after == NONE) | (after >= buffer.first_open)
+    return int(np.count_nonzero(last & (buffer["sequence"][final] > 0)))

@@ -16,6 +16,7 @@ from spaam_core.roads.roadmap import RoadMap
 from spaam_core.settings import TrackerSettings
 from spaam_core.tracks import Points, Segments
 from spaam_core.work import Work
+from spaam_core.workers import MIN_ROWS, Workers
 
 
 class Run:
@@ -31,6 +32,7 @@ class Run:
         self.interval_s = 0.0
         self.projection: Projection | None = None
         self.engine: Engine | None = None
+        self._workers = Workers(settings.workers)
 
     def start(self, projection: Projection) -> Engine:
         self.engine = make_engine(self.buffer, build_network(self.roads, projection), self.settings)
@@ -77,4 +79,8 @@ class Run:
     def unproject(self, points: Points) -> Points:
         if self.projection is None:
             return points
-        return replace(points, position=self.projection.from_metres(points.position))
+        from_metres = self.projection.from_metres
+        parts = self._workers.over_range(
+            lambda first, end: from_metres(points.position[first:end]), len(points), least=MIN_ROWS
+        )
+        return replace(points, position=np.concatenate(parts))

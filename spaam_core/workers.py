@@ -13,8 +13,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-# Handing work to a thread costs about as much as this many items do.
-_MIN_ITEMS = 250
+# Handing work to a thread costs about as much as this many searches, or rows of plain arithmetic.
+_MIN_SEARCHES = 250
+MIN_ROWS = 2000
 # More threads than this wait on the serial stages.
 _MAX_DEFAULT_WORKERS = 8
 
@@ -29,10 +30,13 @@ class Workers:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.count = count or min(cores, _MAX_DEFAULT_WORKERS)
 
-    def over_range(self, task: Callable[[int, int], T], items: int) -> list[T]:
+    def over_range(
+        self, task: Callable[[int, int], T], end: int, first: int = 0, least: int = _MIN_SEARCHES
+    ) -> list[T]:
         """`task(first, end)` for consecutive parts of a range. Its effect must not depend on the cuts."""
-        parts = 1 if self.count == 1 else max(1, min(4 * self.count, items // _MIN_ITEMS))
-        bounds = list(pairwise(items * part // parts for part in range(parts + 1)))
+        items = end - first
+        parts = 1 if self.count == 1 else max(1, min(4 * self.count, items // least))
+        bounds = list(pairwise(first + items * part // parts for part in range(parts + 1)))
         return self.each(lambda part: task(*bounds[part]), parts)
 
     def each(self, task: Callable[[int], T], count: int) -> list[T]:

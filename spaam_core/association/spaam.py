@@ -24,7 +24,6 @@ from spaam_core.models.world import World
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.settings import TrackerSettings
 from spaam_core.work import FULL_EFFORT, Work
-from spaam_core.workers import Workers
 
 # The block slides by this many frames.
 STRIDE = 4
@@ -45,7 +44,7 @@ class Spaam:
     def __init__(self, buffer: Buffer, network: RoadNetwork, settings: TrackerSettings) -> None:
         self.buffer, self.settings = buffer, settings
         self.world = World(buffer, network, settings, TUNING)
-        self._workers = Workers(settings.workers)
+        self._workers = self.world.workers
         # The last look that has been through each stage.
         self._refined = self._learnt = self._concluded = -1
         self._work = Work()

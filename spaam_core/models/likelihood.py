@@ -181,9 +181,9 @@ def _normal(error: float, variance: float) -> float:
 
 
 @scan
-def refilter(scene: Scene, horizon: Floats, stale: Ints, first: int) -> None:
+def refilter(scene: Scene, horizon: Floats, stale: Ints, first: int, end: int) -> None:
     """Filter again along the links. A row that is `stale` by k is renewed with the k - 1 rows after it."""
-    for row in range(first, len(stale)):
+    for row in range(first, end):
         if stale[row] == 0:
             continue
         site, before, after = scene.sites[row], scene.predecessor[row], scene.successor[row]

@@ -1,5 +1,8 @@
 """Everything that the default cost knows and learns, kept in step with the buffer."""
 
+from functools import partial
+from itertools import pairwise
+
 import numpy as np
 
 from spaam_core.buffer import Buffer
@@ -16,6 +19,7 @@ from spaam_core.models.tuning import Tuning
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.snapping import snap
 from spaam_core.settings import TrackerSettings
+from spaam_core.workers import MIN_ROWS, Workers
 
 _TIMING_NOISE = 0.01**2  # s², that registration cannot remove
 # Every so many frames, what was learnt of places and flow loses half its weight.
@@ -32,6 +36,7 @@ class World:
         self, buffer: Buffer, network: RoadNetwork, settings: TrackerSettings, tuning: Tuning
     ) -> None:
         self.buffer, self.network, self.settings, self.tuning = buffer, network, settings, tuning
+        self.workers = Workers(settings.workers)
         buffer.add_column("site", SITE)
         buffer.add_column("roadside", ROADSIDE)
         buffer.add_column("motion", np.float32, MOTION_SIZE)
@@ -111,16 +116,19 @@ class World:
 
     def renew(self, first: int, end: int, hope: float) -> None:
         """Price these rows and their links by what is known now, with births cheaper by `hope`."""
-        sites, links = self.buffer["site"], self.links
-        twins.find_shadows(sites, links, first, end, self.tuning.shadow_width_m, self.tuning.shadow_length_s)
-        twins.find_queues(sites, links, first, end, self.buffer["may_stand"])
-        bursts.count_strays(sites, links, first, end)
-        self.appraise(first, end, hope)
+        spans = self._spans(first, end)
+        self.workers.each(lambda k: self._reprice(*spans[k], hope), len(spans))
         self.buffer["stale"][first:end] = 2
-        self.refilter(first)
+        refilter_rows = partial(refilter, self.scene, self.buffer["horizon"], self.buffer["stale"])
+        for start, stop in spans:
+            if self.buffer["frame"][start] == self.buffer["frame"][stop - 1]:  # No row depends on another.
+                self.workers.over_range(refilter_rows, stop, start, MIN_ROWS)
+            else:
+                refilter_rows(start, stop)
+        refilter_rows(end, len(self.buffer))
 
     def refilter(self, first: int) -> None:
-        refilter(self.scene, self.buffer["horizon"], self.buffer["stale"], first)
+        refilter(self.scene, self.buffer["horizon"], self.buffer["stale"], first, len(self.buffer))
 
     def learn(self, first: int, end: int, looks: int) -> None:
         """Learn the flow, the clutter and the sensor from these rows, which span so many frames."""
@@ -141,6 +149,21 @@ class World:
         sites, links, rates = self.buffer["site"], self.links, self._rates
         calibrate(sites, links, first, end, self.tuning, self.tuning.twin_doubt * places.splitting(rates))
         self.sensor.learn_stops(sites, links, first, end, self.tuning.stop_mps)
+
+    def _spans(self, first: int, end: int) -> list[tuple[int, int]]:
+        """These rows, cut between frames into parts that are each worth a thread."""
+        cuts = [first]
+        for start in self.buffer.frame_starts().tolist():
+            if cuts[-1] + MIN_ROWS <= start <= end - MIN_ROWS:
+                cuts.append(start)
+        return list(pairwise([*cuts, end])) if first < end else []
+
+    def _reprice(self, first: int, end: int, hope: float) -> None:
+        sites, links = self.buffer["site"], self.links
+        twins.find_shadows(sites, links, first, end, self.tuning.shadow_width_m, self.tuning.shadow_length_s)
+        twins.find_queues(sites, links, first, end, self.buffer["may_stand"])
+        bursts.count_strays(sites, links, first, end)
+        self.appraise(first, end, hope)
 
     def _forget(self) -> None:
         self.looks_learnt /= 2

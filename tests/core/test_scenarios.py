@@ -57,7 +57,9 @@ def test_a_band_of_clutter_that_sweeps_by_makes_few_tracks(monkeypatch):
 
 
 def test_dense_traffic_that_comes_into_view_is_no_burst_of_clutter():
-    lanes = {f"v{k:02}": straight((9.0 * k + k**2 % 7, 300 + 4 * (k % 3)), (18 + k % 3, 0)) for k in range(30)}
+    lanes = {
+        f"v{k:02}": straight((9.0 * k + k**2 % 7, 300 + 4 * (k % 3)), (18 + k % 3, 0)) for k in range(30)
+    }
     revealed = {name: hidden(vehicle, 0, 12) for name, vehicle in lanes.items()}
     frames = film(CROSSING | revealed, TIMES)
     points = run(frames)

@@ -82,10 +82,12 @@ def test_reestimation_beats_the_online_start():
     assert switches[1] < 0.6 * switches[0]
 
 
-def test_same_tracks_for_any_workers_row_order_or_way_of_pushing():
+def test_same_tracks_for_any_workers_row_order_or_way_of_pushing(monkeypatch):
     scene = simulate(900, 24, fps=1, seed=7, lonlat=False, clutter=0.3)
     frames = list(scene.frames())
     expected = run(frames, scene.roads, workers=1, lag_s=8)
+    for module in ("spaam_core.run", "spaam_core.models.world"):
+        monkeypatch.setattr(f"{module}.MIN_ROWS", 100)  # Cut this scene's frames as a large one's are.
     tracker, parts = Tracker(TrackerSettings(workers=3, lag_s=8), scene.roads), []
     for frame in frames:
         tracker.link(frame.take(np.arange(len(frame))[::-1]))
