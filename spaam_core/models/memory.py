@@ -10,20 +10,17 @@ from spaam_core.models.motion import Dynamics, first_sight, resumed, save
 from spaam_core.models.world import World
 from spaam_core.smoothing import smooth
 
-# Squares with less evidence are many, say little, and are soon learnt again.
-_MIN_FLOW_WEIGHT = 3.0
-_MIN_PLACE_DETECTIONS = 4.0
-
 
 def memory_of(world: World) -> Arrays:
+    """Squares with little evidence are kept too: on quiet streets they are all that is known."""
     buffer = world.buffer
     final = slice(buffer.first_open)
     sites, motion = buffer["site"], buffer["motion"][final]
     open_looks = len(np.unique(buffer.frame_starts())) - 1
     # A stream is saved as its weight, its velocity, and its variances along and across.
     streams = world.flow.records.view(np.float32).reshape(-1, 5, flow.STREAMS)
-    square, stream = np.nonzero(streams[:, 0] >= _MIN_FLOW_WEIGHT)
-    known = np.flatnonzero(world.places.records["detections"] >= _MIN_PLACE_DETECTIONS)
+    square, stream = np.nonzero(streams[:, 0] > 0)
+    known = np.flatnonzero(world.places.records["detections"] > 0)
     return {
         "look": sites["look"][final],
         "seen": motion[:, 0].astype(np.uint8),

@@ -47,6 +47,16 @@ def test_restarts_cost_almost_no_accuracy(with_buffer):
     assert evaluate(scene.truth(), points_of(batches)).idf1 > undisturbed.idf1 - 0.01
 
 
+def test_what_was_learnt_of_a_quiet_street_survives_a_restart():
+    tracker = Tracker()
+    for frame in FRAMES[:50]:
+        tracker.push(frame)
+    before, after = (each._run.engine.world for each in (tracker, Tracker.restore(tracker.snapshot(False))))
+    for table, column in (("flow", "weight"), ("places", "detections")):
+        learnt, kept = (getattr(world, table).records[column].sum() for world in (before, after))
+        assert learnt > 10 and kept == pytest.approx(learnt, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("before", "after"),
     [
