@@ -2,13 +2,15 @@
 
 import hashlib
 import os
+import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -39,6 +41,26 @@ def scan(function: F) -> F:
     return _compile(function, _nrt=False)
 
 
+class _FirstCompile(event.Listener):
+    def __init__(self, say: Callable[[str], object]) -> None:
+        self._say, self._said = say, False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self._said:
+            self._said = True
+            self._say("The first run compiles the tracker, which takes a minute or two.")
+
+    def on_end(self, event: event.Event) -> None:
+        """Only the start is news."""
+
+
+@contextmanager
+def explaining_the_wait(say: Callable[[str], object]) -> Iterator[None]:
+    """Say once that kernels are being compiled. With all of them in the cache, say nothing."""
+    with event.install_listener("numba:compile", _FirstCompile(say)):
+        yield
+
+
 def _compile(function: F, **options: bool) -> F:
     if _config.DISABLE_JIT:
         return function
@@ -61,17 +83,12 @@ def _compile(function: F, **options: bool) -> F:
 
 
 def _digest(module_name: str) -> str:
-    """A hash of a module's source and of the spaam modules whose functions or classes it imports."""
+    """A hash of a module's source and of the spaam modules from which it imports names."""
     if module_name not in _digests:
-        module = sys.modules[module_name]
-        used = {
-            value.__module__
-            for value in vars(module).values()
-            if callable(value) and getattr(value, "__module__", None)
-        }
-        digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
-        for name in sorted(used - {module_name}):
-            if name.startswith("spaam_"):
+        source = Path(sys.modules[module_name].__file__ or "").read_text("utf-8")
+        digest = hashlib.sha256(source.encode())
+        for name in re.findall(r"^from (spaam_[\w.]+) import", source, re.MULTILINE):
+            if not hasattr(sys.modules[name], "__path__"):  # No kernel uses what a package itself gives.
                 digest.update(_digest(name).encode())
         _digests[module_name] = digest.hexdigest()[:16]
     return _digests[module_name]

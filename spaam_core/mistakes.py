@@ -1,6 +1,7 @@
 """Names the usual mistakes in input that would otherwise be tracked into nonsense.
 
-Each check raises `InputError` with the likely cause. They take arrays, so they serve files and feeds alike.
+Each check raises `InputError` or warns, with the likely cause.
+They take arrays, so they serve files and feeds alike.
 """
 
 import logging
@@ -11,6 +12,7 @@ from spaam_core.arrays import Floats
 from spaam_core.errors import InputError
 from spaam_core.projection import Projection
 from spaam_core.roads.roadmap import RoadMap
+from spaam_core.settings import TrackerSettings
 
 # No scene is a degree across, and no traffic fits in a square metre.
 _MAX_SCENE_DEG = 1.0
@@ -18,13 +20,17 @@ _MAX_SCENE_DEG = 1.0
 _MAX_INTERVAL_S = 30.0
 _MIN_INTERVAL_S = 1e-3
 # The year 5138 in seconds, but 1973 in milliseconds.
-_MAX_EPOCH_S = 1e11
+MAX_EPOCH_S = 1e11
 # Wide enough for a shifted map and for car parks beside a road.
 _NEAR_ROAD_M = 100.0
 # A map of only the main roads still has this share of the traffic near it. Under half earns a warning.
 _MIN_COVERED = 0.02
 _WELL_COVERED = 0.5
 _MAX_SAMPLE = 2000
+# With a smaller share of the detections in tracks, the input is more likely misread than that cluttered.
+_MIN_TRACKED = 0.2
+# Faster than any camera that films a city.
+_MAX_FPS = 60.0
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +68,8 @@ def check_times(times: Floats) -> None:
     """Refuses rising frame times that cannot be seconds."""
     interval_s = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     latest = float(np.abs(times).max(initial=0))
-    if interval_s > _MAX_INTERVAL_S or latest > _MAX_EPOCH_S:
-        excess = max(interval_s / _MAX_INTERVAL_S, latest / _MAX_EPOCH_S)
+    if interval_s > _MAX_INTERVAL_S or latest > MAX_EPOCH_S:
+        excess = max(interval_s / _MAX_INTERVAL_S, latest / MAX_EPOCH_S)
         unit, word = ("ms", "milli") if excess < 1e3 else ("us", "micro") if excess < 1e6 else ("ns", "nano")
         raise InputError(
             f"times reach {latest:.15g} in steps of {interval_s:g}, so they seem to be {word}seconds. "
@@ -84,8 +90,8 @@ def check_map(positions: Floats, lonlat: bool, roads: RoadMap) -> None:
     positions = positions[:: -(-len(positions) // _MAX_SAMPLE)]
     if not lonlat and (roads.lonlat or looks_like_degrees(roads.vertices)):
         raise InputError(
-            "the map is in lon/lat, but the detections are x and y. Give their CRS with --crs, "
-            "or use a map in the same x and y"
+            "the map is in lon/lat, but the detections are x and y. Give them as lon and lat "
+            "(for a file, --crs converts them), or use a map in the same x and y"
         )
     covered = 0.0 if lonlat and roads.lonlat is False else _covered(positions, lonlat, roads)
     if covered < _WELL_COVERED and _covered(positions[:, ::-1], lonlat, roads) > max(
@@ -106,6 +112,26 @@ def check_map(positions: Floats, lonlat: bool, roads: RoadMap) -> None:
         log.warning(
             "the map covers only %.0f%% of the detections; the rest are tracked without it", 100 * covered
         )
+
+
+def check_outcome(tracked: int, detections: int, times: Floats, settings: TrackerSettings) -> None:
+    """Warns if few of the detections, in frames of these rising times, ended up in tracks."""
+    if tracked >= _MIN_TRACKED * detections:
+        return
+    steps_s = np.diff(times)
+    interval_s = float(np.median(steps_s)) if len(steps_s) else 0.0
+    if len(times) < settings.min_detections:
+        cause = f"a track needs {settings.min_detections} frames (min_detections), and there are {len(times)}"
+    elif interval_s > settings.max_gap_s:
+        cause = f"frames are {interval_s:g} s apart, which is over max_gap_s; are the times in seconds?"
+    elif interval_s < 1 / _MAX_FPS:
+        cause = (
+            f"frames are {interval_s:.2g} s apart. If each detection has a time of its own, "
+            "give those of a frame one time, or add a frame column"
+        )
+    else:
+        cause = "little moves as a vehicle does. Are the times seconds, and the positions metres, not pixels?"
+    log.warning("only %d of %d detections are in tracks: %s", tracked, detections, cause)
 
 
 def _covered(positions: Floats, lonlat: bool, roads: RoadMap) -> float:

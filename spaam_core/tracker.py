@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spaam_core import publishing
+from spaam_core import mistakes, publishing
 from spaam_core.errors import InputError
 from spaam_core.frames import Frame, frames_of
 from spaam_core.roads.roadmap import RoadMap
@@ -158,9 +158,16 @@ def track(
 
     Detections of one time make a frame, and a `detection_id` is the detection's row.
     """
+    frames = list(frames_of(times, positions))
+    everywhere = np.concatenate([np.empty((0, 2)), *(frame.positions for frame in frames)])
+    if not lonlat and mistakes.looks_like_degrees(everywhere):
+        raise InputError(f"positions such as {everywhere[0].tolist()} seem to be degrees; give lonlat=True")
     tracker = Tracker(settings, roads, lonlat=lonlat)
-    parts = [tracker.push(frame).points for frame in frames_of(times, positions)]
-    return Points.concatenate([*parts, tracker.finish().points]).by_track()
+    parts = [tracker.push(frame).points for frame in frames]
+    points = Points.concatenate([*parts, tracker.finish().points]).by_track()
+    frame_times = np.array([frame.time for frame in frames])
+    mistakes.check_outcome(int((~points.interpolated).sum()), len(everywhere), frame_times, tracker.settings)
+    return points
 
 
 def warm_up(settings: TrackerSettings | None = None) -> None:

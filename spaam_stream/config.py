@@ -31,13 +31,14 @@ class FeedConfig:
 
 @dataclass(frozen=True)
 class Config:
-    """`tracker` and `roads` serve every feed that has no entry in `feeds`."""
+    """`tracker` and `roads` serve every feed that has no entry in `feeds`. `given` names what was set."""
 
     kafka: KafkaSettings = field(default_factory=KafkaSettings)
     service: ServiceSettings = field(default_factory=ServiceSettings)
     tracker: TrackerSettings = field(default_factory=TrackerSettings)
     roads: Path | None = None
     feeds: Mapping[str, FeedConfig] = field(default_factory=dict)
+    given: frozenset[str] = field(default=frozenset(), compare=False)
 
     def feed(self, name: str) -> FeedConfig:
         return self.feeds.get(name) or FeedConfig(self.tracker, self.roads)
@@ -70,6 +71,7 @@ def load_config(
             name: _feed_config(section("tracker") | own, f"{path}, [feeds.{name}]: ")
             for name, own in feeds.items()
         },
+        frozenset(values),
     )
 
 

@@ -21,6 +21,7 @@ from spaam_stream.service.decompression import limit_this_thread
 
 _POLL_MS = 200
 _TOPIC_WAIT_S = 0.5
+_HINT_AFTER_S = 30.0  # A live feed's first segments come after its lag.
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ class Run:
         self.lonlat: bool | None = None
         self.interpolated = False
         self.whole = True
+        self.restarted = False
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
 
     def __enter__(self) -> Self:
@@ -45,6 +47,7 @@ class Run:
         self._file.seek(0)
         self._file.truncate()
         self.last, self.lonlat, self.interpolated, self.whole = None, None, False, True
+        self.restarted = False
 
     def add(self, batch: SegmentBatch, value: bytes) -> None:
         if self.last is None:
@@ -55,6 +58,7 @@ class Run:
                     f"{batch.feed} changed between lon/lat and x and y, which no one table holds"
                 )
             self.lonlat = batch.lonlat
+            self.restarted |= self.last is not None and self.last.closed is not None
         self.last = batch
         self.interpolated |= bool(batch.segments.points.interpolated.any())
         self._file.write(value + b"\n")
@@ -142,6 +146,16 @@ def collect(connector: Connector, feed: str, run: Run, until: str, timeout_s: fl
         raise InputError(f"{connector.topics.segments} holds nothing of the feed {feed!r}")
     if not run.whole:
         log.warning("Kafka has deleted the beginning of this run; its earliest tracks are incomplete")
+    if run.restarted:
+        log.warning(
+            "the feed restarted or went idle without an end, and tracks from before and after are written; "
+            "frame numbers and times may repeat"
+        )
+    if run.lonlat is None:
+        log.warning(
+            "the feed has no tracks; if its frames were refused, %s and the service's log say why",
+            connector.topics.dead_letters,
+        )
 
 
 def _values(
@@ -149,8 +163,13 @@ def _values(
 ) -> Iterator[bytes | None]:
     """The feed's messages, with a None whenever all that were there at the start have been given."""
     topic, heard_at = connector.topics.segments, time.monotonic()
+    hint_at = heard_at + _HINT_AFTER_S
 
     def check_patience() -> None:
+        nonlocal hint_at
+        if time.monotonic() > hint_at:
+            hint_at = math.inf
+            log.warning("nothing of %r so far; check its name and that `spaam serve` runs. Waiting on", feed)
         if timeout_s is not None and time.monotonic() - heard_at > timeout_s:
             raise InputError(
                 f"the feed {feed!r} has not ended, and nothing came for {timeout_s:g} s. Check its name and "
@@ -170,7 +189,7 @@ def _values(
             for record in consumer.poll(_POLL_MS).get(partition, ()):
                 if record.key == feed.encode() and record.value:
                     yield record.value
-                    heard_at = time.monotonic()
+                    heard_at, hint_at = time.monotonic(), math.inf
             if (consumer.position(partition, _POLL_MS) or 0) >= end:
                 yield None
             check_patience()

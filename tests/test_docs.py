@@ -62,8 +62,7 @@ def shell(tmp_path_factory):
 @for_each(list(filter(script_of, PAGES)))
 def test_the_examples_run(page, shell, tmp_path):
     variables, scene = shell
-    for name in ("scene", "spaam-demo"):
-        shutil.copytree(scene, tmp_path / name)
+    shutil.copytree(scene, tmp_path / "scene")
     (tmp_path / "page.py").write_text(script_of(page), "utf-8")
     subprocess.run([sys.executable, "page.py"], cwd=tmp_path, env=variables, check=True, timeout=900)
 

@@ -41,6 +41,11 @@ class Detections:
         """Whether the frames hold lon/lat, as they do for a file in any CRS, or metres."""
         return self.coordinates.lonlat
 
+    @property
+    def times(self) -> Floats:
+        """Of the frames, in seconds."""
+        return np.array(self._times)
+
     def __len__(self) -> int:
         return len(self._times)
 

@@ -19,16 +19,10 @@ _NOT_DRIVABLE = re.compile(
     "footway|path|cycleway|pedestrian|steps|bridleway|corridor|platform|elevator|track|raceway|via_ferrata"
     "|construction|proposed|planned|abandoned|disused|razed|rest_area|services|bus_stop|bus_guideway|escape"
 )
-_OTHER_LINES = (
-    "railway",
-    "waterway",
-    "power",
-    "barrier",
-    "boundary",
-    "natural",
-    "aeroway",
-    "building",
-    "route",
+_OTHER_LINES = ("railway", "waterway", "power", "barrier", "boundary", "natural", "aeroway", "building")
+# In road inventories, `route` is a road's own number. These values are OSM's.
+_OTHER_ROUTES = re.compile(
+    "ferry|train|railway|light_rail|subway|tram|bicycle|mtb|foot|hiking|horse|piste|ski|canoe|power|pipeline"
 )
 _NOT_LINES = ("point", "multipoint", "polygon", "multipolygon")
 _KEY_SPELLINGS = {"one_way": "oneway", "max_speed": "maxspeed", "fclass": "highway"}
@@ -87,7 +81,8 @@ def _tags(properties: dict[str, Any]) -> Tags:
 
 def _is_road(tags: Tags) -> bool:
     if "highway" not in tags:
-        return is_open(tags) and not any(key in tags for key in _OTHER_LINES)
+        other = any(key in tags for key in _OTHER_LINES) or _OTHER_ROUTES.fullmatch(tags.get("route", ""))
+        return is_open(tags) and not other
     kinds = tags["highway"].split(";")
     return is_open(tags) and any(kind in DRIVABLE or not _NOT_DRIVABLE.match(kind) for kind in kinds)
 

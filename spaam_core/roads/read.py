@@ -29,7 +29,8 @@ def read_roads(path: FilePath, *, to_lonlat: bool = False) -> RoadMap:
                 roads = _read_json("".join([first, *blocks]), name, to_lonlat)
     if not len(roads):
         raise InputError(
-            f"{name} holds no drivable roads; a map needs LineStrings, or OSM highways that are for cars"
+            f"{name} holds no drivable roads; a map needs LineStrings or OSM highways, "
+            "and those tagged as paths, railways, rivers or closed to cars are left out"
         )
     return roads
 

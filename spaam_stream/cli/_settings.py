@@ -13,7 +13,6 @@ from spaam_stream.config import SECTIONS, load_config
 
 Command = Callable[..., Any]
 
-# A tracker setting that is missing here still gets its flag.
 _ABOUT = {
     "method": "The default tracker, or one of the paper's.",
     "lag_s": "Seconds after which a point is final.",
@@ -27,6 +26,12 @@ _ABOUT = {
     "seed": "Seeds the random dissolving of links.",
     "workers": "Threads for one feed; 0 chooses by the cores.",
     "solver_time_limit_s": "After this, a solve keeps the tracks it has.",
+    "paper_motion_weight": "The paper's cost: the weight of irregular motion.",
+    "paper_road_distance_weight": "The weight of distance from the road.",
+    "paper_road_direction_weight": "The weight of heading against the road.",
+    "paper_gap_weight": "The weight of a missed frame.",
+    "paper_neighbours": "The paper's W: how many steps a step is compared with.",
+    "paper_temperature": "Divides costs before spaam-m turns them into confidence.",
     "paper_split_guard": "Keep the paper's cost from splitting tracks.",
     "paper_model": "A model from `spaam fit`.",
 }
@@ -63,7 +68,7 @@ def settings_options(*sections: str) -> Callable[[Command], Command]:
 def _option(setting: Field[Any]) -> Callable[[Any], Any]:
     name, default = setting.name, setting.default
     flag = "--" + name.replace("_", "-")
-    about = setting.metadata.get("about") or _ABOUT.get(name, "See docs/settings.md.")
+    about = setting.metadata.get("about") or _ABOUT[name]
     if isinstance(default, bool):
         return click.option(f"{flag}/--no-{flag[2:]}", name, default=None, help=about)
     if default != "":

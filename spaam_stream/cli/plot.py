@@ -1,6 +1,6 @@
 """`spaam plot`: draw tracks over roads."""
 
-import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +8,17 @@ import click
 
 from spaam_core.errors import InputError
 from spaam_stream.cli._files import INPUT_FILE, POSITIVE, cleaning_up_on_sigterm
+
+
+def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> float:
+    from spaam_core.formats.dates import seconds_of
+
+    with suppress(ValueError):
+        return float(text)
+    try:
+        return seconds_of(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 @click.command(epilog="\b\nExample:\n  spaam plot tracks.csv --roads scene/roads.geojson -o tracks.png")
@@ -29,8 +40,14 @@ from spaam_stream.cli._files import INPUT_FILE, POSITIVE, cleaning_up_on_sigterm
     show_default=True,
     help="What the colours show.",
 )
-@click.option("--start", default=-math.inf, metavar="TIME", help="Leave out earlier points.")
-@click.option("--end", default=math.inf, metavar="TIME", help="Leave out later points.")
+@click.option(
+    "--start",
+    default="-inf",
+    metavar="TIME",
+    callback=_seconds,
+    help="Leave out earlier points: seconds, or ISO 8601.",
+)
+@click.option("--end", default="inf", metavar="TIME", callback=_seconds, help="Leave out later points.")
 @click.option("--title", help="By default the file's name.")
 @click.option("--width", default=2000, show_default=True, type=click.IntRange(400, 10_000), help="In pixels.")
 @click.option("--crs", metavar="CRS", help="Coordinate system of x and y, to draw them on a lon/lat map.")

@@ -1,10 +1,11 @@
 """`spaam simulate`: write a seeded scene."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
-from spaam_stream.cli._files import cleaning_up_on_sigterm, progress_bar
+from spaam_stream.cli._files import SCENE_FILES, claim_folder, cleaning_up_on_sigterm, progress_bar
 
 
 @click.command(
@@ -37,6 +38,7 @@ def command(output: str, **settings: Any) -> None:
     from spaam_core.simulation import simulate
 
     scene = simulate(**settings)
+    claim_folder(Path(output), "simulate", SCENE_FILES)
     with cleaning_up_on_sigterm(), progress_bar(len(scene)) as bar:
         scene.write(output, bar.update)
     click.echo(f"Wrote {len(scene):,} frames of {scene.settings.vehicles:,} vehicles to {output}", err=True)

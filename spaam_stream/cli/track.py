@@ -1,10 +1,10 @@
 """`spaam track`: track a file of detections."""
 
 import math
-import os
+import sys
 import time
-import tomllib
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import click
@@ -43,10 +43,11 @@ def command(
     DETECTIONS is CSV, TSV, JSON Lines, MOTChallenge text or Parquet, compressed or not; - is standard
     input. The paper's methods run over the whole file at once, unless --lag-s is given.
     """
+    from spaam_core import mistakes
     from spaam_core.formats.track_writer import TrackWriter, track_format
 
     started = time.monotonic()
-    settings = _with_offline_default(config.tracker)
+    settings = _with_offline_default(config)
     output_format = track_format(output, output_format)
     refuse_to_overwrite(output, detections.path, config.roads)
     source = detections.read()
@@ -62,6 +63,7 @@ def command(
             writer.write(segments.points)
             tracks += int(segments.starts.sum())
             used += int((~segments.points.interpolated).sum())
+    mistakes.check_outcome(used, source.detection_count, source.times, settings)
     click.echo(
         f"{tracks:,} tracks from {used:,} of {source.detection_count:,} detections; "
         f"{len(source):,} frames in {time.monotonic() - started:.1f} s",
@@ -70,7 +72,9 @@ def command(
 
 
 def _segments(tracker: "Tracker", source: "Detections", progress: bool | None) -> "Iterator[Segments]":
-    with progress_bar(len(source), progress) as bar:
+    from spaam_core.kernels import explaining_the_wait
+
+    with progress_bar(len(source), progress) as bar, explaining_the_wait(partial(bar.write, file=sys.stderr)):
         for frame in source.frames():
             yield tracker.push(frame)
             bar.update()
@@ -79,17 +83,8 @@ def _segments(tracker: "Tracker", source: "Detections", progress: bool | None) -
         bar.set_postfix_str("")
 
 
-def _with_offline_default(settings: TrackerSettings) -> TrackerSettings:
+def _with_offline_default(config: Config) -> TrackerSettings:
     """The paper runs its methods over a whole sequence, so they do here unless a lag was asked for."""
-    if settings.method == TrackerSettings.method or _lag_was_given():
-        return settings
-    return replace(settings, lag_s=math.inf)
-
-
-def _lag_was_given() -> bool:
-    from spaam_core.formats.text import read_text
-
-    flags = click.get_current_context().params
-    path = flags["config"] or os.environ.get("SPAAM_CONFIG")
-    in_file = bool(path) and "lag_s" in tomllib.loads(read_text(path or "")).get("tracker", {})
-    return flags["lag_s"] is not None or bool(os.environ.get("SPAAM_LAG_S")) or in_file
+    if config.tracker.method == TrackerSettings.method or "lag_s" in config.given:
+        return config.tracker
+    return replace(config.tracker, lag_s=math.inf)

@@ -11,21 +11,19 @@ from pathlib import Path
 
 import click
 
-from spaam_core import Frame, InputError, Points, SettingsError
+from spaam_core import Frame, Points, SettingsError
 from spaam_core.evaluation import evaluate
 from spaam_core.formats import write_tracks
 from spaam_core.plotting import plot_tracks
 from spaam_core.simulation import Scene
 from spaam_stream.broker import BrokerError, missing_tool
-from spaam_stream.cli._files import progress_bar
+from spaam_stream.cli._files import SCENE_FILES, claim_folder, progress_bar
 from spaam_stream.demo.ways import Way, in_process, through_kafka
 from spaam_stream.viewer.browser import open_in_browser
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.server import ViewerServer
 
 _USUAL_PORT = 8080
-# Marks a folder whose files the demo may replace.
-_MARKER = ".spaam-demo"
 # The page asks for news every second.
 _LAST_WORD_S = 1.5
 _FIRST_TIME = "The first run compiles the tracker, which takes a minute or two."
@@ -37,7 +35,7 @@ class Demo:
         self._feeds = LiveFeeds(lambda feed, lonlat: scene.roads)
 
     def run(self, *, speed: float, kafka: bool, view: bool, port: int | None) -> None:
-        _claim(self._folder)
+        claim_folder(self._folder, "demo", (*SCENE_FILES, "tracks.csv", "tracks.png", "service.log"))
         with ExitStack() as stack:
             if view:
                 url = stack.enter_context(self._listen(port)).url
@@ -107,20 +105,6 @@ def _spaam() -> str:
     if shutil.which("spaam") or not script.exists():
         return "spaam"
     return shlex.quote(os.path.relpath(script) if script.is_relative_to(Path.cwd()) else str(script))
-
-
-def _claim(folder: Path) -> None:
-    written = ("detections.csv", "truth.csv", "positions.csv", "roads.geojson", "tracks.csv", "tracks.png")
-    theirs = [name for name in (*written, "service.log") if (folder / name).exists()]
-    if theirs and not (folder / _MARKER).exists():
-        raise InputError(
-            f"{folder / theirs[0]} is not the demo's and would be replaced; choose another --output"
-        )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / _MARKER).touch()
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}; choose another --output") from error
 
 
 def _paced(scene: Scene, speed: float) -> Iterator[Frame]:

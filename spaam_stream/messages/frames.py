@@ -12,6 +12,7 @@ from msgspec import Raw, Struct
 from spaam_core.arrays import Floats
 from spaam_core.formats.dates import seconds_of
 from spaam_core.frames import Frame
+from spaam_core.mistakes import MAX_EPOCH_S
 from spaam_stream.messages.types import VERSION, Reason
 
 MAX_FEED_NAME = 128
@@ -19,8 +20,6 @@ MAX_DEPTH = 32
 # Per allowed detection: room for unknown fields, yet a bound on the memory that decoding takes.
 _MAX_VALUES = 16
 _MAX_BRACKETS = 8
-# The year 5138 in seconds, but 1973 in milliseconds.
-_MAX_TIME_S = 1e11
 
 _ALL_BUT_MARKS = bytes(set(range(256)) - set(b"[]{},"))
 _DEPTH_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
@@ -205,7 +204,7 @@ def _seconds(time: Any) -> float:
             seconds = seconds_of(time[:100] if isinstance(time, str) else "")
         except (ValueError, OverflowError):
             raise _wrong("time", time, "seconds, or ISO 8601 such as 2026-05-01T12:00:00.5Z") from None
-    if not abs(seconds) <= _MAX_TIME_S:
+    if not abs(seconds) <= MAX_EPOCH_S:
         raise Refusal("wild_time", f"time is {seconds:.15g}; it must be in seconds, not milliseconds or less")
     return seconds
 

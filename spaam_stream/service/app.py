@@ -10,6 +10,7 @@ from pathlib import Path
 from kafka.errors import KafkaError
 
 from spaam_core import SettingsError, read_roads
+from spaam_core.kernels import explaining_the_wait
 from spaam_core.tracker import warm_up
 from spaam_stream.config import Config, FeedConfig
 from spaam_stream.connection import Connector, KafkaUnavailableError, discard
@@ -96,8 +97,9 @@ class Service:
 
     def _warm_up(self) -> None:
         """Before joining the group, so that no feed is taken from another instance only to wait here."""
-        for settings in {each.tracker for each in self._feed_configs}:
-            warm_up(settings)
+        with explaining_the_wait(log.info):
+            for settings in {each.tracker for each in self._feed_configs}:
+                warm_up(settings)
 
     def _connect(self, stack: ExitStack) -> Context:
         connector, settings, topics = self._connector, self._config.service, self._connector.topics

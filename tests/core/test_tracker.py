@@ -200,3 +200,11 @@ def test_thousands_of_detections_at_one_spot_need_few_hypotheses_each():
         columns = max([columns, *(solve.columns for solve in tracker.work.solves)])
     assert 0 < columns < 80 * 5000
     assert_sound([tracker.finish()])
+
+
+def test_track_names_degrees_given_as_metres():
+    times = np.arange(8.0)
+    positions = np.column_stack([10.12345 + times * 1e-4, np.full(8, 50.12345)])
+    with pytest.raises(InputError, match="lonlat=True"):
+        track(times, positions)
+    assert len(track(times, positions, lonlat=True)) == 8

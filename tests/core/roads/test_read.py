@@ -78,6 +78,7 @@ def test_tags_mean_the_same_in_osm_and_geojson(read, tags, oneway, first_node, l
         ({"highway": "footway"}, False),
         ({"highway": "construction"}, False),
         ({"railway": "rail"}, False),
+        ({"route": "ferry"}, False),
         ({"highway": "service", "area": "yes"}, False),
         ({"highway": "service", "motor_vehicle": "no"}, False),
         ({"highway": "service", "access": "no", "bus": "yes"}, True),
@@ -189,3 +190,7 @@ def test_a_projected_map_is_converted_only_on_request(read):
 def test_an_unusable_map_is_refused_with_the_cause(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_a_route_number_does_not_hide_a_road(read):
+    assert len(read(collection(line([[0, 0], [1, 0]], name="Main St", route="SR 4")))) == 1

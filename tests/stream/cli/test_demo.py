@@ -95,5 +95,5 @@ def test_without_java_it_runs_in_process_and_says_so(tmp_path):
 def test_it_does_not_replace_a_users_files(tmp_path):
     (tmp_path / "detections.csv").write_text("mine")
     result = CliRunner().invoke(main, ["demo", "-o", str(tmp_path)])
-    assert "detections.csv is not the demo's" in result.output
+    assert "detections.csv is not from `spaam demo`" in result.output
     assert (result.exit_code, (tmp_path / "detections.csv").read_text()) == (1, "mine")

@@ -53,6 +53,37 @@ def test_simulate_has_a_flag_with_the_default_of_every_setting():
     assert parsed == {"output": "scene"} | {field.name: field.default for field in fields(SceneSettings)}
 
 
+def test_simulate_replaces_only_its_own_files(folder):
+    for seed in (1, 2):
+        spaam("simulate", "--vehicles", 5, "--frames", 3, "--seed", seed)
+    (folder / "roads.geojson").write_text("mine")
+    assert "roads.geojson is not from" in spaam("simulate", "-o", ".", fails=True).stderr
+    assert (folder / "roads.geojson").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ([(k, 5 * k, 0) for k in range(2)], "min_detections"),
+        ([(20 * k, 200 * k, 0) for k in range(9)], "max_gap_s"),
+        ([(k / 100, 97 * k, 0) for k in range(9)], "frame column"),
+        ([(k, 400 * k, 0) for k in range(9)], "pixels"),
+        ([(k, 9 * k, 0) for k in range(9)], None),
+    ],
+)
+def test_track_says_why_it_found_next_to_nothing(folder, caplog, rows, cause):
+    (folder / "cars.csv").write_text(table("time,x,y", rows))
+    spaam("track", "cars.csv", "-o", "t.csv")
+    assert [cause in message for message in caplog.messages] == ([True] if cause else [])
+
+
+def test_plot_takes_its_span_as_dates(folder):
+    spaam("track", "cars.csv", "-o", "t.csv")
+    spaam("plot", "t.csv", "--start", "1970-01-01T00:00:02Z", "--width", 400)
+    assert "no points in that span" in spaam("plot", "t.csv", "--start", "1970-01-02", fails=True).stderr
+    assert "a time like" in spaam("plot", "t.csv", "--end", "noon", fails=True).stderr
+
+
 def test_track_works_in_a_pipe_and_carries_on_over_a_dropped_frame(folder):
     result = spaam("track", "-", "-o", "-", input=(folder / "cars.csv").read_bytes())
     rows = list(csv.DictReader(io.StringIO(result.stdout)))
