@@ -78,13 +78,16 @@ def cut(scene: Scene, horizon: Floats, window: Window) -> Pieces:
             claimed[table[piece].tail] = True
 
     total, first_t = count, scene.sites[window.first].t
+    recent = window.first  # the first row of the look before the window
+    while recent > 0 and scene.sites[recent - 1].look + 1 >= scene.sites[window.first].look:
+        recent -= 1
     for row in range(window.end):
         after = scene.successor[row]
-        if after == NONE:
-            waits = horizon[row] >= first_t and (window.dissolve or scene.predecessor[row] != NONE)
-            opened = waits or scene.sites[row].look + 1 >= scene.sites[window.first].look
-        else:
-            opened = after >= window.first and open_head[after - window.first]
+        # Most rows are old. One test without short cuts passes them by at a branch that can be predicted.
+        waits = (horizon[row] >= first_t) & (window.dissolve | (scene.predecessor[row] != NONE))
+        if not (after >= window.first) | ((after == NONE) & (waits | (row >= recent))):
+            continue
+        opened = after == NONE or open_head[after - window.first]
         if opened and not claimed[row]:
             piece = table[total]
             piece.head, piece.tail, piece.length, piece.open, piece.entry_price = NONE, row, 0, True, 0.0

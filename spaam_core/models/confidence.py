@@ -47,10 +47,9 @@ def contenders(scene: Scene, horizon: Floats, window: Window) -> tuple[Rivals, I
     count, first_t = 0, scene.sites[first].t
     for row in range(end):
         after = scene.successor[row]
-        loose = after == NONE and horizon[row] >= first_t and scene.predecessor[row] != NONE
-        if after >= first or loose:
-            tails[count] = row
-            count += 1
+        loose = (after == NONE) & (horizon[row] >= first_t) & (scene.predecessor[row] != NONE)
+        tails[count] = row
+        count += (after >= first) | loose
     rivals = Rivals(
         tails[:count], np.empty((count, _LINKS), np.int32), np.empty((count, _LINKS)), np.empty(count)
     )
