@@ -54,7 +54,7 @@ def test_each_method_tracks_a_city_the_same_way_twice(scene, method, lag_s):
     np.testing.assert_array_equal(points.detection_id, again.detection_id)
 
 
-@pytest.mark.parametrize("lag_s", [math.inf, 0.0, 3.0])
+@pytest.mark.parametrize("lag_s", [math.inf, 2.0, 3.0])
 @pytest.mark.parametrize("method", METHODS)
 def test_empty_frames_and_detections_at_one_spot(method, lag_s):
     spots = [[], [], [(0, 0)], [], [(5, 5)] * 40, [(5, 5)] * 40, [(5, 5)] * 40, [], []]

@@ -81,8 +81,9 @@ def test_a_live_feed_shows_roads_then_final_and_provisional_trails_up_to_the_veh
 
 
 def test_vehicles_move_and_final_points_replace_provisional_ones(page, live, toy):
+    fitted = ink(page, "vehicles", "vehicle")
     page.keyboard.press("-")
-    before = ink(page, "vehicles", "vehicle")
+    before = ink(page, "vehicles", "vehicle", lambda box: box and height(box) < 0.8 * height(fitted))
     for second in range(31, 36):
         live.add_provisional("north", toy.eastbound([second]), False, effort=1)
     expect(fact(page, "Feed time")).to_have_text("35.0 s")
