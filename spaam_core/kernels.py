@@ -15,6 +15,8 @@ from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+COMPILE_NOTICE = "The first run compiles the tracker, which takes a minute or two."
+
 # Reordered arithmetic is allowed; assuming that there are no infinities is not.
 _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
 # numba's type stubs know only some of its options.
@@ -48,7 +50,7 @@ class _FirstCompile(event.Listener):
     def on_start(self, event: event.Event) -> None:
         if not self._said:
             self._said = True
-            self._say("The first run compiles the tracker, which takes a minute or two.")
+            self._say(COMPILE_NOTICE)
 
     def on_end(self, event: event.Event) -> None:
         """Only the start is news."""

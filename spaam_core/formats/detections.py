@@ -138,7 +138,7 @@ def read_detections(
         if crs is None and pixel_size_m is None:
             mistakes.check_positions(detections._sample, detections.lonlat)
         if reader.guessed_seconds:
-            mistakes.check_times(np.array(detections._times))
+            mistakes.check_times(detections.times)
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
     return detections

@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spaam_core.formats.arrow import from_numpy, joined_bytes, text, to_numpy
-from spaam_core.workers import MIN_ROWS, Workers
 
 # What a spreadsheet would run. Apostrophes in front count too, so that the escape can be undone.
 FORMULA = r"['\s]*[=+\-@\t\r]"
@@ -115,14 +114,11 @@ ENCODERS: dict[str, type[Encoder]] = {
 
 def csv_lines(columns: list[pa.Array]) -> bytes:
     """Rows of CSV in which no text can act as a formula, and only cells that need it are quoted."""
-    workers = Workers(0 if len(columns[0]) >= MIN_ROWS else 1)
-    cells = workers.each(lambda k: _as_cells(columns[k]), len(columns))
+    cells = [
+        _safe(column) if pa.types.is_string(column.type) else column.cast(pa.string()) for column in columns
+    ]
     lines = pc.binary_join_element_wise(*cells, text(","), null_handling="replace")
     return joined_bytes(pc.binary_join_element_wise(lines, text(""), text("\n")))
-
-
-def _as_cells(column: pa.Array) -> pa.Array:
-    return _safe(column) if pa.types.is_string(column.type) else column.cast(pa.string())
 
 
 def _safe(cells: pa.Array) -> pa.Array:

@@ -14,6 +14,7 @@ import click
 from spaam_core import Frame, Points, SettingsError
 from spaam_core.evaluation import evaluate
 from spaam_core.formats import write_tracks
+from spaam_core.kernels import COMPILE_NOTICE
 from spaam_core.plotting import plot_tracks
 from spaam_core.simulation import Scene
 from spaam_stream.broker import BrokerError, missing_tool
@@ -26,7 +27,6 @@ from spaam_stream.viewer.server import ViewerServer
 _USUAL_PORT = 8080
 # The page asks for news every second.
 _LAST_WORD_S = 1.5
-_FIRST_TIME = "The first run compiles the tracker, which takes a minute or two."
 
 
 class Demo:
@@ -69,13 +69,13 @@ class Demo:
         if kafka and (missing := missing_tool()):
             click.echo(f"Kafka needs {missing}.")
         elif kafka:
-            self._say(f"Starting Kafka and the service. {_FIRST_TIME}")
+            self._say(f"Starting Kafka and the service. {COMPILE_NOTICE}")
             try:
                 way = through_kafka(self._folder, self._feeds if view else None, click.echo)
                 return running.enter_context(way)
             except BrokerError as error:
                 click.echo(f"Kafka did not start: {error}")
-        self._say(f"Running in-process, without Kafka. {_FIRST_TIME}")
+        self._say(f"Running in-process, without Kafka. {COMPILE_NOTICE}")
         return in_process(self._scene.roads, self._feeds)
 
     def _report(self, points: Points) -> None:

@@ -1,9 +1,11 @@
 """Kernels against plain references."""
 
+import numba
 import numpy as np
 import pytest
 
 from spaam_core.association.trellis import Trellis
+from spaam_core.kernels import COMPILE_NOTICE, explaining_the_wait
 from spaam_core.models import motion
 from spaam_core.models.cells import EMPTY, claim, find, make_cells, with_room
 from spaam_core.models.tuning import Tuning
@@ -73,3 +75,11 @@ def test_smoothing_is_a_weighted_fit_of_a_parabola():
     normal = powers.T * weights @ powers + np.diag([0, 1 / 2500, 4 / 2.0])
     expected = np.linalg.solve(normal, powers.T * weights @ position)
     assert np.concatenate(smooth(trellis, np.array([3]))) == pytest.approx(expected[:2])
+
+
+def test_compiling_is_announced_once_and_compiled_code_is_not():
+    double, said = numba.njit(lambda value: 2 * value), []
+    for _ in range(2):
+        with explaining_the_wait(said.append):
+            double(1), double(1.5)
+    assert said == [COMPILE_NOTICE]
