@@ -13,15 +13,15 @@ from unittest.mock import patch
 import numpy as np
 
 from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
-from spaam_core.arrays import Flags, Floats
 from spaam_core.association import spaam
+from spaam_core.data.arrays import Flags, Floats
+from spaam_core.data.effort import FULL_EFFORT
+from spaam_core.data.projection import Projection
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.formats import read_detections, read_tracks
 from spaam_core.models import twins
 from spaam_core.models.sensor import Sensor
-from spaam_core.projection import Projection
 from spaam_core.simulation import simulate
-from spaam_core.work import FULL_EFFORT
 
 SCENES = ("wpafb", "wpafb-clean", "motorway", "bologna", "hersfeld")
 SWEPT = "wpafb, swept"

@@ -18,17 +18,17 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.paper_scenes import Scene
 from spaam_core import Points, Tracker, TrackerSettings
-from spaam_core.arrays import Ints
-from spaam_core.association.trellis import NONE, Trellis
+from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.data.arrays import Ints
+from spaam_core.data.effort import Work
+from spaam_core.data.projection import Projection
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.paper.block import Block
 from spaam_core.paper.methods import Iterative, make_method
 from spaam_core.paper.model import fit_model
 from spaam_core.paper.windows import total_cost
-from spaam_core.projection import Projection
 from spaam_core.roads.network import RoadNetwork, build_network
 from spaam_core.tracker import warm_up
-from spaam_core.work import Work
 
 # Folder, frames (None for all), and whether the map is used.
 CASES = {

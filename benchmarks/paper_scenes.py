@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from spaam_core import Frame, Points, RoadMap
-from spaam_core.arrays import Ints
+from spaam_core.data.arrays import Ints
+from spaam_core.data.projection import Projection
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.formats import read_detections, read_tracks
-from spaam_core.projection import Projection
 
 # Shorter tracks are dropped, as spaam does by default.
 MIN_DETECTIONS = 3

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.paper_scenes import MIN_DETECTIONS, Scene
 from spaam_core import Frame
-from spaam_core.arrays import Ints
+from spaam_core.data.arrays import Ints
 
 SCENES = ("wpafb", "wpafb-clean", "motorway", "bologna", "hersfeld")
 _TRACKS_AT_ONCE = 120

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spaam_core.errors import InputError, SettingsError, SnapshotError, SpaamError
-    from spaam_core.frames import Frame
-    from spaam_core.roads.read import read_roads
-    from spaam_core.roads.roadmap import RoadMap
-    from spaam_core.settings import TrackerSettings
+    from spaam_core.data.errors import InputError, SettingsError, SnapshotError, SpaamError
+    from spaam_core.data.frames import Frame
+    from spaam_core.data.roadmap import RoadMap
+    from spaam_core.data.settings import TrackerSettings
+    from spaam_core.data.tracks import Points, Segments
+    from spaam_core.formats.maps.read import read_roads
     from spaam_core.tracker import Tracker, track
-    from spaam_core.tracks import Points, Segments
 
 __all__ = [
     "Frame",
@@ -29,17 +29,17 @@ __all__ = [
 
 # Loaded on first use, so that `spaam --help` and message consumers do not pay for numba.
 _HOMES = {
-    "Frame": "frames",
-    "InputError": "errors",
-    "Points": "tracks",
-    "RoadMap": "roads.roadmap",
-    "Segments": "tracks",
-    "SettingsError": "errors",
-    "SnapshotError": "errors",
-    "SpaamError": "errors",
+    "Frame": "data.frames",
+    "InputError": "data.errors",
+    "Points": "data.tracks",
+    "RoadMap": "data.roadmap",
+    "Segments": "data.tracks",
+    "SettingsError": "data.errors",
+    "SnapshotError": "data.errors",
+    "SpaamError": "data.errors",
     "Tracker": "tracker",
-    "TrackerSettings": "settings",
-    "read_roads": "roads.read",
+    "TrackerSettings": "data.settings",
+    "read_roads": "formats.maps.read",
     "track": "tracker",
 }
 

@@ -9,12 +9,12 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import cKDTree
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.errors import InputError
+from spaam_core.data.projection import Projection
+from spaam_core.data.tracks import Points
 from spaam_core.formats.source import FilePath
 from spaam_core.formats.track_reader import TrackTable, read_tracks
-from spaam_core.projection import Projection
-from spaam_core.tracks import Points
 
 DEFAULT_DISTANCE_M = 5.0  # a car's length
 _MOSTLY_TRACKED, _MOSTLY_LOST = 0.8, 0.2

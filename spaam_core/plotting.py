@@ -12,13 +12,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from spaam_core.arrays import Floats
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.tracks import Points
 from spaam_core.formats.atomic import atomic_output, naming_failures
 from spaam_core.formats.source import FilePath
-from spaam_core.projection import Projection
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.tracks import Points
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _BACKGROUND, _ROAD, _TEXT, _FAINT = "#0e1319", "#2b3541", "#e6ebf0", "#93a1b0"

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from spaam_core import publishing
 from spaam_core.association.engine import Engine, make_engine
-from spaam_core.buffer import Buffer
-from spaam_core.frames import MAX_COORDINATE_M, Frame
-from spaam_core.gaps import GapFiller
-from spaam_core.projection import Projection
+from spaam_core.buffer import publishing
+from spaam_core.buffer.interpolation import GapFiller
+from spaam_core.buffer.rows import Buffer
+from spaam_core.data.effort import Work
+from spaam_core.data.frames import MAX_COORDINATE_M, Frame
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.settings import TrackerSettings
+from spaam_core.data.tracks import Points, Segments
 from spaam_core.roads.network import build_network
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.settings import TrackerSettings
-from spaam_core.tracks import Points, Segments
-from spaam_core.work import Work
-from spaam_core.workers import MIN_ROWS, Workers
+from spaam_core.runtime.threads import MIN_ROWS, Workers
 
 
 class Run:

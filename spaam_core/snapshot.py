@@ -11,14 +11,14 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from spaam_core.arrays import Arrays
-from spaam_core.association.trellis import NONE
-from spaam_core.errors import SnapshotError
-from spaam_core.frames import Frame
-from spaam_core.projection import Projection
-from spaam_core.roads.roadmap import RoadMap
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Arrays
+from spaam_core.data.errors import SnapshotError
+from spaam_core.data.frames import Frame
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.run import Run
-from spaam_core.settings import TrackerSettings
 
 VERSION = 1
 

@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spaam_core import mistakes, publishing
-from spaam_core.errors import InputError
-from spaam_core.frames import Frame, frames_of
-from spaam_core.roads.roadmap import RoadMap
+from spaam_core.buffer import publishing
+from spaam_core.data import mistakes
+from spaam_core.data.effort import FULL_EFFORT, Work
+from spaam_core.data.errors import InputError
+from spaam_core.data.frames import Frame, frames_of
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.settings import TrackerSettings
+from spaam_core.data.tracks import Points, Segments
 from spaam_core.run import Run
-from spaam_core.settings import TrackerSettings
 from spaam_core.snapshot import Saved, read_snapshot, write_snapshot
-from spaam_core.tracks import Points, Segments
-from spaam_core.work import FULL_EFFORT, Work
 
 # Frames become final in batches of this much feed time.
 _BATCH_S = 2.0

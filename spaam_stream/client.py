@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from kafka import OffsetAndMetadata, TopicPartition
 
-from spaam_core.tracks import Points
+from spaam_core.data.tracks import Points
 from spaam_stream.config import load_config
 from spaam_stream.connection import Connector, explained
 from spaam_stream.messages.output import decode_provisional, decode_segments

@@ -9,8 +9,8 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from spaam_core.errors import SettingsError
-from spaam_core.settings import TrackerSettings
+from spaam_core.data.errors import SettingsError
+from spaam_core.data.settings import TrackerSettings
 from spaam_stream.settings import KafkaSettings, ServiceSettings
 
 SECTIONS: dict[str, Any] = {"kafka": KafkaSettings, "service": ServiceSettings, "tracker": TrackerSettings}

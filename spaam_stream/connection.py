@@ -16,7 +16,7 @@ from kafka.errors import (
 )
 from kafka.net.compat import KafkaNetClient
 
-from spaam_core.errors import SettingsError, SpaamError
+from spaam_core.data.errors import SettingsError, SpaamError
 from spaam_stream.messages.topics import Topics
 from spaam_stream.settings import KafkaSettings
 

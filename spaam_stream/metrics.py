@@ -17,8 +17,8 @@ from prometheus_client import (
     disable_created_metrics,
 )
 
-from spaam_core.tracks import Segments
-from spaam_core.work import Outcome, Work
+from spaam_core.data.effort import Outcome, Work
+from spaam_core.data.tracks import Segments
 from spaam_stream.messages.types import Reason
 
 Event = Literal["opened", "resumed", "end", "idle", "restart", "reordered", "gap", "renumbered", "off_map"]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from spaam_core.tracks import Points, Segments
+from spaam_core.data.tracks import Points, Segments
 from spaam_stream.messages.types import Closure
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from spaam_core.errors import SettingsError
+from spaam_core.data.errors import SettingsError
 
 _KINDS = {int: (int, "a whole number"), float: ((int, float), "a number"), str: (str, "text")}
 _ADDRESS = re.compile(r"\s*(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?\s*")

@@ -5,9 +5,9 @@ HiGHS needs milliseconds to set up its own branching, and most such components t
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
 from spaam_core.association.presolve import Program, components, group
-from spaam_core.kernels import inlined, kernel
+from spaam_core.data.arrays import Flags, Floats, Ints
+from spaam_core.runtime.kernels import inlined, kernel
 
 # A component's rows are the bits of one integer.
 _MAX_ROWS = 62

@@ -4,13 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
-from spaam_core.arrays import Arrays, Floats
 from spaam_core.association.spaam import Spaam
-from spaam_core.association.trellis import Method
-from spaam_core.buffer import Buffer
+from spaam_core.buffer.graph import Method
+from spaam_core.buffer.rows import Buffer
+from spaam_core.data.arrays import Arrays, Floats
+from spaam_core.data.effort import Work
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.settings import TrackerSettings
-from spaam_core.work import Work
 
 
 class Engine(Protocol):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints, Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, kernel
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.models.cells import scatter
 from spaam_core.models.likelihood import NEAR_LOOKS, Scene, may_stop
 from spaam_core.models.motion import Gate, Motion, gate
+from spaam_core.runtime.kernels import inlined, kernel
 
 # The nearest are kept, so that a jam or a burst of clutter costs linear time.
 MAX_CANDIDATES = 12

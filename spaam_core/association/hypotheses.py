@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints, Records
 from spaam_core.association.gating import Found, Heads, candidates, is_loose, make_found
 from spaam_core.association.pieces import Pieces
 from spaam_core.association.presolve import Program
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, kernel, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Flags, Floats, Ints, Records
 from spaam_core.models.likelihood import LOOKAHEAD, NEAR_LOOKS, Scene, end_cost, link_cost
 from spaam_core.models.motion import MAX_SEEN, MOTION_SIZE, first_sight, load, save
+from spaam_core.runtime.kernels import inlined, kernel, scan
 
 NODE = np.dtype(
     [

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints, Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, kernel
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Flags, Floats, Ints, Records
 from spaam_core.models.cells import scatter
 from spaam_core.models.likelihood import LOOKAHEAD, Scene, stored_end_cost
+from spaam_core.runtime.kernels import inlined, kernel
 
 # Links within a square of this side share one random draw, since a swap needs both of its links open.
 _DRAW_SIDE_M = 150.0

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple, get_args
 import highspy
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
 from spaam_core.association.branching import branch
 from spaam_core.association.presolve import EXACT_ROWS, Program, components, extract, group, presolve
-from spaam_core.work import Outcome, Solve, Work
-from spaam_core.workers import Workers
+from spaam_core.data.arrays import Flags, Floats, Ints
+from spaam_core.data.effort import Outcome, Solve, Work
+from spaam_core.runtime.threads import Workers
 
 __all__ = ["Program", "solve"]
 

@@ -9,21 +9,21 @@ from functools import partial
 
 import numpy as np
 
-from spaam_core.arrays import Arrays, Floats
 from spaam_core.association.gating import index_heads
 from spaam_core.association.hypotheses import adopt, as_program, joined, list_hypotheses
 from spaam_core.association.pieces import Window, cut
 from spaam_core.association.program import solve
-from spaam_core.association.trellis import NONE
-from spaam_core.buffer import Buffer
+from spaam_core.buffer.graph import NONE
+from spaam_core.buffer.rows import Buffer
+from spaam_core.data.arrays import Arrays, Floats
+from spaam_core.data.effort import FULL_EFFORT, Work
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.models.confidence import Rivals, contenders, find_rivals, marginals, record
 from spaam_core.models.likelihood import NEAR_LOOKS
 from spaam_core.models.memory import memory_of, recall
 from spaam_core.models.tuning import Tuning
 from spaam_core.models.world import World
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.settings import TrackerSettings
-from spaam_core.work import FULL_EFFORT, Work
 
 # The block slides by this many frames.
 STRIDE = 4

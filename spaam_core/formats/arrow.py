@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from spaam_core.arrays import TEXT, Texts
+from spaam_core.data.arrays import TEXT, Texts
 
 
 def from_numpy(values: NDArray[Any]) -> pa.Array:

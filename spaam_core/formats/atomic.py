@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, cast
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 from spaam_core.formats.source import STANDARD_STREAM, FilePath
 
 # Within a tenth of the best size, at several times the speed.

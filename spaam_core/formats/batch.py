@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import Flags, Floats, Ints
+from spaam_core.data.errors import InputError
 from spaam_core.formats.arrow import from_numpy, text, to_numpy
 from spaam_core.formats.dates import seconds_of
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 
 Roles = Mapping[str, Sequence[str]]
 

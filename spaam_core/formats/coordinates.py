@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from spaam_core.arrays import Floats
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.data.mistakes import check_map
+from spaam_core.data.roadmap import RoadMap
 from spaam_core.formats.source import FilePath, name_of
-from spaam_core.mistakes import check_map
-from spaam_core.roads.roadmap import RoadMap
 
 
 class Coordinates:
@@ -59,7 +59,7 @@ class Coordinates:
 
     def read_roads(self, path: FilePath, positions: Floats, source: str) -> RoadMap:
         """A map for the tracker. It must cover `positions`, which came from `source` through `to_tracker`."""
-        from spaam_core.roads.read import read_roads
+        from spaam_core.formats.maps.read import read_roads
 
         roads = self._roads_to_tracker(read_roads(path, to_lonlat=self.lonlat))
         try:

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from spaam_core.arrays import Ints
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import Ints
+from spaam_core.data.errors import InputError
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import Roles, match_columns, plain, unit_of
 

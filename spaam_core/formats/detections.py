@@ -7,9 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core import mistakes
-from spaam_core.arrays import Floats
-from spaam_core.errors import InputError
+from spaam_core.data import mistakes
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.data.frames import Frame
+from spaam_core.data.roadmap import RoadMap
 from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT
 from spaam_core.formats.arrow import from_numpy, to_numpy, to_texts
 from spaam_core.formats.atomic import naming_failures
@@ -19,8 +21,6 @@ from spaam_core.formats.rows import RowReader
 from spaam_core.formats.source import FilePath, name_of
 from spaam_core.formats.spool import Spool
 from spaam_core.formats.tables import read_table
-from spaam_core.frames import Frame
-from spaam_core.roads.roadmap import RoadMap
 
 # Enough positions to judge their units and a map's coverage.
 _SAMPLE_SIZE = 2000

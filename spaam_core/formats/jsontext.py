@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 
 # A string is matched first and kept, so that nothing inside one is taken for a comment or a comma.
 _EXTRAS = re.compile(r'("(?:[^"\\\n]|\\.)*")|//[^\n]*|^```[^\n]*|\x1e|,(?=\s*[\]}])', re.MULTILINE)

@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 from spaam_core.formats.arrow import from_numpy
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import Roles, plain

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import Roles, match_columns
 from spaam_core.formats.jsontext import has_value_per_line, parse_json

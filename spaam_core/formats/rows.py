@@ -4,15 +4,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core import mistakes
-from spaam_core.arrays import Floats
-from spaam_core.errors import InputError
+from spaam_core.data import mistakes
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.data.frames import MAX_COORDINATE_M
 from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.arrow import from_numpy
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import unit_of
 from spaam_core.formats.coordinates import Coordinates
-from spaam_core.frames import MAX_COORDINATE_M
 
 _RENAME = "Rename the columns, or name them with --column, as in --column x=east_m"
 

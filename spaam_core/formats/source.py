@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 
 FilePath = str | os.PathLike[str]
 

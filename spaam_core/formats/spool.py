@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from spaam_core.arrays import Floats, Ints
+from spaam_core.data.arrays import Floats, Ints
 from spaam_core.formats.arrow import from_numpy
 
 # Small files never touch the disk.

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import Roles, match_columns
 from spaam_core.formats.delimited import read_delimited

@@ -6,8 +6,9 @@ from typing import cast
 import numpy as np
 import pyarrow.compute as pc
 
-from spaam_core import mistakes
-from spaam_core.arrays import TEXT, Floats, Ints, Texts
+from spaam_core.data import mistakes
+from spaam_core.data.arrays import TEXT, Floats, Ints, Texts
+from spaam_core.data.tracks import Points
 from spaam_core.formats.arrow import to_texts
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import TRACK_ROLES
@@ -15,7 +16,6 @@ from spaam_core.formats.encoders import FORMULA
 from spaam_core.formats.rows import axes_of
 from spaam_core.formats.source import FilePath, name_of
 from spaam_core.formats.tables import read_table
-from spaam_core.tracks import Points
 
 
 @dataclass(frozen=True, eq=False)

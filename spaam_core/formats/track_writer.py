@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
+from spaam_core.data.tracks import Points
 from spaam_core.formats import TRACK_FORMATS
 from spaam_core.formats.arrow import from_numpy, to_numpy
 from spaam_core.formats.atomic import atomic_output, is_stream, naming_failures
@@ -19,7 +20,6 @@ from spaam_core.formats.coordinates import Coordinates
 from spaam_core.formats.encoders import ENCODERS
 from spaam_core.formats.source import FilePath, extension_of
 from spaam_core.formats.spool import Spool, concatenate
-from spaam_core.tracks import Points
 
 _EXTENSIONS = {f".{name}": name for name in TRACK_FORMATS} | {
     ".ndjson": "jsonl",

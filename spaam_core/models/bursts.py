@@ -4,10 +4,10 @@
 untracked detections around it in its own frame.
 """
 
-from spaam_core.arrays import Records
-from spaam_core.kernels import inlined, scan
+from spaam_core.data.arrays import Records
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
+from spaam_core.runtime.kernels import inlined, scan
 
 _REACH_M = 90.0
 # Bounds the time that a jam can take.

@@ -1,10 +1,10 @@
 """From a link's probability under the model to the confidence that is published."""
 
-from spaam_core.arrays import Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Records
 from spaam_core.models.sites import Links
 from spaam_core.models.tuning import Tuning
+from spaam_core.runtime.kernels import scan
 
 # The `twin` density of a neighbour about 6 m away, the furthest that splits commonly lie.
 _TWIN_DENSITY = 0.0014

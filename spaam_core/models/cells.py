@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Ints, Records
-from spaam_core.kernels import inlined, scan
+from spaam_core.data.arrays import Flags, Ints, Records
+from spaam_core.runtime.kernels import inlined, scan
 
 EMPTY = np.iinfo(np.int64).min
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
 from spaam_core.association.gating import Heads, candidates, is_loose, make_found, may_resume
 from spaam_core.association.pieces import Window
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, kernel, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints
 from spaam_core.models.likelihood import LOOKAHEAD, NEAR_LOOKS, Scene, end_cost, link_cost, stored_end_cost
 from spaam_core.models.motion import load
+from spaam_core.runtime.kernels import inlined, kernel, scan
 
 # The incumbent and its best rivals.
 _LINKS = 4

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from spaam_core.arrays import Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Records
 from spaam_core.models.cells import Cells, claim, find
 from spaam_core.models.sites import Links
+from spaam_core.runtime.kernels import inlined, scan
 
 SIDE_M = 10.0
 STREAMS = 3

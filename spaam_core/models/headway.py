@@ -6,8 +6,8 @@ stop and start. What gives it away is its speed, with neighbours a car's length 
 
 import math
 
-from spaam_core.arrays import Records
-from spaam_core.kernels import inlined
+from spaam_core.data.arrays import Records
+from spaam_core.runtime.kernels import inlined
 
 # A detection's `crowd` has a bit for each of this many directions: whether a neighbour lies that way.
 _SECTORS = 32

@@ -7,9 +7,8 @@ A detection on its own is clutter, and costs nothing.
 import math
 from typing import NamedTuple
 
-from spaam_core.arrays import Floats, Ints, Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.models.flow import consult
 from spaam_core.models.headway import crowding
 from spaam_core.models.motion import (
@@ -28,6 +27,7 @@ from spaam_core.models.roadside import agreement, within_reach
 from spaam_core.models.sensor import slowness
 from spaam_core.models.tuning import Tuning
 from spaam_core.roads.network import RoadNetwork
+from spaam_core.runtime.kernels import inlined, scan
 
 # After this many detections a filter has all but forgotten where it came from, so a change of link is
 # judged by them alone.

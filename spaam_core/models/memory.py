@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from spaam_core.arrays import Arrays, Floats, Ints
-from spaam_core.kernels import scan
+from spaam_core.buffer.smoothing import smooth
+from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.models import flow, places
 from spaam_core.models.cells import make_cells
 from spaam_core.models.motion import Dynamics, first_sight, resumed, save
 from spaam_core.models.world import World
-from spaam_core.smoothing import smooth
+from spaam_core.runtime.kernels import scan
 
 
 def memory_of(world: World) -> Arrays:

@@ -9,8 +9,8 @@ too sharp for any linear model, and restarts the filter.
 import math
 from typing import NamedTuple
 
-from spaam_core.arrays import Floats
-from spaam_core.kernels import inlined
+from spaam_core.data.arrays import Floats
+from spaam_core.runtime.kernels import inlined
 
 
 class Noise(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Records
-from spaam_core.kernels import inlined, scan
+from spaam_core.data.arrays import Records
 from spaam_core.models.bursts import burst_density
 from spaam_core.models.cells import Cells, claim, find
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
+from spaam_core.runtime.kernels import inlined, scan
 
 SIDE_M = 32.0
 # Counts of detections: all of them, and those that were clutter.

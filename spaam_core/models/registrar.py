@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.buffer import Buffer
+from spaam_core.buffer.rows import Buffer
+from spaam_core.data.arrays import Floats, Ints
 from spaam_core.models.registration import find_jump, find_stretches, fit_jitter, measure_noise
 from spaam_core.models.sensor import Sensor
 from spaam_core.models.sites import Links

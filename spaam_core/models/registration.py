@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints, Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import kernel
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.models.sensor import NORMAL_MEDIAN
 from spaam_core.models.sites import Links
+from spaam_core.runtime.kernels import kernel
 
 # The tracks that vote on a jump, and the fewest whose vote counts.
 _MAX_VOTERS = 100

@@ -2,11 +2,11 @@
 
 import math
 
-from spaam_core.arrays import Records
-from spaam_core.kernels import inlined, scan
+from spaam_core.data.arrays import Records
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.reach import searched_m, travel_m
 from spaam_core.roads.snapping import MAX_SNAPS, NO_EDGE, Snaps
+from spaam_core.runtime.kernels import inlined, scan
 
 _LANE_M = 3.4
 # A drive may be this much longer than the straight line, as round a corner.

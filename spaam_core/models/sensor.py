@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Records
 from spaam_core.models.sites import Links, in_track
 from spaam_core.models.tuning import Tuning
 from spaam_core.models.twins import is_close
+from spaam_core.runtime.kernels import inlined, scan
 
 # No vehicle follows another within a few metres at this speed.
 _FREE_FLOW_MPS = 8.0

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints
 from spaam_core.roads.snapping import MAX_SNAPS
+from spaam_core.runtime.kernels import inlined
 
 SITE = np.dtype(
     [

@@ -6,11 +6,11 @@ smoothly as the vehicle, so it is recognised by keeping closer to an older track
 
 import math
 
-from spaam_core.arrays import Ints, Records
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Ints, Records
 from spaam_core.models.headway import note_neighbours
 from spaam_core.models.sites import Links, in_track
+from spaam_core.runtime.kernels import inlined, scan
 
 # Two detections of one vehicle lie about this far apart, on each axis.
 _TWIN_M = 2.6

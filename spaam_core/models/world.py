@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from spaam_core.buffer import Buffer
+from spaam_core.buffer.rows import Buffer
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.models import bursts, flow, places, twins
 from spaam_core.models.calibration import calibrate
 from spaam_core.models.cells import keeping, make_cells, with_room
@@ -18,8 +19,7 @@ from spaam_core.models.sites import ROADSIDE, SITE, Links
 from spaam_core.models.tuning import Tuning
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.snapping import snap
-from spaam_core.settings import TrackerSettings
-from spaam_core.workers import MIN_ROWS, Workers
+from spaam_core.runtime.threads import MIN_ROWS, Workers
 
 _TIMING_NOISE = 0.01**2  # s², that registration cannot remove
 # Every so many frames, what was learnt of places and flow loses half its weight.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.kernels import inlined, scan
+from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.paper.evidence import Evidence
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.reach import searched_m, travel_m
 from spaam_core.roads.snapping import NO_EDGE
+from spaam_core.runtime.kernels import inlined, scan
 
 # Frames are stacked this far apart in one k-d tree, and a query looks half as far.
 _FRAME_SPACING_M = 1e5

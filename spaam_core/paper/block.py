@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Ints
-from spaam_core.association.trellis import NONE, Trellis
+from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.data.arrays import Flags, Ints
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.adjacency import HeadIndex, Pairs, reachable
 from spaam_core.paper.cost import Weights
 from spaam_core.paper.evidence import Links, gather_evidence, recent_velocity
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.settings import TrackerSettings
 
 # How many followers a detection may have in the next frame, after one miss, and after each longer gap.
 _FOLLOWERS = (10, 2, 1)

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from spaam_core.arrays import Floats
-from spaam_core.errors import SettingsError
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import SettingsError
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.adjacency import Pairs
 from spaam_core.paper.block import Block
 from spaam_core.paper.cost import FEATURES, link_features
 from spaam_core.paper.marginal import marginal_confidence
 from spaam_core.paper.mixture import DegenerateFit, fit_mixture
 from spaam_core.paper.model import MOTION_FEATURES, read_model
-from spaam_core.settings import TrackerSettings
 
 log = logging.getLogger(__name__)
 

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.evidence import Evidence, Links
 from spaam_core.roads.snapping import NO_EDGE
-from spaam_core.settings import TrackerSettings
+from spaam_core.runtime.kernels import inlined, scan
 
 # Slower than this, a velocity is mostly noise: it has no direction, and counts as this fast.
 STOPPED_MPS = 2.0

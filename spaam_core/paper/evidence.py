@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.association.trellis import NONE
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.snapping import NO_EDGE, snap
 

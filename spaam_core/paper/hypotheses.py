@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import inlined, scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.paper.cost import Chain, Weights, load_chain, track_cost
 from spaam_core.paper.evidence import Evidence, Links
+from spaam_core.runtime.kernels import inlined, scan
 
 # Hypotheses kept for each first piece and number of pieces. All first links fit, as they are hard to rank.
 _FIRST_BEAM = 18

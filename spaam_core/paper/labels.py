@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.errors import InputError
 from spaam_core.formats import Detections, TrackTable
 
 

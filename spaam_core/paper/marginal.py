@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from spaam_core.arrays import Floats
-from spaam_core.association.trellis import NONE
-from spaam_core.kernels import scan
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats
 from spaam_core.paper.adjacency import Pairs
 from spaam_core.paper.block import Block
 from spaam_core.paper.cost import Chain, Weights, track_cost
 from spaam_core.paper.evidence import Evidence, Links
+from spaam_core.runtime.kernels import scan
 
 
 def marginal_confidence(block: Block, links: Pairs) -> Floats:

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spaam_core.arrays import Floats
-from spaam_core.association.trellis import Trellis
+from spaam_core.buffer.graph import Trellis
+from spaam_core.data.arrays import Floats
+from spaam_core.data.effort import FULL_EFFORT, Work
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.adjacency import Pairs
 from spaam_core.paper.block import Block
 from spaam_core.paper.confidence import MixtureConfidence
@@ -15,8 +17,6 @@ from spaam_core.paper.online import link_frame
 from spaam_core.paper.search import draw_dissolved, icm_sweep, spaam_iteration
 from spaam_core.paper.windows import total_cost
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.settings import TrackerSettings
-from spaam_core.work import FULL_EFFORT, Work
 
 # The paper's runs of MDA-ICM took 13 to 23 sweeps.
 _MAX_SWEEPS = 24

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from spaam_core.arrays import Floats
+from spaam_core.data.arrays import Floats
 
 _MIN_LINKS = 30
 # A larger sample changes the fit little, and takes longer than the search.

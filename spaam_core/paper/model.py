@@ -6,15 +6,15 @@ from typing import Annotated, Literal
 import msgspec
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.association.trellis import NONE
-from spaam_core.errors import InputError
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.errors import InputError
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.formats.text import read_text
 from spaam_core.paper.cost import FEATURES, Weights, link_features
 from spaam_core.paper.evidence import Links, gather_evidence
 from spaam_core.paper.mixture import Moments
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.settings import TrackerSettings
 
 VERSION = 1
 _MIN_LINKS = 30

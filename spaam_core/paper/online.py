@@ -6,16 +6,16 @@ detection under constant velocity, against its being new.
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
 from spaam_core.association.program import Program, solve
-from spaam_core.association.trellis import NONE, Trellis
-from spaam_core.kernels import scan
+from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.effort import Work
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.adjacency import HeadIndex, Pairs, reachable
 from spaam_core.paper.cost import road_terms, velocity
 from spaam_core.paper.evidence import Evidence, Links, gather_evidence, recent_velocity
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.settings import TrackerSettings
-from spaam_core.work import Work
+from spaam_core.runtime.kernels import scan
 
 _CANDIDATES = 8
 # The spread of a prediction: position noise, and the error of a velocity from 0, 1 and 2 links.

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spaam_core.arrays import Floats
-from spaam_core.association.trellis import CONTEXT_DETECTIONS
+from spaam_core.buffer.graph import CONTEXT_DETECTIONS
+from spaam_core.data.arrays import Floats
+from spaam_core.data.effort import Work
 from spaam_core.paper.adjacency import Pairs
 from spaam_core.paper.block import Block
 from spaam_core.paper.windows import Windows, associate
-from spaam_core.work import Work
 
 
 def draw_dissolved(

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Ints
 from spaam_core.association.program import Program, solve
-from spaam_core.association.trellis import NONE
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Flags, Ints
+from spaam_core.data.effort import Work
 from spaam_core.paper.adjacency import Pairs
 from spaam_core.paper.block import Block
 from spaam_core.paper.evidence import Links
 from spaam_core.paper.hypotheses import Graph, Hypotheses, list_hypotheses
-from spaam_core.work import Work
 
 
 class Windows(NamedTuple):

@@ -1,1 +1,1 @@
-"""Read a map, snap to it, measure reach."""
+"""The road network in metres: snapping to it, and driving distance."""

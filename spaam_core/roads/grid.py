@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spaam_core.arrays import Ints
-from spaam_core.kernels import inlined, kernel
+from spaam_core.data.arrays import Ints
+from spaam_core.runtime.kernels import inlined, kernel
 
 Records = NDArray[np.void]
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.projection import Projection
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
 from spaam_core.roads.grid import Grid, Records, build_grid
-from spaam_core.roads.roadmap import RoadMap
 from spaam_core.roads.routes import build_routes
 
 # The stretch of a road between two junctions. A one-way edge is driven from `start` to `end`.

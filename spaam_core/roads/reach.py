@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spaam_core.kernels import inlined, scan
 from spaam_core.roads.network import RoadNetwork
+from spaam_core.runtime.kernels import inlined, scan
 
 # Noise makes a slow vehicle seem to roll backwards, on a one-way road too.
 BACKWARD_SLACK_M = 5.0

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.kernels import kernel
+from spaam_core.data.arrays import Floats, Ints
 from spaam_core.roads.grid import Records
+from spaam_core.runtime.kernels import kernel
 
 # Five seconds at the highest default speed. Over longer gaps the roads rule out little.
 SEARCH_M = 250.0

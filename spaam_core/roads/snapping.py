@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.kernels import inlined, scan
+from spaam_core.data.arrays import Floats, Ints
 from spaam_core.roads.grid import SNAP_RADIUS_M, Grid, Records, bucket_of
 from spaam_core.roads.network import RoadNetwork
+from spaam_core.runtime.kernels import inlined, scan
 
 MAX_SNAPS = 4
 NO_EDGE = -1

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Floats
+from spaam_core.data.arrays import Floats
 
 LANE_WIDTH_M = 3.4
 MOTORWAY_LANES = 3

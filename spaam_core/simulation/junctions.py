@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
+from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.simulation.lanes import FIRST_LEFT_GROUP, NONE, Lanes
 
 _CYCLE_S = (45.0, 75.0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
+from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.simulation.city import (
     LANE_WIDTH_M,
     MEDIAN_M,

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spaam_core.arrays import Floats
+from spaam_core.data.arrays import Floats
+from spaam_core.data.frames import Frame
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.tracks import Points
+from spaam_core.formats.maps.geojson import read_geojson
 from spaam_core.formats.source import FilePath
-from spaam_core.frames import Frame
-from spaam_core.projection import Projection
-from spaam_core.roads.geojson import read_geojson
-from spaam_core.roads.roadmap import RoadMap
 from spaam_core.simulation.city import City, bend
 from spaam_core.simulation.lanes import lanes_of
 from spaam_core.simulation.sensor import FALSE_ALARM, Observation, Sensor
 from spaam_core.simulation.settings import SceneSettings
 from spaam_core.simulation.traffic import Traffic
-from spaam_core.tracks import Points
 
 if TYPE_CHECKING:
     from spaam_core.formats import TrackTable

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.frames import Frame
+from spaam_core.data.arrays import Flags, Floats, Ints
+from spaam_core.data.frames import Frame
 from spaam_core.simulation.city import MOTORWAY_HALF_WIDTH_M, City, bend
 from spaam_core.simulation.lanes import Lanes
 from spaam_core.simulation.settings import SceneSettings

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 
-from spaam_core.errors import SettingsError
+from spaam_core.data.errors import SettingsError
 
 _RANGES = {
     "vehicles": (1, 1_000_000),

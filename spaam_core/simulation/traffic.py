@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from spaam_core.arrays import Flags, Floats, Ints
+from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.simulation.city import LANE_WIDTH_M, MOTORWAY_LANES
 from spaam_core.simulation.junctions import Junctions
 from spaam_core.simulation.lanes import NONE, STRAIGHT, Lanes

@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from spaam_core.errors import SpaamError
+from spaam_core.data.errors import SpaamError
 
 KAFKA_VERSION = "4.1.1"
 _LOG4J_VERSION = "2.24.3"

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from spaam_core.errors import SpaamError
+from spaam_core.data.errors import SpaamError
 
 
 class _Commands(click.Group):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT, TRACK_FORMATS
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from spaam_core.settings import METHODS
+from spaam_core.data.settings import METHODS
 from spaam_stream.config import SECTIONS, load_config
 
 Command = Callable[..., Any]

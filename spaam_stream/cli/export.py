@@ -2,7 +2,7 @@ import os
 
 import click
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 from spaam_stream.cli._files import POSITIVE, cleaning_up_on_sigterm, output_options
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.config import Config

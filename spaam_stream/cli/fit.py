@@ -2,7 +2,7 @@
 
 import click
 
-from spaam_core.settings import TrackerSettings
+from spaam_core.data.settings import TrackerSettings
 from spaam_stream.cli._files import INPUT_FILE, DetectionFile, detection_options, refuse_to_overwrite
 
 
@@ -34,11 +34,11 @@ def command(
     TRUTH has frame, vehicle_id or track_id, and either detection_id or a position. The model makes
     SPAAM-EM semi-supervised: track with --method spaam-em --paper-model FILE.
     """
+    from spaam_core.data.projection import Projection
     from spaam_core.formats import read_tracks
     from spaam_core.formats.atomic import atomic_output
     from spaam_core.paper.labels import labelled_detections
     from spaam_core.paper.model import fit_model
-    from spaam_core.projection import Projection
     from spaam_core.roads.network import build_network
 
     settings = TrackerSettings(paper_neighbours=paper_neighbours)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from spaam_core.errors import InputError
+from spaam_core.data.errors import InputError
 from spaam_stream.cli._files import INPUT_FILE, POSITIVE, cleaning_up_on_sigterm
 
 

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from spaam_core.errors import SpaamError
+from spaam_core.data.errors import SpaamError
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.cli._signals import stop_on_signals
 from spaam_stream.config import Config

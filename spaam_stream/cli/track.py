@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from spaam_core.settings import TrackerSettings
+from spaam_core.data.settings import TrackerSettings
 from spaam_stream.cli._files import (
     DetectionFile,
     cleaning_up_on_sigterm,
@@ -43,7 +43,7 @@ def command(
     DETECTIONS is CSV, TSV, JSON Lines, MOTChallenge text or Parquet, compressed or not; - is standard
     input. The paper's methods run over the whole file at once, unless --lag-s is given.
     """
-    from spaam_core import mistakes
+    from spaam_core.data import mistakes
     from spaam_core.formats.track_writer import TrackWriter, track_format
 
     started = time.monotonic()
@@ -72,7 +72,7 @@ def command(
 
 
 def _segments(tracker: "Tracker", source: "Detections", progress: bool | None) -> "Iterator[Segments]":
-    from spaam_core.kernels import explaining_the_wait
+    from spaam_core.runtime.kernels import explaining_the_wait
 
     with progress_bar(len(source), progress) as bar, explaining_the_wait(partial(bar.write, file=sys.stderr)):
         for frame in source.frames():

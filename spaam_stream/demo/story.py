@@ -14,8 +14,8 @@ import click
 from spaam_core import Frame, Points, SettingsError
 from spaam_core.evaluation import evaluate
 from spaam_core.formats import write_tracks
-from spaam_core.kernels import COMPILE_NOTICE
 from spaam_core.plotting import plot_tracks
+from spaam_core.runtime.kernels import COMPILE_NOTICE
 from spaam_core.simulation import Scene
 from spaam_stream.broker import BrokerError, missing_tool
 from spaam_stream.cli._files import SCENE_FILES, claim_folder, progress_bar

@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 from msgspec import Raw, Struct
 
-from spaam_core.arrays import Floats
+from spaam_core.data.arrays import Floats
+from spaam_core.data.frames import Frame
+from spaam_core.data.mistakes import MAX_EPOCH_S
 from spaam_core.formats.dates import seconds_of
-from spaam_core.frames import Frame
-from spaam_core.mistakes import MAX_EPOCH_S
 from spaam_stream.messages.types import VERSION, Reason
 
 MAX_FEED_NAME = 128

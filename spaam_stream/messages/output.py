@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
-from spaam_core.arrays import TEXT, Floats
-from spaam_core.errors import InputError
-from spaam_core.frames import Frame
-from spaam_core.tracks import Points, Segments
+from spaam_core.data.arrays import TEXT, Floats
+from spaam_core.data.errors import InputError
+from spaam_core.data.frames import Frame
+from spaam_core.data.tracks import Points, Segments
 from spaam_stream.messages.types import (
     VERSION,
     Closure,

@@ -10,7 +10,7 @@ from pathlib import Path
 from kafka.errors import KafkaError
 
 from spaam_core import SettingsError, read_roads
-from spaam_core.kernels import explaining_the_wait
+from spaam_core.runtime.kernels import explaining_the_wait
 from spaam_core.tracker import warm_up
 from spaam_stream.config import Config, FeedConfig
 from spaam_stream.connection import Connector, KafkaUnavailableError, discard

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from itertools import pairwise
 
-from spaam_core.work import FULL_EFFORT
+from spaam_core.data.effort import FULL_EFFORT
 from spaam_stream.service.ordering import Entry
 
 # A feed whose clock runs more than this much faster than its frames arrive is a replay.

@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spaam_core import Frame, InputError, RoadMap, Segments, SnapshotError, Tracker, TrackerSettings, mistakes
-from spaam_core.arrays import Floats
-from spaam_core.work import FULL_EFFORT
+from spaam_core import Frame, InputError, RoadMap, Segments, SnapshotError, Tracker, TrackerSettings
+from spaam_core.data import mistakes
+from spaam_core.data.arrays import Floats
+from spaam_core.data.effort import FULL_EFFORT
 from spaam_stream.messages.frames import Envelope, Refusal, read_detections, refusing_the_unforeseen
 from spaam_stream.messages.output import encode_provisional
 from spaam_stream.messages.types import Closure

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spaam_core import mistakes
-from spaam_core.arrays import TEXT, Flags, Floats
-from spaam_core.frames import MAX_COORDINATE_M
+from spaam_core.data import mistakes
+from spaam_core.data.arrays import TEXT, Flags, Floats
+from spaam_core.data.frames import MAX_COORDINATE_M
 from spaam_stream.messages.frames import RawDetections, Refusal
 from spaam_stream.metrics import Flaw
 

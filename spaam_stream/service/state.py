@@ -9,7 +9,7 @@ from typing import TypeVar
 import msgspec
 from msgspec import Struct, field
 
-from spaam_core.errors import SnapshotError
+from spaam_core.data.errors import SnapshotError
 from spaam_stream.service.ordering import Entry, Order
 
 STATE_VERSION = 1

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spaam_core.projection import Projection
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.tracks import Points, Segments
-from spaam_core.work import FULL_EFFORT
+from spaam_core.data.effort import FULL_EFFORT
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.tracks import Points, Segments
 from spaam_stream.messages.types import Closure
 from spaam_stream.viewer.marks import (
     DOUBTFUL,

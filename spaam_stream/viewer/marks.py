@@ -8,10 +8,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from spaam_core.arrays import TEXT, Flags, Floats, Ints, Texts
-from spaam_core.projection import Projection
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.tracks import Points
+from spaam_core.data.arrays import TEXT, Flags, Floats, Ints, Texts
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.tracks import Points
 from spaam_stream.metrics import DOUBTFUL_CONFIDENCE
 
 # The longest trail that the page offers, and so the feed time that a live view remembers.

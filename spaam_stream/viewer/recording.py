@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from spaam_core.arrays import Flags
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import Flags
+from spaam_core.data.errors import InputError
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.tracks import Points
 from spaam_core.formats import read_tracks
 from spaam_core.formats.coordinates import Coordinates
-from spaam_core.projection import Projection
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.tracks import Points
 from spaam_stream.viewer.marks import HISTORY_S, Marks, bounds_m, packet, roads_packet, track_details
 
 # The page asks for a trail's length and a little ahead; a longer span is cut, which bounds the answer.

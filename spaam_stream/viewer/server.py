@@ -15,7 +15,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 import msgspec
 
-from spaam_core.errors import SettingsError
+from spaam_core.data.errors import SettingsError
 
 _JSON, _BINARY, _TEXT = "application/json", "application/octet-stream", "text/plain; charset=utf-8"
 _STATIC_TYPES = {

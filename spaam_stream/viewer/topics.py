@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from spaam_core.errors import SpaamError
+from spaam_core.data.errors import SpaamError
 from spaam_stream.client import Client, Start
 from spaam_stream.settings import KafkaSettings
 from spaam_stream.viewer.live import LiveFeeds

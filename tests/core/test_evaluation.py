@@ -6,10 +6,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from spaam_core import InputError, Points
-from spaam_core.arrays import TEXT
+from spaam_core.data.arrays import TEXT
+from spaam_core.data.projection import Projection
 from spaam_core.evaluation import evaluate
 from spaam_core.formats import TrackTable
-from spaam_core.projection import Projection
 
 MOTMETRICS_NAMES = {
     "mota": "mota",

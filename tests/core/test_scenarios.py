@@ -5,8 +5,8 @@ import pytest
 
 from spaam_core import Frame, Points, Tracker
 from spaam_core.association import spaam
+from spaam_core.data.projection import Projection
 from spaam_core.evaluation import evaluate
-from spaam_core.projection import Projection
 from spaam_core.simulation import simulate
 from tests.core.traffic import film, hidden, members, road_map, run, stop_and_go, straight
 

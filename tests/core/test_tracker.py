@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaam_core import Frame, InputError, Points, SettingsError, Tracker, TrackerSettings, track
+from spaam_core.data.effort import FULL_EFFORT
+from spaam_core.data.settings import METHODS
 from spaam_core.evaluation import evaluate
-from spaam_core.settings import METHODS
 from spaam_core.simulation import simulate
-from spaam_core.work import FULL_EFFORT
 from tests.core.traffic import assert_sound, film, road_map, run, straight
 
 

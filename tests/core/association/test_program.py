@@ -6,8 +6,8 @@ import pytest
 
 from spaam_core.association.branching import branch
 from spaam_core.association.program import Program, solve
-from spaam_core.work import Work
-from spaam_core.workers import Workers
+from spaam_core.data.effort import Work
+from spaam_core.runtime.threads import Workers
 
 
 def make_program(row_count, columns, costs):

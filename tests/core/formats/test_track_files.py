@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from spaam_core import InputError, Points
-from spaam_core.arrays import TEXT
+from spaam_core.data.arrays import TEXT
 from spaam_core.formats import TrackWriter, read_tracks, track_writer, write_tracks
 
 POINTS = Points(

@@ -4,12 +4,12 @@ import numba
 import numpy as np
 import pytest
 
-from spaam_core.association.trellis import Trellis
-from spaam_core.kernels import COMPILE_NOTICE, explaining_the_wait
+from spaam_core.buffer.graph import Trellis
+from spaam_core.buffer.smoothing import smooth
 from spaam_core.models import motion
 from spaam_core.models.cells import EMPTY, claim, find, make_cells, with_room
 from spaam_core.models.tuning import Tuning
-from spaam_core.smoothing import smooth
+from spaam_core.runtime.kernels import COMPILE_NOTICE, explaining_the_wait
 
 TUNING = Tuning()
 DYNAMICS = motion.Dynamics(TUNING.along, TUNING.across, TUNING.turning, 0.25, 0.0)

@@ -9,11 +9,11 @@ import pytest
 from benchmarks import paper as benchmark
 from benchmarks.paper_scenes import Scene
 from spaam_core import Frame, Points, Tracker, TrackerSettings
-from spaam_core.association.trellis import NONE, Trellis
+from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.evaluation import evaluate
 from spaam_core.paper import make_method
 from spaam_core.simulation import simulate
-from spaam_core.work import FULL_EFFORT, Work
 from tests.core.paper.toys import drive, roads, trellis_of
 
 ITERATIVE = ("mda-icm", "spaam-m", "spaam-em", "spaam-minus")

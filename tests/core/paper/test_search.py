@@ -6,13 +6,13 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 
-from spaam_core.association.trellis import NONE
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.effort import Work
 from spaam_core.paper import hypotheses
 from spaam_core.paper.adjacency import Pairs, reachable
 from spaam_core.paper.cost import Chain, load_chain, track_cost
 from spaam_core.paper.search import draw_dissolved, hierarchy, icm_sweep, spaam_iteration
 from spaam_core.paper.windows import Windows, associate, total_cost
-from spaam_core.work import Work
 from tests.core.paper.toys import block_of, drive, roads, trellis_of
 
 

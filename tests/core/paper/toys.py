@@ -3,9 +3,9 @@
 import numpy as np
 
 from spaam_core import RoadMap, TrackerSettings
-from spaam_core.association.trellis import NONE, Trellis
+from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.data.projection import Projection
 from spaam_core.paper.block import Block
-from spaam_core.projection import Projection
 from spaam_core.roads.network import build_network
 
 

@@ -6,11 +6,11 @@ import pytest
 import shapely
 from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
-from spaam_core.projection import Projection
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
 from spaam_core.roads.grid import SNAP_RADIUS_M
 from spaam_core.roads.network import build_network
 from spaam_core.roads.reach import BACKWARD_SLACK_M, searched_m, travel_m
-from spaam_core.roads.roadmap import RoadMap
 from spaam_core.roads.routes import MAX_ROUTES, SEARCH_M
 from spaam_core.roads.snapping import MAX_SNAPS, NO_EDGE, snap
 

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.rig import ROOT
 from spaam_core import InputError, Points, Segments
-from spaam_core.arrays import TEXT
+from spaam_core.data.arrays import TEXT
 from spaam_stream import SegmentBatch
 from spaam_stream.messages.output import (
     MAX_MESSAGE_BYTES,

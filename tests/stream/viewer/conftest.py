@@ -9,9 +9,9 @@ from urllib.parse import urlencode
 import numpy as np
 import pytest
 
-from spaam_core.arrays import TEXT
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.tracks import Points, Segments
+from spaam_core.data.arrays import TEXT
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.tracks import Points, Segments
 from spaam_stream.viewer.marks import ROW
 from spaam_stream.viewer.server import ViewerServer
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from spaam_core.arrays import TEXT, Flags, Floats, Ints
-from spaam_core.association.trellis import CONTEXT_DETECTIONS, NONE, Trellis
-from spaam_core.buffer import Buffer, Ledger, OpenFrame
-from spaam_core.kernels import inlined, kernel
-from spaam_core.smoothing import smooth
-from spaam_core.tracks import Points, Segments
+from spaam_core.buffer.graph import CONTEXT_DETECTIONS, NONE, Trellis
+from spaam_core.buffer.rows import Buffer, Ledger, OpenFrame
+from spaam_core.buffer.smoothing import smooth
+from spaam_core.data.arrays import TEXT, Flags, Floats, Ints
+from spaam_core.data.tracks import Points, Segments
+from spaam_core.runtime.kernels import inlined, kernel
 
 # Static clutter stays within this of where it was first seen.
 _MOVED_M = 5.0

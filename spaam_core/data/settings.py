@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 
-from spaam_core.errors import SettingsError
+from spaam_core.data.errors import SettingsError
 
 METHODS = ("spaam", "online", "mda-icm", "spaam-m", "spaam-em", "spaam-minus")
 

@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.work import Work
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.effort import Work
 
 NONE = -1
 

@@ -8,11 +8,11 @@ import logging
 
 import numpy as np
 
-from spaam_core.arrays import Floats
-from spaam_core.errors import InputError
-from spaam_core.projection import Projection
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.settings import TrackerSettings
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.data.projection import Projection
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.settings import TrackerSettings
 
 # No scene is a degree across, and no traffic fits in a square metre.
 _MAX_SCENE_DEG = 1.0

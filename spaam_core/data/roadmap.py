@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from spaam_core.arrays import Flags, Floats, Ints
+from spaam_core.data.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from spaam_core.arrays import TEXT, Floats, Ints
-from spaam_core.association.trellis import NONE
-from spaam_core.buffer import Buffer, OpenFrame
-from spaam_core.smoothing import smooth
-from spaam_core.tracks import Points, Segments
+from spaam_core.buffer.graph import NONE
+from spaam_core.buffer.rows import Buffer, OpenFrame
+from spaam_core.buffer.smoothing import smooth
+from spaam_core.data.arrays import TEXT, Floats, Ints
+from spaam_core.data.tracks import Points, Segments
 
 
 class GapFiller:

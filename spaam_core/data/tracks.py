@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from spaam_core.arrays import TEXT, Flags, Floats, Ints, Texts
+from spaam_core.data.arrays import TEXT, Flags, Floats, Ints, Texts
 
 
 @dataclass(frozen=True, eq=False)

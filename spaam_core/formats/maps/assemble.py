@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.roads.tags import Rules
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.formats.maps.tags import Rules
 
 
 def assemble(

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.errors import InputError
-from spaam_core.frames import MAX_COORDINATE_M
-from spaam_core.roads.assemble import assemble
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.roads.tags import DRIVABLE, Tags, is_open, level_of, rules_of
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.errors import InputError
+from spaam_core.data.frames import MAX_COORDINATE_M
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.formats.maps.assemble import assemble
+from spaam_core.formats.maps.tags import DRIVABLE, Tags, is_open, level_of, rules_of
 
 # A GeoJSON file may use road classes of its own, so only what is known not to be a road is left out.
 _NOT_DRIVABLE = re.compile(

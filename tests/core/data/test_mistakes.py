@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spaam_core import InputError
-from spaam_core.mistakes import check_map, check_positions, check_times
+from spaam_core.data.mistakes import check_map, check_positions, check_times
 from spaam_core.simulation import simulate
 
 

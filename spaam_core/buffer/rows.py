@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from spaam_core.arrays import Flags, Floats, Ints
-from spaam_core.association.trellis import NONE, Trellis
-from spaam_core.frames import Frame
+from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.data.arrays import Flags, Floats, Ints
+from spaam_core.data.frames import Frame
 
 # Rows are sorted in strips of this height, so that neighbours on the ground are neighbours in memory.
 _STRIP_M = 128.0

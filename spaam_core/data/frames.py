@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spaam_core.arrays import TEXT, Flags, Floats, Ints, Texts
-from spaam_core.errors import InputError
+from spaam_core.data.arrays import TEXT, Flags, Floats, Ints, Texts
+from spaam_core.data.errors import InputError
 
 # Planar coordinates on Earth stay well below this, zone prefixes included.
 MAX_COORDINATE_M = 1e9

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from spaam_core.arrays import Floats, Ints
-from spaam_core.association.trellis import CONTEXT_DETECTIONS, NONE, Trellis
-from spaam_core.kernels import inlined, kernel
+from spaam_core.buffer.graph import CONTEXT_DETECTIONS, NONE, Trellis
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.runtime.kernels import inlined, kernel
 
 # A parabola is fitted through a detection and its neighbours. A neighbour counts for less the further a
 # vehicle can stray from a parabola in the time between them.

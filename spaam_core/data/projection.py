@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spaam_core.arrays import Floats
+from spaam_core.data.arrays import Floats
 
 
 class Projection:

@@ -8,10 +8,10 @@ from xml.parsers import expat
 
 import numpy as np
 
-from spaam_core.errors import InputError
-from spaam_core.roads.assemble import assemble
-from spaam_core.roads.roadmap import RoadMap
-from spaam_core.roads.tags import DRIVABLE, Rules, is_open, rules_of
+from spaam_core.data.errors import InputError
+from spaam_core.data.roadmap import RoadMap
+from spaam_core.formats.maps.assemble import assemble
+from spaam_core.formats.maps.tags import DRIVABLE, Rules, is_open, rules_of
 
 
 class _Extract:
