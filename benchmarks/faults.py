@@ -22,7 +22,7 @@ from spaam_core import Points, Tracker
 from spaam_core.evaluation import evaluate
 from spaam_core.simulation import simulate
 from spaam_stream import Broker, Client, KafkaSettings
-from spaam_stream.connection import Connector
+from spaam_stream.kafka.connection import Connector
 from spaam_stream.messages.frames import encode_end, encode_frame
 
 FAULTS = ("kill_in_commit", "freeze_in_commit", "join", "leave", "broker", "kill", "freeze")

@@ -18,10 +18,10 @@ from kafka import TopicPartition
 from benchmarks.rig import Instance, cpu_seconds, row_form, write_map
 from spaam_core.simulation import simulate
 from spaam_stream import Broker, KafkaSettings
-from spaam_stream.config import load_config
-from spaam_stream.connection import Connector
+from spaam_stream.kafka.connection import Connector
 from spaam_stream.messages.frames import encode_end, encode_frame
 from spaam_stream.messages.topics import home_partition
+from spaam_stream.settings.config import load_config
 
 FEED = "city"
 FPS = 2.0

@@ -12,8 +12,8 @@ from datetime import datetime
 from benchmarks.rig import PATIENCE_S, Instance, wait_for, write_map
 from spaam_core.simulation import simulate
 from spaam_stream import Broker, Client, KafkaSettings
-from spaam_stream.connection import Connector
-from spaam_stream.replay import replay
+from spaam_stream.client.replay import replay
+from spaam_stream.kafka.connection import Connector
 
 FEED = "city"
 FRAMES = 400

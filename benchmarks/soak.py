@@ -11,8 +11,8 @@ from itertools import islice
 from benchmarks.rig import PATIENCE_S, Instance, wait_for, write_map
 from spaam_core.simulation import simulate
 from spaam_stream import Broker, KafkaSettings
-from spaam_stream.connection import Connector
-from spaam_stream.replay import replay
+from spaam_stream.client.replay import replay
+from spaam_stream.kafka.connection import Connector
 
 FPS = 2.0
 SAMPLES = 12

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spaam_stream.broker import Broker, BrokerError
-    from spaam_stream.client import Client
-    from spaam_stream.connection import KafkaUnavailableError
-    from spaam_stream.results import Point, Positions, Segment, SegmentBatch, Track
-    from spaam_stream.settings import KafkaSettings
+    from spaam_stream.client.reader import Client
+    from spaam_stream.kafka.connection import KafkaUnavailableError
+    from spaam_stream.messages.results import Point, Positions, Segment, SegmentBatch, Track
+    from spaam_stream.settings.sections import KafkaSettings
 
 __all__ = [
     "Broker",
@@ -27,10 +27,10 @@ __all__ = [
 _HOMES = {
     "Broker": "broker",
     "BrokerError": "broker",
-    "Client": "client",
-    "KafkaSettings": "settings",
-    "KafkaUnavailableError": "connection",
-} | dict.fromkeys(("Point", "Positions", "Segment", "SegmentBatch", "Track"), "results")
+    "Client": "client.reader",
+    "KafkaSettings": "settings.sections",
+    "KafkaUnavailableError": "kafka.connection",
+} | dict.fromkeys(("Point", "Positions", "Segment", "SegmentBatch", "Track"), "messages.results")
 
 
 def __getattr__(name: str) -> Any:

@@ -21,8 +21,8 @@ from spaam_stream.broker.properties import (
     make_certificate,
     server_properties,
 )
-from spaam_stream.connection import Connector, KafkaUnavailableError
-from spaam_stream.settings import KafkaSettings
+from spaam_stream.kafka.connection import Connector, KafkaUnavailableError
+from spaam_stream.settings.sections import KafkaSettings
 
 _START_TIMEOUT_S = 180
 # The quick compiler and the plain collector start sooner, and leave the cores to the tracker.

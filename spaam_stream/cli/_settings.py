@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from spaam_core.data.settings import METHODS
-from spaam_stream.config import SECTIONS, load_config
+from spaam_stream.settings.config import SECTIONS, load_config
 
 Command = Callable[..., Any]
 

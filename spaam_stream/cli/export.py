@@ -5,7 +5,7 @@ import click
 from spaam_core.data.errors import InputError
 from spaam_stream.cli._files import POSITIVE, cleaning_up_on_sigterm, output_options
 from spaam_stream.cli._settings import settings_options
-from spaam_stream.config import Config
+from spaam_stream.settings.config import Config
 
 
 @click.command(
@@ -45,14 +45,14 @@ def command(
     """
     from spaam_core.formats import TrackWriter
     from spaam_core.formats.coordinates import Coordinates
-    from spaam_stream.connection import Connector
-    from spaam_stream.export import Run, collect
-    from spaam_stream.replay import require_feed_name
+    from spaam_stream.client.export import LatestRun, collect
+    from spaam_stream.client.replay import require_feed_name
+    from spaam_stream.kafka.connection import Connector
 
     require_feed_name(feed)
     _try_output(output, output_format)
     converted = Coordinates(False, crs, pixel_size_m) if crs or pixel_size_m else None
-    with cleaning_up_on_sigterm(), Run() as run:
+    with cleaning_up_on_sigterm(), LatestRun() as run:
         click.echo(f"Reading {feed} until {until}...", err=True)
         collect(Connector(config.kafka), feed, run, until, timeout_s)
         lonlat = bool(run.last and run.last.lonlat) if run.lonlat is None else run.lonlat

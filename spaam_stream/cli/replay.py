@@ -4,7 +4,7 @@ import click
 
 from spaam_stream.cli._files import DetectionFile, detection_options
 from spaam_stream.cli._settings import settings_options
-from spaam_stream.config import Config
+from spaam_stream.settings.config import Config
 
 
 @click.command(
@@ -26,8 +26,8 @@ def command(detections: DetectionFile, feed: str, speed: float, end: bool, confi
     """Send a file of detections as a live feed, then end it."""
     from tqdm import tqdm
 
-    from spaam_stream.connection import Connector
-    from spaam_stream.replay import replay, require_feed_name
+    from spaam_stream.client.replay import replay, require_feed_name
+    from spaam_stream.kafka.connection import Connector
 
     if math.isnan(speed):
         raise click.BadParameter("it must be a number", param_hint="--speed")

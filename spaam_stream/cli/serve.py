@@ -7,7 +7,7 @@ import click
 from spaam_core.data.errors import SpaamError
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.cli._signals import stop_on_signals
-from spaam_stream.config import Config
+from spaam_stream.settings.config import Config
 
 
 @click.command(epilog="\b\nExample:\n  spaam serve --bootstrap-servers localhost:9092 --roads roads.geojson")
@@ -18,7 +18,7 @@ def command(config: Config) -> None:
     It creates missing topics. Instances with the same topic prefix share the feeds.
     """
     stop = stop_on_signals()
-    from spaam_stream.logs import configure_logs
+    from spaam_stream.monitoring.logs import configure_logs
     from spaam_stream.service.app import Service
 
     configure_logs(config)

@@ -19,7 +19,7 @@ from spaam_stream.cli._files import (
     refuse_to_overwrite,
 )
 from spaam_stream.cli._settings import settings_options
-from spaam_stream.config import Config
+from spaam_stream.settings.config import Config
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

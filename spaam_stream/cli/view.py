@@ -9,7 +9,7 @@ import click
 from spaam_stream.cli._files import INPUT_FILE, POSITIVE
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.cli._signals import stop_on_signals
-from spaam_stream.config import Config
+from spaam_stream.settings.config import Config
 
 if TYPE_CHECKING:
     from spaam_core import RoadMap

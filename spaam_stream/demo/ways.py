@@ -13,10 +13,10 @@ from pathlib import Path
 from spaam_core import Frame, Points, RoadMap, SpaamError
 from spaam_stream.broker import Broker, guard
 from spaam_stream.broker.process import free_port
-from spaam_stream.client import Client
-from spaam_stream.connection import Connector
-from spaam_stream.replay import replay
-from spaam_stream.settings import KafkaSettings
+from spaam_stream.client.reader import Client
+from spaam_stream.client.replay import replay
+from spaam_stream.kafka.connection import Connector
+from spaam_stream.settings.sections import KafkaSettings
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.topics import following
 

@@ -11,6 +11,7 @@ from spaam_core.data.arrays import TEXT, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
 from spaam_core.data.tracks import Points, Segments
+from spaam_stream.messages.results import Positions, SegmentBatch
 from spaam_stream.messages.types import (
     VERSION,
     Closure,
@@ -21,7 +22,6 @@ from spaam_stream.messages.types import (
     SegmentColumns,
     SegmentsMessage,
 )
-from spaam_stream.results import Positions, SegmentBatch
 
 # Under the 1 MiB that brokers and consumers take by default, before compression.
 MAX_MESSAGE_BYTES = 900_000

@@ -12,17 +12,17 @@ from kafka.errors import KafkaError
 from spaam_core import SettingsError, read_roads
 from spaam_core.runtime.kernels import explaining_the_wait
 from spaam_core.tracker import warm_up
-from spaam_stream.config import Config, FeedConfig
-from spaam_stream.connection import Connector, KafkaUnavailableError, discard
-from spaam_stream.metrics import Metrics
-from spaam_stream.service.background import in_background
-from spaam_stream.service.context import Context, FeedCount
-from spaam_stream.service.endpoints import Endpoints
-from spaam_stream.service.feed import Maps
-from spaam_stream.service.membership import Membership
-from spaam_stream.service.owner import Owner, back_off
-from spaam_stream.service.partition import FINISH_S
-from spaam_stream.service.watch import BrokerWatch
+from spaam_stream.kafka.background import in_background
+from spaam_stream.kafka.connection import Connector, KafkaUnavailableError, discard
+from spaam_stream.kafka.membership import Membership
+from spaam_stream.kafka.watch import BrokerWatch
+from spaam_stream.monitoring.endpoints import Endpoints
+from spaam_stream.monitoring.metrics import Metrics
+from spaam_stream.service.feeds.feed import Maps
+from spaam_stream.service.partitions.context import Context, FeedCount
+from spaam_stream.service.partitions.owner import Owner, back_off
+from spaam_stream.service.partitions.partition import FINISH_S
+from spaam_stream.settings.config import Config, FeedConfig
 
 # /healthz fails when the main loop has not turned for this long, plus the time that connecting may take.
 _STUCK_S = 120.0

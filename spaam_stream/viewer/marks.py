@@ -12,7 +12,7 @@ from spaam_core.data.arrays import TEXT, Flags, Floats, Ints, Texts
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points
-from spaam_stream.metrics import DOUBTFUL_CONFIDENCE
+from spaam_stream.monitoring.metrics import DOUBTFUL_CONFIDENCE
 
 # The longest trail that the page offers, and so the feed time that a live view remembers.
 HISTORY_S = 60.0

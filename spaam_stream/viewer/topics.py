@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from spaam_core.data.errors import SpaamError
-from spaam_stream.client import Client, Start
-from spaam_stream.settings import KafkaSettings
+from spaam_stream.client.reader import Client, Start
+from spaam_stream.settings.sections import KafkaSettings
 from spaam_stream.viewer.live import LiveFeeds
 
 _RETRY_S = 2.0

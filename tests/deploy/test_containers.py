@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from spaam_stream.cli import main
-from spaam_stream.config import load_config
+from spaam_stream.settings.config import load_config
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]

@@ -19,10 +19,10 @@ import yaml
 from spaam_core.simulation import simulate
 from spaam_stream import KafkaSettings
 from spaam_stream.broker.process import free_port
-from spaam_stream.config import Config
-from spaam_stream.connection import Connector
-from spaam_stream.replay import replay
-from spaam_stream.settings import ServiceSettings
+from spaam_stream.client.replay import replay
+from spaam_stream.kafka.connection import Connector
+from spaam_stream.settings.config import Config
+from spaam_stream.settings.sections import ServiceSettings
 
 ROOT = Path(__file__).parents[2]
 RULES_FILE = ROOT / "deploy" / "prometheus" / "alerts.yml"

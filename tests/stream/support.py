@@ -12,12 +12,12 @@ from benchmarks.rig import Scrape, wait_for
 from spaam_core import Frame, Points, Tracker, TrackerSettings
 from spaam_core.tracker import warm_up
 from spaam_stream import Client
-from spaam_stream.config import load_config
-from spaam_stream.connection import Connector
+from spaam_stream.kafka.connection import Connector
 from spaam_stream.messages.frames import encode_end
 from spaam_stream.messages.schema import FOLDER
 from spaam_stream.messages.topics import home_partition
 from spaam_stream.service.app import Service
+from spaam_stream.settings.config import load_config
 
 CARS = 6
 LAG_S = 4.0

@@ -13,10 +13,10 @@ import shapely
 
 from spaam_core import Frame
 from spaam_stream import Client, KafkaSettings, Point, Track
-from spaam_stream.config import Config
-from spaam_stream.connection import Connector
-from spaam_stream.replay import replay
-from spaam_stream.settings import ServiceSettings
+from spaam_stream.client.replay import replay
+from spaam_stream.kafka.connection import Connector
+from spaam_stream.settings.config import Config
+from spaam_stream.settings.sections import ServiceSettings
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "docs" / "examples" / "alerts.py"

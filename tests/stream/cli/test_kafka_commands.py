@@ -19,10 +19,10 @@ from spaam_stream import Broker, BrokerError, KafkaUnavailableError
 from spaam_stream.broker import artifacts
 from spaam_stream.broker.process import free_port
 from spaam_stream.cli import main
-from spaam_stream.config import load_config
-from spaam_stream.connection import Connector
+from spaam_stream.kafka.connection import Connector
 from spaam_stream.messages.frames import encode_end
 from spaam_stream.service.app import Service
+from spaam_stream.settings.config import load_config
 from tests.stream.support import WAIT_S, Site
 
 
@@ -93,7 +93,8 @@ def test_replay_keeps_the_pace_it_is_given(kafka, topic_prefix, tmp_path, monkey
     (tmp_path / "d.csv").write_text("frame,time,x,y\n" + "".join(f"{n},{10 * n},{n}00,5\n" for n in range(3)))
     waits = []
     monkeypatch.setattr(
-        "spaam_stream.replay.time", type("Clock", (), {"monotonic": lambda: 7.0, "sleep": waits.append})
+        "spaam_stream.client.replay.time",
+        type("Clock", (), {"monotonic": lambda: 7.0, "sleep": waits.append}),
     )
     with Site(kafka, topic_prefix) as site:
         where = ["--bootstrap-servers", kafka.bootstrap_servers, "--topic-prefix", topic_prefix]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from spaam_core import Frame
 from spaam_stream.messages.frames import Refusal, encode_end, encode_frame, open_envelope, read_detections
-from spaam_stream.service.screening import screen
+from spaam_stream.service.feeds.screening import screen
 from tests.stream.support import message, validator
 
 ROWS = [{"id": "a1", "lon": 11.3273, "lat": 44.4947, "score": 0.93}, {"id": 7, "lon": 11.33, "lat": 44.5}]

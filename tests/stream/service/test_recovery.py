@@ -9,11 +9,11 @@ from kafka import TopicPartition
 from benchmarks.faults_check import violations
 from benchmarks.rig import wait_for
 from spaam_core import SettingsError, Tracker
+from spaam_stream.kafka.membership import Membership
+from spaam_stream.kafka.rereader import Rereader
 from spaam_stream.messages.frames import encode_end
-from spaam_stream.service.membership import Membership
-from spaam_stream.service.rereader import Rereader
-from spaam_stream.service.state import MANIFEST_KEY, Manifest, encode_state
-from spaam_stream.service.store import Store
+from spaam_stream.service.state.manifest import MANIFEST_KEY, Manifest, encode_state
+from spaam_stream.service.state.store import Store
 from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, message, offline, points_of
 
 

@@ -17,7 +17,7 @@ from benchmarks.rig import ROOT, http_get, wait_for
 from spaam_core import Tracker
 from spaam_stream import Client
 from spaam_stream.messages.frames import encode_end
-from spaam_stream.service import lane
+from spaam_stream.service.partitions import lane
 from tests.stream.support import (
     CARS,
     WAIT_S,

@@ -16,9 +16,9 @@ from playwright.sync_api import expect
 from spaam_core import Frame
 from spaam_core.formats import write_tracks
 from spaam_stream.broker.process import free_port
-from spaam_stream.connection import Connector
+from spaam_stream.kafka.connection import Connector
 from spaam_stream.messages.output import encode_provisional, encode_segments
-from spaam_stream.results import SegmentBatch
+from spaam_stream.messages.results import SegmentBatch
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""What users run against the topics: read tracks, export a run, replay a file."""

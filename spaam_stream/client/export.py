@@ -1,0 +1,195 @@
+"""Collects the segments of a feed's latest run. A run lasts until the feed is told to end."""
+
+import logging
+import math
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+import msgspec
+from kafka import KafkaConsumer, TopicPartition
+from kafka.errors import TopicAuthorizationFailedError
+
+from spaam_core import InputError
+from spaam_stream.kafka.connection import Connector, explained
+from spaam_stream.kafka.decompression import limit_this_thread
+from spaam_stream.messages.output import decode_segments
+from spaam_stream.messages.results import SegmentBatch
+from spaam_stream.messages.topics import home_partition
+
+_POLL_MS = 200
+_TOPIC_WAIT_S = 0.5
+_HINT_AFTER_S = 30.0  # A live feed's first segments come after its lag.
+
+log = logging.getLogger(__name__)
+
+
+class LatestRun:
+    """Its messages wait on disk, since a later run may yet replace it."""
+
+    def __init__(self) -> None:
+        self.last: SegmentBatch | None = None
+        self.lonlat: bool | None = None
+        self.interpolated = False
+        self.whole = True
+        self.restarted = False
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    def clear(self) -> None:
+        self._file.seek(0)
+        self._file.truncate()
+        self.last, self.lonlat, self.interpolated, self.whole = None, None, False, True
+        self.restarted = False
+
+    def add(self, batch: SegmentBatch, value: bytes) -> None:
+        if self.last is None:
+            self.whole = bool(batch.segments.starts.all())
+        if len(batch.segments.points):
+            if self.lonlat not in (None, batch.lonlat):
+                raise InputError(
+                    f"{batch.feed} changed between lon/lat and x and y, which no one table holds"
+                )
+            self.lonlat = batch.lonlat
+            self.restarted |= self.last is not None and self.last.closed is not None
+        self.last = batch
+        self.interpolated |= bool(batch.segments.points.interpolated.any())
+        self._file.write(value + b"\n")
+
+    def __iter__(self) -> Iterator[SegmentBatch]:
+        self._file.seek(0)
+        return map(decode_segments, self._file)
+
+
+class _Head(msgspec.Struct):
+    feed: str
+    frame: msgspec.Raw = msgspec.Raw()
+
+
+class _Input:
+    """The frames topic as it was when the export began."""
+
+    def __init__(self, connector: Connector, feed: str) -> None:
+        self._connector, self._feed = connector, feed
+        self._ends: dict[TopicPartition, int] = {}
+        topic = connector.topics.frames
+        try:
+            with connector.consumer() as consumer:
+                partitions = [TopicPartition(topic, n) for n in consumer.partitions_for_topic(topic)]
+                self._ends = consumer.end_offsets(partitions)
+        except TopicAuthorizationFailedError:
+            log.warning("without the right to read %s, a run that has no segments yet is not seen", topic)
+
+    def has_frames(self, after: SegmentBatch, before_offset: float = math.inf) -> bool:
+        partition = TopicPartition(self._connector.topics.frames, after.input_partition)
+        end = min(self._ends.get(partition, 0), before_offset)
+        if after.input_offset + 1 >= end:
+            return False
+        with self._consumer() as consumer:
+            consumer.assign([partition])
+            if after.input_offset < consumer.beginning_offsets([partition])[partition]:
+                return before_offset < math.inf  # They are gone; a later run is the likelier reading.
+            consumer.seek(partition, after.input_offset + 1)
+            while consumer.position(partition) < end:
+                for record in consumer.poll(_POLL_MS).get(partition, ()):
+                    if record.offset < end and self._is_frame(record.value):
+                        return True
+        return False
+
+    @contextmanager
+    def _consumer(self) -> Iterator[KafkaConsumer]:
+        """It reads as the service does, since the partition holds whatever other feeds have sent."""
+        limit_this_thread(self._connector.max_batch_bytes)
+        try:
+            with self._connector.consumer(fetch_max_wait_ms=50) as consumer:
+                yield consumer
+        finally:
+            limit_this_thread(None)
+
+    def _is_frame(self, value: bytes | None) -> bool:
+        try:
+            head = msgspec.json.decode(value or b"", type=_Head)
+        except (ValueError, RecursionError):
+            return False
+        return head.feed == self._feed and len(head.frame) > 0
+
+
+def collect(connector: Connector, feed: str, run: LatestRun, until: str, timeout_s: float | None) -> None:
+    """Fill `run`. `until` is "end", "idle" (which an end satisfies too) or "now"."""
+    with explained():
+        frames = _Input(connector, feed)
+        checked = None
+        for value in _values(connector, feed, timeout_s, wait_for_topic=until != "now"):
+            last = run.last
+            if value is not None:
+                batch = decode_segments(value)
+                if last is not None and last.closed == "end":
+                    ends_again = batch.closed == "end" and not len(batch.segments)
+                    if ends_again and not frames.has_frames(last, batch.input_offset):
+                        continue
+                    run.clear()
+                run.add(batch, value)
+            elif until == "now":
+                break
+            elif last is not None and last is not checked and last.closed in ("end", until):
+                if not frames.has_frames(last):
+                    break
+                checked = last
+    if run.last is None:
+        raise InputError(f"{connector.topics.segments} holds nothing of the feed {feed!r}")
+    if not run.whole:
+        log.warning("Kafka has deleted the beginning of this run; its earliest tracks are incomplete")
+    if run.restarted:
+        log.warning(
+            "the feed restarted or went idle without an end, and tracks from before and after are written; "
+            "frame numbers and times may repeat"
+        )
+    if run.lonlat is None:
+        log.warning(
+            "the feed has no tracks; if its frames were refused, %s and the service's log say why",
+            connector.topics.dead_letters,
+        )
+
+
+def _values(
+    connector: Connector, feed: str, timeout_s: float | None, wait_for_topic: bool
+) -> Iterator[bytes | None]:
+    """The feed's messages, with a None whenever all that were there at the start have been given."""
+    topic, heard_at = connector.topics.segments, time.monotonic()
+    hint_at = heard_at + _HINT_AFTER_S
+
+    def check_patience() -> None:
+        nonlocal hint_at
+        if time.monotonic() > hint_at:
+            hint_at = math.inf
+            log.warning("nothing of %r so far; check its name and that `spaam serve` runs. Waiting on", feed)
+        if timeout_s is not None and time.monotonic() - heard_at > timeout_s:
+            raise InputError(
+                f"the feed {feed!r} has not ended, and nothing came for {timeout_s:g} s. Check its name and "
+                "that `spaam serve` runs, or give --until now for what there is"
+            )
+
+    while not (count := connector.partition_count(topic)):
+        if not wait_for_topic:
+            return
+        check_patience()
+        time.sleep(_TOPIC_WAIT_S)
+    partition = TopicPartition(topic, home_partition(feed, count))
+    with connector.consumer(max_poll_records=1) as consumer:
+        consumer.assign([partition])
+        end = consumer.end_offsets([partition])[partition]
+        while True:
+            for record in consumer.poll(_POLL_MS).get(partition, ()):
+                if record.key == feed.encode() and record.value:
+                    yield record.value
+                    heard_at, hint_at = time.monotonic(), math.inf
+            if (consumer.position(partition, _POLL_MS) or 0) >= end:
+                yield None
+            check_patience()

@@ -1,0 +1,1 @@
+"""One feed, without Kafka: its frames are ordered, screened and tracked."""

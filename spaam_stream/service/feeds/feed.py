@@ -1,0 +1,305 @@
+"""One feed: frames in, in any order and condition; segments, dead letters and snapshots out."""
+
+import logging
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from msgspec import Struct
+
+from spaam_core import Frame, InputError, RoadMap, Segments, SnapshotError, Tracker, TrackerSettings
+from spaam_core.data import mistakes
+from spaam_core.data.arrays import Floats
+from spaam_core.data.effort import FULL_EFFORT
+from spaam_stream.messages.frames import Envelope, Refusal, read_detections, refusing_the_unforeseen
+from spaam_stream.messages.output import encode_provisional
+from spaam_stream.messages.types import Closure
+from spaam_stream.monitoring.metrics import Flaw, Metrics
+from spaam_stream.service.feeds.ordering import RESTART_FRAMES, Entry, Order, Reject, Release, Sequencer, Step
+from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, centre_of, offsets_from, screen
+from spaam_stream.settings.sections import ServiceSettings
+
+# The lag is in feed time, so a clock that hardly moves, such as one in days, would fill the buffer for ever.
+_MAX_FRAMES_PER_S = 100
+# A segment of so many points still fits one message.
+_MIN_BUFFER_LIMIT = 2000
+
+log = logging.getLogger(__name__)
+
+
+class FeedSnapshot(Struct):
+    order: Order
+    buffered: list[Entry]  # to be pushed again
+    tracker: bytes | None
+    lonlat: bool | None
+    centre: tuple[float, float] | None
+    version: int = 1
+
+
+class Maps(NamedTuple):
+    """One map, for feeds in x and y and for feeds in lon/lat. They differ if it names a projected CRS."""
+
+    planar: RoadMap
+    lonlat: RoadMap
+
+
+class Setup(NamedTuple):
+    settings: TrackerSettings
+    maps: Maps | None
+
+    def roads(self, lonlat: bool) -> RoadMap | None:
+        return None if self.maps is None else self.maps.lonlat if lonlat else self.maps.planar
+
+
+class Message(NamedTuple):
+    value: bytes
+    envelope: Envelope
+
+
+class Port(Protocol):
+    def load(self, entry: Entry) -> Message | None:
+        """The frame's message, or None if Kafka no longer has it."""
+
+    def send_provisional(self, values: list[bytes], entry: Entry) -> None: ...
+
+
+class Final(NamedTuple):
+    segments: Segments
+    lonlat: bool
+    closed: Closure | None
+
+
+class Rejection(NamedTuple):
+    refusal: Refusal
+    offset: int
+    value: bytes | None
+
+
+@dataclass
+class Output:
+    """What must be committed together with the feed's next snapshot."""
+
+    finals: list[Final] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    flaws: Counter[Flaw] = field(default_factory=Counter)
+    finalized: list[Entry] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.finals or self.rejections)
+
+
+class Feed:
+    def __init__(
+        self,
+        name: str,
+        setup: Setup,
+        limits: ServiceSettings,
+        metrics: Metrics,
+        port: Port,
+        next_track_id: int,
+    ) -> None:
+        self.name = name
+        self.effort = FULL_EFFORT
+        self.output = Output()
+        self.sequencer = Sequencer(limits.reorder_frames)
+        self.next_track_id = next_track_id
+        self._setup, self._limits, self._metrics, self._port = setup, limits, metrics, port
+        self._tracker: Tracker | None = None
+        self._buffered: deque[Entry] = deque()
+        self._centre: tuple[float, float] | None = None
+        self._frames_elsewhere = 0
+
+    def receive(self, entry: Entry) -> None:
+        self.take(self.sequencer.add(entry))
+
+    def take(self, steps: Iterable[Step]) -> None:
+        for step in steps:
+            if isinstance(step, Release):
+                if step.event:
+                    self._metrics.events.labels(step.event).inc()
+                self._process(step.entry)
+            elif isinstance(step, Reject):
+                self._reject(Refusal(step.reason, step.detail), step.entry, self._port.load(step.entry))
+            else:
+                self._finish("restart")
+
+    def close(self, why: Closure) -> None:
+        """Finalize everything and free the tracker. Later frames begin new tracks, with new ids."""
+        self.take(self.sequencer.drain())
+        self._finish(why)
+
+    @property
+    def oldest_needed_offset(self) -> int | None:
+        return min((entry.offset for entry in (*self._buffered, *self.sequencer.waiting)), default=None)
+
+    def snapshot(self) -> FeedSnapshot | None:
+        """None for a closed feed."""
+        tracker = self._tracker
+        if tracker is None and not self.sequencer.order.released:
+            return None
+        data, lonlat = (tracker.snapshot(with_buffer=False), tracker.lonlat) if tracker else (None, None)
+        return FeedSnapshot(self.sequencer.order, list(self._buffered), data, lonlat, self._centre)
+
+    def resume(self, snapshot: FeedSnapshot) -> None:
+        if snapshot.tracker is not None:
+            roads = self._roads_for(bool(snapshot.lonlat))
+            try:
+                self._tracker = Tracker.restore(snapshot.tracker, self._setup.settings, roads)
+            except SnapshotError:
+                raise
+            except (
+                Exception
+            ) as error:  # Trying again would fail again, and block the partition's other feeds.
+                raise SnapshotError(f"the tracker failed on it ({type(error).__name__}: {error})") from error
+        self.sequencer.order, self._centre = snapshot.order, snapshot.centre
+        self._metrics.events.labels("resumed").inc()
+        for entry in snapshot.buffered:
+            self._process(entry, again=True)
+
+    def _process(self, entry: Entry, *, again: bool = False) -> None:
+        """`again` is for a frame that was tracked and reported on before the snapshot."""
+        message = self._port.load(entry)
+        if message is None:
+            self._metrics.expired.inc()
+            log.error(
+                "Kafka deleted a frame before it was final", extra={"feed": self.name, "frame": entry.number}
+            )
+            return
+        try:
+            with refusing_the_unforeseen():
+                frame = self._decode(entry, message, again)
+            if frame is not None:
+                self._track(entry, frame, again)
+        except Refusal as refusal:
+            self._reject(refusal, entry, message)
+
+    def _decode(self, entry: Entry, message: Message, again: bool) -> Frame | None:
+        """None for an empty frame before the first that shows what kind of coordinates the feed has."""
+        with self._metrics.timing("decode"):
+            detections = read_detections(message.envelope, self._limits.max_detections)
+            screened = screen(detections)
+            frame = Frame(entry.number, entry.time, screened.positions, screened.ids)
+        if len(frame) or (self._tracker is None and detections.lonlat is not None):
+            self._admit(frame.positions, bool(detections.lonlat))
+        if screened.flaws and not again:
+            self.output.flaws.update({flaw: len(places) for flaw, places in screened.flaws.items()})
+            self._reject(Refusal("bad_detections", screened.describe_flaws()), entry, message)
+        return frame if self._tracker else None
+
+    def _track(self, entry: Entry, frame: Frame, again: bool) -> None:
+        tracker, metrics = self._tracker, self._metrics
+        assert tracker is not None
+        tracker.effort = self.effort
+        with self._guarded():
+            provisional = tracker.link(frame)
+        self._buffered.append(entry)
+        self.next_track_id = max(self.next_track_id, tracker.next_track_id)
+        if not again:
+            with self._metrics.timing("encode"):
+                values = encode_provisional(self.name, frame, provisional, tracker.lonlat, self.effort)
+                self._port.send_provisional(values, entry)
+            metrics.frames.labels(self.name).inc()
+            metrics.detections.labels(self.name).inc(len(frame))
+        with self._guarded():
+            segments = tracker.advance()
+        if len(segments):
+            self.output.finals.append(Final(segments, tracker.lonlat, None))
+        while len(self._buffered) > tracker.buffered_frames:
+            done = self._buffered.popleft()
+            if len(segments):
+                self.output.finalized.append(done)
+        metrics.record_work(self.name, tracker.work)
+        metrics.live_tracks.labels(self.name).set(tracker.live_tracks)
+        if len(self._buffered) > max(_MIN_BUFFER_LIMIT, _MAX_FRAMES_PER_S * tracker.settings.lag_s):
+            log.error(
+                "too many frames within the lag; are the feed's times in seconds?",
+                extra={"feed": self.name, "count": len(self._buffered)},
+            )
+            self._finish("restart")
+
+    def _finish(self, why: Closure) -> None:
+        tracker, segments = self._tracker, Segments.empty()
+        if tracker is not None:
+            try:
+                segments = tracker.finish()
+                self._metrics.record_work(self.name, tracker.work)
+            except Exception:
+                log.exception(
+                    "the tracker failed; its unpublished points are lost", extra={"feed": self.name}
+                )
+        self.output.finals.append(Final(segments, bool(tracker and tracker.lonlat), why))
+        self._tracker, self._centre, self._frames_elsewhere = None, None, 0
+        self._buffered.clear()
+        self._metrics.live_tracks.labels(self.name).set(0)
+        self._metrics.events.labels(why).inc()
+        log.info("all tracks ended", extra={"feed": self.name, "cause": why})
+
+    def _admit(self, positions: Floats, lonlat: bool) -> None:
+        """Refuse a frame from another place. If several in a row are, the feed has moved."""
+        centre = centre_of(positions) if len(positions) else None
+        if complaint := self._elsewhere(centre, lonlat):
+            self._frames_elsewhere += 1
+            if self._frames_elsewhere < RESTART_FRAMES:
+                raise Refusal("wrong_coordinates", complaint)
+            self._finish("restart")
+        if self._centre is None and centre:
+            self._check_map(positions, lonlat)
+        if self._tracker is None:
+            roads = self._roads_for(lonlat)
+            with self._guarded():
+                self._tracker = Tracker(
+                    self._setup.settings, roads, lonlat=lonlat, first_track_id=self.next_track_id
+                )
+            self._metrics.events.labels("opened").inc()
+            log.info("feed opened", extra={"feed": self.name})
+        self._centre, self._frames_elsewhere = centre, 0
+
+    def _elsewhere(self, centre: tuple[float, float] | None, lonlat: bool) -> str | None:
+        if self._tracker is not None and lonlat != self._tracker.lonlat:
+            kinds = {True: "lon and lat", False: "x and y"}
+            return f"the frame has {kinds[lonlat]}, but the feed has {kinds[not lonlat]}"
+        if centre is None or self._centre is None:
+            return None
+        if np.abs(offsets_from(self._centre, np.array([centre]), lonlat)).max() > MAX_SCENE_RADIUS_M:
+            return f"the frame lies at {centre}, but the feed at {self._centre}; are coordinates swapped?"
+        return None
+
+    def _roads_for(self, lonlat: bool) -> RoadMap | None:
+        roads = self._setup.roads(lonlat)
+        return roads if roads is not None and roads.lonlat in (None, lonlat) else None
+
+    def _check_map(self, positions: Floats, lonlat: bool) -> None:
+        """Swapped coordinates would publish wrong places. A map that does not fit only costs accuracy."""
+        roads = self._setup.roads(lonlat)
+        if roads is not None and (complaint := _misfit(positions, lonlat, roads)):
+            if not _misfit(positions[:, ::-1], lonlat, roads):
+                raise Refusal("wrong_coordinates", complaint)
+            self._metrics.events.labels("off_map").inc()
+            log.error("tracking without the map's help", extra={"feed": self.name, "cause": complaint})
+
+    def _reject(self, refusal: Refusal, entry: Entry, message: Message | None) -> None:
+        refusal.feed = self.name
+        self.output.rejections.append(Rejection(refusal, entry.offset, message.value if message else None))
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """A tracker that fails on a frame would fail on it after every restart, so the feed starts anew."""
+        try:
+            yield
+        except InputError as error:
+            raise Refusal("wrong_coordinates", str(error)) from error
+        except Exception as error:
+            log.exception("the tracker failed", extra={"feed": self.name})
+            self._finish("restart")
+            raise Refusal("tracker_failed", f"{type(error).__name__}: {error}") from error
+
+
+def _misfit(positions: Floats, lonlat: bool, roads: RoadMap) -> str | None:
+    try:
+        mistakes.check_map(positions, lonlat, roads)
+    except InputError as error:
+        return str(error)
+    return None

@@ -1,0 +1,112 @@
+"""Leaves out the detections that cannot be tracked, and keeps the rest of their frame."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spaam_core.data import mistakes
+from spaam_core.data.arrays import TEXT, Flags, Floats
+from spaam_core.data.frames import MAX_COORDINATE_M
+from spaam_stream.messages.frames import RawDetections, Refusal
+from spaam_stream.monitoring.metrics import Flaw
+
+MAX_ID_LENGTH = 128
+# More than any detector's split detections. Hypotheses grow with a power of this number.
+MAX_AT_ONE_SPOT = 16
+_SPOT_M = 1.0
+# No sensor sees so far. Zeros for a missing fix, and swapped lon and lat, land beyond it.
+MAX_SCENE_RADIUS_M = 500_000.0
+_METRES_PER_DEGREE = 111_000.0
+
+_ADVICE: dict[Flaw, str] = {
+    "malformed": f"without two finite coordinates, or with an id over {MAX_ID_LENGTH} characters",
+    "impossible": f"out of range, or over {MAX_SCENE_RADIUS_M / 1000:.0f} km from the others",
+    "repeated_id": "with the id of an earlier one",
+    "crowded": f"beyond {MAX_AT_ONE_SPOT} in one square metre",
+}
+
+
+class Screened(NamedTuple):
+    positions: Floats
+    ids: Any
+    flaws: dict[Flaw, np.ndarray]  # the places in the message of the detections left out
+
+    def describe_flaws(self) -> str:
+        return "the frame was tracked, but not these detections: " + "; ".join(
+            f"{len(places)} {_ADVICE[flaw]} (first at index {places[0]})"
+            for flaw, places in self.flaws.items()
+        )
+
+
+def screen(detections: RawDetections) -> Screened:
+    positions, lonlat = detections.positions, bool(detections.lonlat)
+    names = _names(detections.ids)
+    kept = np.ones(len(names), np.bool_)
+    flaws: dict[Flaw, np.ndarray] = {}
+
+    def leave_out(flaw: Flaw, among_kept: Flags) -> None:
+        if among_kept.any():
+            places = np.flatnonzero(kept)[among_kept]
+            flaws[flaw] = np.union1d(flaws.get(flaw, places), places)
+            kept[places] = False
+
+    ids = np.array(names, dtype=TEXT)
+    # numpy's own count leaves out trailing NULs.
+    too_long = np.fromiter(map(len, names), np.int64, len(names)) > MAX_ID_LENGTH
+    leave_out("malformed", ~(np.isfinite(positions[:, 0]) & np.isfinite(positions[:, 1])) | too_long)
+    limits = (360, 90) if lonlat else (MAX_COORDINATE_M, MAX_COORDINATE_M)
+    outside = ((np.abs(positions[:, 0]) > limits[0]) | (np.abs(positions[:, 1]) > limits[1]))[kept]
+    if 2 * outside.sum() > len(outside):
+        cause = mistakes.why_not_lonlat(positions[kept]) if lonlat else "x and y must be metres on Earth"
+        raise Refusal("wrong_coordinates", f"a position is {positions[kept][outside][0].tolist()}; {cause}")
+    leave_out("impossible", outside)
+    if kept.any():
+        placed = positions if kept.all() else positions[kept]
+        offsets_m = offsets_from(centre_of(placed), placed, lonlat)
+        near = np.maximum(np.abs(offsets_m[:, 0]), np.abs(offsets_m[:, 1])) <= MAX_SCENE_RADIUS_M
+        leave_out("impossible", ~near)
+        if lonlat or not mistakes.looks_like_degrees(placed[:100]):
+            leave_out("crowded", _beyond_crowd(offsets_m if near.all() else offsets_m[near]))
+        elif len(placed) > 2:
+            raise Refusal("wrong_coordinates", "x and y seem to be degrees; call them lon and lat")
+    if len(set(names)) < len(names):
+        repeated = np.ones(int(kept.sum()), np.bool_)
+        repeated[np.unique(ids[kept], return_index=True)[1]] = False
+        leave_out("repeated_id", repeated)
+    return Screened(positions[kept], ids[kept], flaws) if flaws else Screened(positions, ids, flaws)
+
+
+def centre_of(positions: Floats) -> tuple[float, float]:
+    """A position among the most, even across the antimeridian: the median of each coordinate."""
+    sample = np.sort(positions[:: max(1, len(positions) // 200)], axis=0)
+    first, second = sample[len(sample) // 2].tolist()
+    return first, second
+
+
+def offsets_from(centre: tuple[float, float], positions: Floats, lonlat: bool) -> Floats:
+    """Rough metres."""
+    offsets = positions - centre
+    if lonlat:
+        offsets[:, 0] -= 360 * np.rint(offsets[:, 0] / 360)
+        offsets[:, 0] *= math.cos(math.radians(centre[1]))
+        offsets *= _METRES_PER_DEGREE
+    return offsets
+
+
+def _names(ids: list[Any]) -> list[str]:
+    """A detection without an id is known by its place in the frame."""
+    if None in ids or "" in ids:
+        return [str(place if name is None or name == "" else name) for place, name in enumerate(ids)]
+    return list(map(str, ids))
+
+
+def _beyond_crowd(offsets_m: Floats) -> Flags:
+    cells = np.rint(offsets_m / _SPOT_M).astype(np.int64)
+    spots = cells[:, 0] * 2**32 + cells[:, 1]
+    beyond = np.zeros(len(spots), np.bool_)
+    ordered = np.sort(spots)
+    surplus = ordered[MAX_AT_ONE_SPOT:] == ordered[:-MAX_AT_ONE_SPOT]
+    if surplus.any():
+        beyond[np.argsort(spots, kind="stable")[MAX_AT_ONE_SPOT:][surplus]] = True
+    return beyond

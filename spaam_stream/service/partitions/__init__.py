@@ -1,0 +1,1 @@
+"""The threads of one partition: its reader, a lane for each feed, and the committer."""

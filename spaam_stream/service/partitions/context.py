@@ -1,0 +1,69 @@
+"""What all partitions and feeds of one instance share."""
+
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kafka import KafkaProducer
+from kafka.errors import KafkaError
+
+from spaam_stream.kafka.connection import Connector
+from spaam_stream.kafka.decompression import raise_if_refused
+from spaam_stream.kafka.membership import Membership
+from spaam_stream.kafka.watch import BrokerWatch
+from spaam_stream.messages.frames import open_envelope, refusing_the_unforeseen
+from spaam_stream.monitoring.metrics import Metrics
+from spaam_stream.service.feeds.feed import Maps, Message, Setup
+from spaam_stream.settings.config import Config
+
+
+class FeedCount:
+    """The lanes whose feeds have not been told to close. Hold `lock` from `has_room` until one is added."""
+
+    def __init__(self, most: int) -> None:
+        self.lock = threading.RLock()
+        self._most = most
+        self._lanes: set[object] = set()
+
+    def has_room(self) -> bool:
+        return len(self._lanes) < self._most
+
+    def note(self, lane: object, *, is_open: bool) -> None:
+        with self.lock:
+            (self._lanes.add if is_open else self._lanes.discard)(lane)
+
+
+@dataclass
+class Context:
+    config: Config
+    connector: Connector
+    metrics: Metrics
+    maps: Mapping[Path, Maps]
+    membership: Membership
+    watch: BrokerWatch
+    feeds: FeedCount
+    provisional: KafkaProducer
+
+    def setup(self, feed: str) -> Setup:
+        own = self.config.feed(feed)
+        return Setup(own.tracker, self.maps[own.roads] if own.roads else None)
+
+    def open(self, record: Any) -> Message:
+        raise_if_refused(record.value)
+        limits = self.config.kafka.max_message_bytes, self.config.service.max_detections
+        with refusing_the_unforeseen():
+            return Message(record.value, open_envelope(record.value, *limits))
+
+    def send_provisional(self, feed: str, values: list[bytes], stamp_s: float) -> None:
+        """No transaction fences these, so an instance that may have lost its feeds must hold them back."""
+        metrics = self.metrics
+        for value in values if self.membership.is_fresh else ():
+            try:
+                sent = self.provisional.send(self.connector.topics.provisional, value, feed.encode())
+                sent.add_errback(lambda _: metrics.provisional_lost.inc())
+            except KafkaError:
+                metrics.provisional_lost.inc()
+        metrics.provisional_delay.labels(feed).observe(max(0.0, time.time() - stamp_s))

@@ -1,0 +1,1 @@
+"""What the service stores, so that another instance can go on."""
