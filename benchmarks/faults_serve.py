@@ -9,9 +9,9 @@ import signal
 import sys
 
 from spaam_stream.cli import main
+from spaam_stream.kafka.state.manifest import MANIFEST_KEY, encode_state
+from spaam_stream.kafka.state.store import Store
 from spaam_stream.service.partitions import partition
-from spaam_stream.service.state.manifest import MANIFEST_KEY, encode_state
-from spaam_stream.service.state.store import Store
 
 cues = []
 

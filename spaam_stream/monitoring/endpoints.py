@@ -9,7 +9,7 @@ from typing import Any
 from prometheus_client.exposition import choose_encoder
 
 from spaam_core import SettingsError
-from spaam_stream.monitoring.metrics import Metrics
+from spaam_stream.monitoring.metrics import InstanceMetrics
 from spaam_stream.settings.sections import ServiceSettings
 
 Probe = Callable[[], str | None]
@@ -20,7 +20,9 @@ _TEXT = "text/plain; charset=utf-8"
 class Endpoints:
     """A probe returns what is wrong, or None."""
 
-    def __init__(self, settings: ServiceSettings, metrics: Metrics, alive: Probe, ready: Probe) -> None:
+    def __init__(
+        self, settings: ServiceSettings, metrics: InstanceMetrics, alive: Probe, ready: Probe
+    ) -> None:
         probes = {"/healthz": alive, "/readyz": ready}
 
         class Handler(BaseHTTPRequestHandler):

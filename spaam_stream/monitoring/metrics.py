@@ -33,18 +33,58 @@ _FINAL_S = (1, 2.5, 5, 10, 15, 18, 20, 21, 22, 25, 30, 45, 60, 120, 300, 900)
 _SIZES = tuple(10**power for power in range(8))
 
 
-class Metrics:
-    def __init__(self, max_closed_feeds: int = 64) -> None:
+class InstanceMetrics:
+    """Those of every member of a consumer group."""
+
+    def __init__(self) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        add = self._add
+        self.ready = add(Gauge, "ready", "1 when /readyz says so.")
+        self.broker_up = add(Gauge, "broker_up", "1 while Kafka answers.")
+        self.partitions = add(Gauge, "assigned_partitions", "Partitions of the input topic held here.")
+        self.lag = add(Gauge, "consumer_lag_messages", "Messages not yet read or tracked.", ["partition"])
+        self.stage = add(Counter, "stage_seconds_total", "Time spent, by stage.", ["stage"])
+        self.transactions = self._counter_by(
+            "transactions_total", "Kafka transactions.", "outcome", Literal["committed", "failed"]
+        )
+        self.rebalances = add(Counter, "rebalances_total", "Assignments received from the consumer group.")
+        self.restore = add(Histogram, "restore_seconds", "Reading a partition's state.", buckets=_FAST_S)
+        self.expired = add(
+            Counter, "expired_messages_total", "Messages that Kafka deleted before their turn."
+        )
+
+    def _add(self, kind: type, name: str, about: str, labels: Any = (), **options: Any) -> Any:
+        return kind(name, about, labels, namespace="spaam", registry=self.registry, **options)
+
+    def _counter_by(self, name: str, about: str, label: str, values: Any) -> Any:
+        """Each series exists from the start, since `increase` cannot see a series' first value."""
+        counter = self._add(Counter, name, about, [label])
+        for value in get_args(values):
+            counter.labels(value)
+        return counter
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.stage.labels(stage).inc(time.perf_counter() - started)
+
+    def sweep(self) -> None:
+        """Called all the time, to remove series that have lingered long enough."""
+
+
+class Metrics(InstanceMetrics):
+    def __init__(self, max_closed_feeds: int = 64) -> None:
+        super().__init__()
         self._by_feed: list[Any] = []
         self._lock = threading.Lock()
         self._open: Tally[str] = Tally()
         self._closed_at: dict[str, float] = {}
         self._max_closed_feeds = max_closed_feeds
         self._define_feed_metrics()
-        self._define_instance_metrics()
+        self._define_tracking_metrics()
 
     def _define_feed_metrics(self) -> None:
         def add(kind: type, name: str, about: str, **options: Any) -> Any:
@@ -74,14 +114,9 @@ class Metrics:
             Histogram, "publish_delay_seconds", "From frame in to its segments committed.", buckets=_FINAL_S
         )
 
-    def _define_instance_metrics(self) -> None:
+    def _define_tracking_metrics(self) -> None:
         add = self._add
-        self.ready = add(Gauge, "ready", "1 when /readyz says so.")
-        self.broker_up = add(Gauge, "broker_up", "1 while Kafka answers.")
         self.feeds = add(Gauge, "open_feeds", "Feeds that have a tracker here.")
-        self.partitions = add(Gauge, "assigned_partitions", "Partitions of the frames topic held here.")
-        self.lag = add(Gauge, "consumer_lag_messages", "Messages not yet read or tracked.", ["partition"])
-        self.stage = add(Counter, "stage_seconds_total", "Time spent, by stage.", ["stage"])
         self.bip_rows = add(Histogram, "bip_rows", "Constraints of a binary program.", buckets=_SIZES)
         self.bip_columns = add(Histogram, "bip_columns", "Variables of a binary program.", buckets=_SIZES)
         self.solves = self._counter_by("bip_solves_total", "Binary programs solved.", "outcome", Outcome)
@@ -90,31 +125,7 @@ class Metrics:
             "rejected_detections_total", "Detections left out of their frames.", "reason", Flaw
         )
         self.events = self._counter_by("feed_events_total", "What happened to feeds.", "event", Event)
-        self.transactions = self._counter_by(
-            "transactions_total", "Kafka transactions.", "outcome", Literal["committed", "failed"]
-        )
-        self.rebalances = add(Counter, "rebalances_total", "Assignments received from the consumer group.")
-        self.restore = add(Histogram, "restore_seconds", "Reading a partition's state.", buckets=_FAST_S)
-        self.expired = add(
-            Counter, "expired_messages_total", "Messages that Kafka deleted before their turn."
-        )
         self.provisional_lost = add(Counter, "provisional_lost_total", "Provisional messages not delivered.")
-
-    def _add(self, kind: type, name: str, about: str, labels: Any = (), **options: Any) -> Any:
-        return kind(name, about, labels, namespace="spaam", registry=self.registry, **options)
-
-    def _counter_by(self, name: str, about: str, label: str, values: Any) -> Any:
-        """Each series exists from the start, since `increase` cannot see a series' first value."""
-        counter = self._add(Counter, name, about, [label])
-        for value in get_args(values):
-            counter.labels(value)
-        return counter
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        self.stage.labels(stage).inc(time.perf_counter() - started)
 
     def record_work(self, feed: str, work: Work) -> None:
         self.links_dissolved.labels(feed).inc(work.links_dissolved)

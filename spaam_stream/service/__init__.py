@@ -1,1 +1,1 @@
-"""`spaam serve`. `app` holds `partitions`, which pass frames to `feeds` and commit their `state`."""
+"""`spaam serve`. `app` holds `partitions`, which pass frames to `feeds` and commit what comes back."""

@@ -1,5 +1,6 @@
 """Settings from a TOML file, SPAAM_* variables and flags. Each of these overrides the one before."""
 
+import math
 import os
 import re
 import tomllib
@@ -42,6 +43,13 @@ class Config:
 
     def feed(self, name: str) -> FeedConfig:
         return self.feeds.get(name) or FeedConfig(self.tracker, self.roads)
+
+    def live_feeds(self) -> list[FeedConfig]:
+        """Every feed's settings, checked for a service. A file may have an endless lag, but no live feed."""
+        feeds = [FeedConfig(self.tracker, self.roads), *self.feeds.values()]
+        if any(math.isinf(each.tracker.lag_s) for each in feeds):
+            raise SettingsError("lag_s is inf; a live feed needs a finite lag")
+        return feeds
 
 
 def load_config(

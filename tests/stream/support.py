@@ -16,7 +16,7 @@ from spaam_stream.kafka.connection import Connector
 from spaam_stream.messages.frames import encode_end
 from spaam_stream.messages.schema import FOLDER
 from spaam_stream.messages.topics import home_partition
-from spaam_stream.service.app import Service
+from spaam_stream.service.app import Service, tracking_role
 from spaam_stream.settings.config import load_config
 
 CARS = 6
@@ -109,7 +109,7 @@ class Site:
         self.flags |= {"partitions": partitions, "lag_s": LAG_S, "metrics_port": 0, "workers": 1}
         self.settings = load_config(flags=self.flags).kafka
         self.connector = Connector(self.settings)
-        self.topics = self.connector.topics
+        self.topics, self.role = self.connector.topics, tracking_role(prefix)
         self.connector.create_topics(*self.topics)
         self.producer = self.connector.producer()
         self._running = []

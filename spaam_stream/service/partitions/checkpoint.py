@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import msgspec
 from kafka import TopicPartition
 
+from spaam_stream.kafka.state.manifest import encode_state
 from spaam_stream.messages.output import encode_segments
 from spaam_stream.messages.results import SegmentBatch
 from spaam_stream.messages.types import DeadLetter
 from spaam_stream.monitoring.metrics import Metrics
 from spaam_stream.service.feeds.feed import Feed, Output, Rejection
-from spaam_stream.service.state.manifest import encode_state
 
 # Six bytes of JSON for each of these at worst, so a dead letter always fits a default topic.
 MAX_QUOTED_BYTES = 100_000

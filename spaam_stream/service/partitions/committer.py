@@ -9,12 +9,12 @@ from copy import deepcopy
 from kafka import ConsumerGroupMetadata
 
 from spaam_stream.kafka.background import Stopped
+from spaam_stream.kafka.state.manifest import FeedRecord, Manifest
+from spaam_stream.kafka.state.store import Store
 from spaam_stream.messages.types import DeadLetter
 from spaam_stream.service.partitions.checkpoint import Checkpoint, encode_letter
 from spaam_stream.service.partitions.context import Context
 from spaam_stream.service.partitions.lane import Lane
-from spaam_stream.service.state.manifest import FeedRecord, Manifest
-from spaam_stream.service.state.store import Store
 
 _WAKE_S = 0.1
 

@@ -12,9 +12,10 @@ from kafka.errors import KafkaError
 
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.decompression import raise_if_refused
-from spaam_stream.kafka.membership import Membership
-from spaam_stream.kafka.watch import BrokerWatch
+from spaam_stream.kafka.group.membership import Membership
+from spaam_stream.kafka.group.watch import BrokerWatch
 from spaam_stream.messages.frames import open_envelope, refusing_the_unforeseen
+from spaam_stream.messages.topics import Role
 from spaam_stream.monitoring.metrics import Metrics
 from spaam_stream.service.feeds.feed import Maps, Message, Setup
 from spaam_stream.settings.config import Config
@@ -39,6 +40,7 @@ class FeedCount:
 @dataclass
 class Context:
     config: Config
+    role: Role
     connector: Connector
     metrics: Metrics
     maps: Mapping[Path, Maps]

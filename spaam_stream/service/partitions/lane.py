@@ -14,6 +14,8 @@ from spaam_core import SnapshotError
 from spaam_stream.kafka.background import Stopped
 from spaam_stream.kafka.decompression import limit_this_thread
 from spaam_stream.kafka.rereader import Rereader
+from spaam_stream.kafka.state.manifest import FeedRecord, decode_state
+from spaam_stream.kafka.state.store import unusable_snapshot
 from spaam_stream.messages.frames import Refusal
 from spaam_stream.messages.types import Closure
 from spaam_stream.service.feeds.effort import EffortControl
@@ -21,8 +23,6 @@ from spaam_stream.service.feeds.feed import Feed, FeedSnapshot, Message
 from spaam_stream.service.feeds.ordering import Entry
 from spaam_stream.service.partitions.checkpoint import Checkpoint
 from spaam_stream.service.partitions.context import Context
-from spaam_stream.service.state.manifest import FeedRecord, decode_state
-from spaam_stream.service.state.store import unusable_snapshot
 
 # Beyond this, a queued frame is only noted, and read again in its turn. So the partition's reader never
 # waits for a feed that is behind, and the other feeds there do not either.

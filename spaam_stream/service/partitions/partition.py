@@ -13,7 +13,10 @@ from msgspec.structs import replace
 
 from spaam_core import SnapshotError
 from spaam_stream.kafka.decompression import limit_this_thread
-from spaam_stream.kafka.watch import Sample
+from spaam_stream.kafka.group.owner import FINISH_S
+from spaam_stream.kafka.group.watch import Sample
+from spaam_stream.kafka.state.manifest import ID_RANGE, Manifest
+from spaam_stream.kafka.state.store import Store
 from spaam_stream.messages.frames import Refusal
 from spaam_stream.messages.topics import home_partition
 from spaam_stream.service.feeds.feed import Message, Rejection
@@ -22,15 +25,11 @@ from spaam_stream.service.partitions.checkpoint import dead_letter
 from spaam_stream.service.partitions.committer import Committer
 from spaam_stream.service.partitions.context import Context
 from spaam_stream.service.partitions.lane import Job, Lane
-from spaam_stream.service.state.manifest import ID_RANGE, Manifest
-from spaam_stream.service.state.store import Store
 
 _POLL_S = 0.2
 # The reader waits beyond these. A queued frame without its message takes about 300 bytes.
 _MAX_QUEUED_JOBS = 200_000
 _MAX_QUEUED_LETTERS = 100
-# At shutdown, a solve that takes longer is left to the next owner.
-FINISH_S = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +63,9 @@ class Partition:
         context, connector = self._context, self._context.connector
         with ExitStack() as stack:
             with context.metrics.restore.time():
-                store = Store(connector, self._source.partition, self._settings.commit_timeout_s)
+                store = Store(
+                    connector, context.role, self._source.partition, self._settings.commit_timeout_s
+                )
                 stack.callback(store.close)
                 if self._stopped.is_set() or not context.membership.is_fresh:
                     return

@@ -13,8 +13,8 @@ from kafka.errors import KafkaError
 
 from benchmarks.rig import wait_for
 from spaam_stream.kafka.connection import discard
-from spaam_stream.service.state.manifest import Manifest
-from spaam_stream.service.state.store import Store
+from spaam_stream.kafka.state.manifest import Manifest
+from spaam_stream.kafka.state.store import Store
 from tests.stream.support import WAIT_S
 
 
@@ -77,7 +77,7 @@ def test_a_commit_returns_after_a_send_failed_on_the_epoch(site):
 
 
 def test_the_store_does_not_mistake_that_for_a_commit(site):
-    store = Store(site.connector, 0, timeout_s=3)
+    store = Store(site.connector, site.role, 0, timeout_s=3)
     store.take_over()
     store.begin()
     store.send(site.topics.segments, b"north", b"first").get()

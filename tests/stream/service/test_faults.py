@@ -10,7 +10,7 @@ from benchmarks.faults_check import violations
 from benchmarks.rig import http_get, wait_for
 from spaam_stream import Broker
 from spaam_stream.kafka.connection import discard
-from spaam_stream.service.state.store import Store
+from spaam_stream.kafka.state.store import Store
 from tests.stream.support import WAIT_S, Site, assert_whole_tracks, points_of
 
 

@@ -9,11 +9,11 @@ from kafka import TopicPartition
 from benchmarks.faults_check import violations
 from benchmarks.rig import wait_for
 from spaam_core import SettingsError, Tracker
-from spaam_stream.kafka.membership import Membership
+from spaam_stream.kafka.group.membership import Membership
 from spaam_stream.kafka.rereader import Rereader
+from spaam_stream.kafka.state.manifest import MANIFEST_KEY, Manifest, encode_state
+from spaam_stream.kafka.state.store import Store
 from spaam_stream.messages.frames import encode_end
-from spaam_stream.service.state.manifest import MANIFEST_KEY, Manifest, encode_state
-from spaam_stream.service.state.store import Store
 from tests.stream.support import CARS, WAIT_S, assert_whole_tracks, message, offline, points_of
 
 
@@ -66,7 +66,7 @@ def test_a_fenced_instance_drops_its_state_and_restores(site):
     site.drive(range(10))
     running = site.serve()
     running.wait_for_metric("spaam_segments_total", CARS)
-    rival = Store(site.connector, 0, 30)
+    rival = Store(site.connector, site.role, 0, 30)
     rival.take_over()
     rival.close()
     site.drive(range(10, 20), end=True)

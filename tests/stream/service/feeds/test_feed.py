@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaam_core import Points, RoadMap, SnapshotError, Tracker, TrackerSettings
+from spaam_stream.kafka.state.manifest import FeedSnapshot, Manifest, decode_state, encode_state
 from spaam_stream.messages.frames import open_envelope
 from spaam_stream.monitoring.metrics import Metrics
 from spaam_stream.service.feeds.feed import Feed, Maps, Message, Setup
 from spaam_stream.service.feeds.ordering import Entry, Reject, Release, Restart, Sequencer
 from spaam_stream.service.feeds.screening import MAX_AT_ONE_SPOT
-from spaam_stream.service.state.manifest import FeedSnapshot, Manifest, decode_state, encode_state
 from spaam_stream.settings.sections import ServiceSettings
 from tests.stream.support import CARS, LAG_S, assert_same_points, assert_whole_tracks, cars, message, offline
 

@@ -13,7 +13,9 @@ from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAs
 from kafka.errors import KafkaError
 
 from spaam_stream.kafka.connection import Connector
-from spaam_stream.monitoring.metrics import Metrics
+from spaam_stream.messages.topics import Role
+from spaam_stream.monitoring.metrics import InstanceMetrics
+from spaam_stream.settings.sections import ServiceSettings
 
 # Shares of the session time-out.
 _HEARTBEAT = 0.1
@@ -28,10 +30,13 @@ log = logging.getLogger(__name__)
 class Membership(ConsumerRebalanceListener):
     """The library calls the `on_` methods on its own thread, so they only take notes."""
 
-    def __init__(self, connector: Connector, metrics: Metrics, session_timeout_s: float) -> None:
+    def __init__(
+        self, connector: Connector, role: Role, metrics: InstanceMetrics, settings: ServiceSettings
+    ) -> None:
         self.assigned: frozenset[int] = frozenset()
         self.settled = False
-        self._connector, self._metrics, self._session_s = connector, metrics, session_timeout_s
+        self._connector, self._role, self._metrics = connector, role, metrics
+        self._session_s = settings.session_timeout_s
         self._consumer: KafkaConsumer | None = None
         self._polled_at = -float("inf")
 
@@ -47,14 +52,14 @@ class Membership(ConsumerRebalanceListener):
 
     def join(self) -> None:
         self._consumer = self._connector.consumer(
-            group_id=self._connector.settings.topic_prefix,
+            group_id=self._role.group,
             session_timeout_ms=int(self._session_s * 1000),
             heartbeat_interval_ms=int(min(_HEARTBEAT * self._session_s, 1) * 1000),
             partition_assignment_strategy=[StickyPartitionAssignor],
         )
-        self._consumer.subscribe([self._connector.topics.frames], listener=self)
+        self._consumer.subscribe([self._role.input], listener=self)
         # A leader that does not know the partitions yet assigns none, and then rebalances again.
-        self._consumer.partitions_for_topic(self._connector.topics.frames)
+        self._consumer.partitions_for_topic(self._role.input)
         self._polled_at = time.monotonic()
 
     def poll(self) -> bool:

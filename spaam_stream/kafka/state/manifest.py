@@ -1,4 +1,4 @@
-"""What the service keeps in the state topic, in the partition with the number of the input's.
+"""What a worker keeps in its state topic, in the partition with the number of the input's.
 
 Each transaction writes the snapshots that have changed, in chunks, and last a manifest that points to the
 current snapshot of every feed. So a restore reads the latest manifest and what it points to, and no more.
@@ -10,7 +10,6 @@ import msgspec
 from msgspec import Struct, field
 
 from spaam_core.data.errors import SnapshotError
-from spaam_stream.service.feeds.feed import FeedSnapshot
 
 STATE_VERSION = 1
 MANIFEST_KEY = b"manifest"
@@ -69,14 +68,14 @@ class _Versioned(Struct):
     version: int
 
 
-S = TypeVar("S", Manifest, FeedSnapshot)
+S = TypeVar("S", bound=Struct)
 
 
 def chunk_key(feed: str, index: int) -> bytes:
     return f"snapshot/{index}/{feed}".encode()
 
 
-def encode_state(state: Manifest | FeedSnapshot) -> bytes:
+def encode_state(state: Struct) -> bytes:
     return msgspec.msgpack.encode(state)
 
 

@@ -2,15 +2,17 @@
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 from kafka.errors import KafkaError
 
-from spaam_core import SnapshotError
+from spaam_core.data.errors import SettingsError, SnapshotError
 from spaam_stream.kafka.connection import KafkaUnavailableError
-from spaam_stream.service.partitions.context import Context
-from spaam_stream.service.partitions.partition import Partition
+from spaam_stream.kafka.group.membership import Membership
 
+# At shutdown, work that takes longer is left to the next owner.
+FINISH_S = 5.0
 _FIRST_WAIT_S = 0.2
 _MAX_WAIT_S = 5.0
 
@@ -24,38 +26,53 @@ def back_off() -> Iterator[float]:
         wait_s = min(2 * wait_s, _MAX_WAIT_S)
 
 
+class Worker(Protocol):
+    """One partition, from restoring its state until it is given up or fails. It is never run twice."""
+
+    @property
+    def restored(self) -> bool: ...
+
+    @property
+    def has_committed(self) -> bool: ...
+
+    def run(self) -> None:
+        """A `SnapshotError` or `SettingsError` ends the instance. After any other, a new worker restores."""
+
+    def stop(self) -> None:
+        """From another thread: make `run` return, with nothing more committed or sent."""
+
+    def finish(self) -> None:
+        """From another thread: make `run` commit what is done, and return."""
+
+
 class Owner:
-    def __init__(self, number: int, count: int, context: Context) -> None:
-        self.refusal: SnapshotError | None = None
+    def __init__(self, number: int, new_worker: Callable[[], Worker], membership: Membership) -> None:
+        self.refusal: SnapshotError | SettingsError | None = None
         self.trouble = ""
-        self._number, self._count, self._context = number, count, context
-        self._partition = Partition(number, count, context)
+        self._number, self._new_worker, self._membership = number, new_worker, membership
+        self.worker = new_worker()
         self._released, self._lock = threading.Event(), threading.Lock()
         self.thread = threading.Thread(target=self._run, name=f"partition-{number}", daemon=True)
         self.thread.start()
-
-    @property
-    def is_reading(self) -> bool:
-        return self._partition.restored
 
     def release(self, *, commit: bool) -> None:
         with self._lock:
             self._released.set()
             if commit:
-                self._partition.finish()
+                self.worker.finish()
             else:
-                self._partition.stop()
+                self.worker.stop()
 
     def _run(self) -> None:
-        waits, membership = back_off(), self._context.membership
+        waits, membership = back_off(), self._membership
         while not self._released.is_set():
             # Taking over fences whoever holds the partition, so only a settled member may do it.
             if not membership.generation() or self._number not in membership.assigned:
                 self._released.wait(_FIRST_WAIT_S)
                 continue
             try:
-                self._partition.run()
-            except SnapshotError as error:
+                self.worker.run()
+            except (SnapshotError, SettingsError) as error:
                 self.refusal = error
                 return
             except Exception as error:
@@ -66,8 +83,8 @@ class Owner:
                         extra={"partition": self._number, "cause": self.trouble},
                         exc_info=not isinstance(error, KafkaError | KafkaUnavailableError),
                     )
-            if self._partition.has_committed:
+            if self.worker.has_committed:
                 waits = back_off()
             with self._lock:
-                self._partition = Partition(self._number, self._count, self._context)
+                self.worker = self._new_worker()
             self._released.wait(next(waits))

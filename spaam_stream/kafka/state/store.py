@@ -9,11 +9,10 @@ from typing import Any
 
 from kafka import ConsumerGroupMetadata, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 
-from spaam_core import SnapshotError
+from spaam_core.data.errors import SnapshotError
 from spaam_stream.kafka.background import in_background
 from spaam_stream.kafka.connection import Connector, KafkaUnavailableError, discard
-from spaam_stream.messages.output import MAX_MESSAGE_BYTES
-from spaam_stream.service.state.manifest import (
+from spaam_stream.kafka.state.manifest import (
     MANIFEST_KEY,
     Chunks,
     Manifest,
@@ -21,6 +20,8 @@ from spaam_stream.service.state.manifest import (
     decode_state,
     encode_state,
 )
+from spaam_stream.messages.output import MAX_MESSAGE_BYTES
+from spaam_stream.messages.topics import Role
 from spaam_stream.settings.sections import ServiceSettings
 
 # The latest manifest and its commit marker are the last two offsets, unless a transaction was aborted.
@@ -36,10 +37,11 @@ class Store:
     nobody knows whether the transaction was committed.
     """
 
-    def __init__(self, connector: Connector, partition: int, timeout_s: float) -> None:
-        self._connector, self._timeout_s = connector, timeout_s
-        self._input = TopicPartition(connector.topics.frames, partition)
-        self._state = TopicPartition(connector.topics.state, partition)
+    def __init__(self, connector: Connector, role: Role, partition: int, timeout_s: float) -> None:
+        assert role.state is not None
+        self._connector, self._group, self._timeout_s = connector, role.group, timeout_s
+        self._input = TopicPartition(role.input, partition)
+        self._state = TopicPartition(role.state, partition)
         self._sent: list[Any] = []
         self._producer = self._open_producer()
 
@@ -74,7 +76,7 @@ class Store:
 
     def manifest_from_group(self) -> Manifest | None:
         """If the state topic is lost, the group's offset still says where to go on, and with which ids."""
-        with self._connector.consumer(group_id=self._connector.settings.topic_prefix) as consumer:
+        with self._connector.consumer(group_id=self._group) as consumer:
             committed = consumer.committed(self._input, metadata=True, timeout_ms=self._timeout_s * 1000)
         if committed is None:
             return None

@@ -1,4 +1,4 @@
-"""Asks Kafka, all the time, where the frames topic ends. That shows outages, lag and true silence."""
+"""Asks Kafka, all the time, where the input topic ends. That shows outages, lag and true silence."""
 
 import logging
 import threading
@@ -9,7 +9,7 @@ from kafka import TopicPartition
 from kafka.errors import KafkaError
 
 from spaam_stream.kafka.connection import Connector
-from spaam_stream.monitoring.metrics import Metrics
+from spaam_stream.monitoring.metrics import InstanceMetrics
 
 _EVERY_S = 0.5
 _PATIENCE_MS = 4000
@@ -24,12 +24,14 @@ class Sample(NamedTuple):
 
 
 class BrokerWatch:
-    def __init__(self, connector: Connector, metrics: Metrics, partitions: int) -> None:
+    def __init__(self, connector: Connector, topic: str, metrics: InstanceMetrics) -> None:
         self.latest: Sample | None = None  # None while Kafka does not answer
-        self._metrics = metrics
-        self._partitions = [TopicPartition(connector.topics.frames, number) for number in range(partitions)]
-        self._consumer = connector.consumer()
+        self._connector, self._topic, self._metrics = connector, topic, metrics
         self._closed = threading.Event()
+
+    def start(self, partitions: int) -> None:
+        self._partitions = [TopicPartition(self._topic, number) for number in range(partitions)]
+        self._consumer = self._connector.consumer()
         threading.Thread(target=self._run, name="watch", daemon=True).start()
 
     def close(self) -> None:

@@ -1,1 +1,0 @@
-"""What the service stores, so that another instance can go on."""
