@@ -6,7 +6,7 @@ BIN := .venv/bin
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c deploy/constraints.txt" * (sys.version_info < (3, 15)))')
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS)
 
-.PHONY: help install demo view test lint
+.PHONY: help install demo view test quick lint
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
@@ -25,10 +25,14 @@ test: .venv/.installed-test ## Run the tests, against real Kafka, Prometheus and
 		echo "On Debian: sudo apt-get install $$missing"; fi
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-lint: .venv/.installed-test ## Check style and types
+quick: .venv/.installed-test ## Run the tests that need no broker or browser, in about a minute
+	$(BIN)/python -m pytest -m 'not slow' $(PYTEST_ARGS)
+
+lint: .venv/.installed-test ## Check style, types and layers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \

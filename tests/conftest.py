@@ -7,6 +7,12 @@ import uuid
 import pytest
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"broker_tools", "require_tool"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 def _unavailable(what):
     if os.environ.get("CI"):
         pytest.fail(f"CI needs {what}")

@@ -21,6 +21,7 @@ class RoadMap:
     lanes: Ints  # both directions together
     max_speed_mps: Floats  # NaN where the map gives none
     lonlat: bool | None  # None where the file does not say, as GeoJSON with small coordinates
+    crs: str | None = None  # the projected system that the file names
 
     def __len__(self) -> int:
         return len(self.oneway)

@@ -48,7 +48,7 @@ class Scene:
 
     @cached_property
     def roads(self) -> RoadMap:
-        return read_geojson([self.roads_geojson()], "the simulated map", to_lonlat=False)
+        return read_geojson([self.roads_geojson()], "the simulated map")
 
     def roads_geojson(self) -> dict[str, Any]:
         features = [

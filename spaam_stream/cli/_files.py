@@ -8,12 +8,10 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from spaam_core.data.errors import InputError
 from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT, TRACK_FORMATS
 
 if TYPE_CHECKING:
@@ -23,7 +21,6 @@ Command = Callable[..., Any]
 
 INPUT_FILE = click.Path(exists=True, dir_okay=False, allow_dash=True)
 POSITIVE = click.FloatRange(min=0, min_open=True)
-SCENE_FILES = ("detections.csv", "truth.csv", "positions.csv", "roads.geojson")
 
 
 @dataclass(frozen=True)
@@ -112,22 +109,6 @@ def refuse_to_overwrite(output: str, *inputs: str | os.PathLike[str] | None) -> 
             raise click.UsageError(f"{output} is also an input and would be lost; choose another output")
 
 
-def claim_folder(folder: Path, command: str, names: tuple[str, ...]) -> None:
-    """Mark the folder as this command's. It may replace files of these names only where it wrote them."""
-    marker = folder / f".spaam-{command}"
-    theirs = [name for name in names if (folder / name).exists()]
-    if theirs and not marker.exists():
-        raise InputError(
-            f"{folder / theirs[0]} is not from `spaam {command}` and would be replaced; "
-            "choose another --output"
-        )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        marker.touch()
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}; choose another --output") from error
-
-
 @contextmanager
 def cleaning_up_on_sigterm() -> Iterator[None]:
     """Lets SIGTERM unwind the stack as Ctrl-C does, so that no partial file stays behind."""
@@ -139,10 +120,3 @@ def cleaning_up_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-def progress_bar(frames: int, shown: bool | None = None) -> Any:
-    """A tqdm bar on standard error. By default only a terminal gets it."""
-    from tqdm import tqdm
-
-    return tqdm(total=frames, unit="frame", disable=None if shown is None else not shown, dynamic_ncols=True)

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from spaam_stream.cli._files import SCENE_FILES, claim_folder, cleaning_up_on_sigterm, progress_bar
+from spaam_stream.cli._files import cleaning_up_on_sigterm
+from spaam_stream.terminal import SCENE_FILES, claim_folder, progress_bar
 
 
 @click.command(

@@ -15,11 +15,11 @@ from spaam_stream.cli._files import (
     cleaning_up_on_sigterm,
     detection_options,
     output_options,
-    progress_bar,
     refuse_to_overwrite,
 )
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.settings.config import Config
+from spaam_stream.terminal import progress_bar
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

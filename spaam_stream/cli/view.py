@@ -87,11 +87,11 @@ def command(
 
 def _read_maps(default: Path | None, config: Config) -> "RoadsOf":
     """All are read now, so that a bad one is named at the start."""
-    from spaam_core import read_roads
+    from spaam_core.formats.maps.read import in_lonlat, read_roads
 
     own = {name: feed.roads for name, feed in config.feeds.items() if feed.roads != config.roads}
     maps: dict[tuple[Path | None, bool], RoadMap] = {}
     for path in filter(None, {default, *own.values()}):
         roads = maps[path, False] = read_roads(path)
-        maps[path, True] = read_roads(path, to_lonlat=True) if roads.lonlat is False else roads
+        maps[path, True] = in_lonlat(roads, str(path))
     return lambda feed, lonlat: maps.get((own.get(feed, default), lonlat))

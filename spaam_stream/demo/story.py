@@ -18,8 +18,8 @@ from spaam_core.plotting import plot_tracks
 from spaam_core.runtime.kernels import COMPILE_NOTICE
 from spaam_core.simulation import Scene
 from spaam_stream.broker import BrokerError, missing_tool
-from spaam_stream.cli._files import SCENE_FILES, claim_folder, progress_bar
 from spaam_stream.demo.ways import Way, in_process, through_kafka
+from spaam_stream.terminal import SCENE_FILES, claim_folder, progress_bar
 from spaam_stream.viewer.browser import open_in_browser
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.server import ViewerServer

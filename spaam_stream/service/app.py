@@ -2,9 +2,8 @@
 
 import logging
 from contextlib import ExitStack
-from pathlib import Path
 
-from spaam_core import read_roads
+from spaam_core.formats.maps.read import in_lonlat, read_roads
 from spaam_core.runtime.kernels import explaining_the_wait
 from spaam_core.tracker import warm_up
 from spaam_stream.kafka.connection import discard
@@ -12,7 +11,7 @@ from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.messages.topics import Role, Topics
 from spaam_stream.monitoring.metrics import Metrics
 from spaam_stream.service.feeds.feed import Maps
-from spaam_stream.service.partitions.context import Context, FeedCount
+from spaam_stream.service.partitions.context import Context
 from spaam_stream.service.partitions.partition import Partition
 from spaam_stream.settings.config import Config
 
@@ -29,7 +28,8 @@ class Service(Instance):
 
     def __init__(self, config: Config) -> None:
         self._feed_configs = config.live_feeds()
-        self._maps = {path: _read_maps(path) for path in {each.roads for each in self._feed_configs} if path}
+        maps = {path: read_roads(path) for path in {each.roads for each in self._feed_configs} if path}
+        self._maps = {path: Maps(roads, in_lonlat(roads, str(path))) for path, roads in maps.items()}
         super().__init__(config, tracking_role(config.kafka.topic_prefix), Metrics(config.service.max_feeds))
 
     def warm_up(self) -> None:
@@ -48,18 +48,7 @@ class Service(Instance):
         )
         stack.callback(discard, provisional)
         provisional.partitions_for(self.connector.topics.provisional)
-        feeds = FeedCount(self.config.service.max_feeds)
-        self._context = Context(
-            self.config,
-            self.role,
-            self.connector,
-            self.metrics,
-            self._maps,
-            self.membership,
-            self.watch,
-            feeds,
-            provisional,
-        )
+        self._context = Context(self, self.metrics, self._maps, provisional)
 
     def worker(self, partition: int) -> Partition:
         return Partition(partition, self.partition_count, self._context)
@@ -70,8 +59,3 @@ def tracking_role(prefix: str) -> Role:
     return Role(
         prefix, topics.frames, topics.state, (topics.segments, topics.provisional, topics.dead_letters)
     )
-
-
-def _read_maps(path: Path) -> Maps:
-    roads = read_roads(path)
-    return Maps(roads, read_roads(path, to_lonlat=True) if roads.lonlat is False else roads)

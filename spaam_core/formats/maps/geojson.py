@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ _GEOFABRIK_ONEWAY = {"f": "yes", "t": "-1", "b": "no"}
 _DECIMALS = 7
 
 
-def read_geojson(documents: list[Any], name: str, to_lonlat: bool) -> RoadMap:
+def read_geojson(documents: list[Any], name: str) -> RoadMap:
     numbers, lengths, rules, levels = array("d"), [], [], []
     for index, feature in enumerate(_features(documents, name)):
         try:
@@ -49,8 +50,9 @@ def read_geojson(documents: list[Any], name: str, to_lonlat: bool) -> RoadMap:
         raise InputError(f"{name}: the position {vertices[wild[0]].tolist()} is no place on Earth")
     line = np.repeat(np.arange(len(lengths)), lengths)
     node = _nodes(vertices, line, np.array(levels, np.int64)[line])
-    vertices, lonlat = _placed(vertices, documents[0], name, to_lonlat)
-    return assemble(vertices, node, lengths, rules, lonlat)
+    if (np.abs(vertices) <= (360, 90)).all():
+        return assemble(vertices, node, lengths, rules, None)
+    return replace(assemble(vertices, node, lengths, rules, False), crs=_named_crs(documents[0]))
 
 
 def _features(documents: list[Any], name: str) -> Iterator[Any]:
@@ -123,19 +125,9 @@ def _nodes(vertices: Floats, line: Ints, level: Ints) -> Ints:
     return np.where(arm_count[deck] >= 2, deck, busiest[spot])
 
 
-def _placed(vertices: Floats, document: Any, name: str, to_lonlat: bool) -> tuple[Floats, bool | None]:
-    """The vertices and whether they are lon/lat, going by the `crs` member that GIS programs still write."""
-    if not (np.abs(vertices) <= (360, 90)).all():
-        try:
-            crs = str(document["crs"]["properties"]["name"])
-        except (KeyError, TypeError):
-            return vertices, False
-        if not to_lonlat:
-            return vertices, False
-        from spaam_core.formats.coordinates import Coordinates
-
-        try:
-            return Coordinates(crs=crs).to_tracker(vertices), True
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from error
-    return vertices, None
+def _named_crs(document: Any) -> str | None:
+    """The `crs` member, which GIS programs still write."""
+    try:
+        return str(document["crs"]["properties"]["name"])
+    except (KeyError, TypeError):
+        return None

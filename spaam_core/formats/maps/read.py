@@ -1,10 +1,12 @@
 """Reads a road map of any supported format."""
 
 import re
+from dataclasses import replace
 from itertools import chain
 
 from spaam_core.data.errors import InputError
 from spaam_core.data.roadmap import RoadMap
+from spaam_core.formats.coordinates import Coordinates
 from spaam_core.formats.jsontext import parse_documents
 from spaam_core.formats.maps import geojson, osm
 from spaam_core.formats.source import FilePath, name_of, open_source, peek
@@ -26,16 +28,28 @@ def read_roads(path: FilePath, *, to_lonlat: bool = False) -> RoadMap:
             if first.lstrip().startswith("<"):
                 roads = osm.read_xml(chain([first], blocks), name)
             else:
-                roads = _read_json("".join([first, *blocks]), name, to_lonlat)
+                roads = _read_json("".join([first, *blocks]), name)
     if not len(roads):
         raise InputError(
             f"{name} holds no drivable roads; a map needs LineStrings or OSM highways, "
             "and those tagged as paths, railways, rivers or closed to cars are left out"
         )
-    return roads
+    return in_lonlat(roads, name) if to_lonlat else roads
 
 
-def _read_json(text: str, name: str, to_lonlat: bool) -> RoadMap:
+def in_lonlat(roads: RoadMap, name: str) -> RoadMap:
+    """Converted if its file names a projected CRS, and else as it is."""
+    if roads.crs is None:
+        return roads
+    try:
+        return replace(
+            roads, vertices=Coordinates(crs=roads.crs).to_tracker(roads.vertices), lonlat=True, crs=None
+        )
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def _read_json(text: str, name: str) -> RoadMap:
     if not re.search(r"^[ \t\x1e]*[\[{]", text, re.MULTILINE):
         found = "not a map" if text.strip() else "empty"
         raise InputError(f"{name} is {found}; give GeoJSON, OSM XML, OSM PBF or Overpass JSON")
@@ -45,4 +59,4 @@ def _read_json(text: str, name: str, to_lonlat: bool) -> RoadMap:
         if "error" in str(reply.get("remark", "")):
             raise InputError(f"{name} is an unfinished Overpass reply ({reply['remark']}); fetch it again")
         return osm.read_overpass(reply["elements"], name)
-    return geojson.read_geojson(documents, name, to_lonlat)
+    return geojson.read_geojson(documents, name)

@@ -3,22 +3,17 @@
 import threading
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kafka import KafkaProducer
 from kafka.errors import KafkaError
 
-from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.decompression import raise_if_refused
-from spaam_stream.kafka.group.membership import Membership
-from spaam_stream.kafka.group.watch import BrokerWatch
+from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.messages.frames import open_envelope, refusing_the_unforeseen
-from spaam_stream.messages.topics import Role
 from spaam_stream.monitoring.metrics import Metrics
 from spaam_stream.service.feeds.feed import Maps, Message, Setup
-from spaam_stream.settings.config import Config
 
 
 class FeedCount:
@@ -37,17 +32,14 @@ class FeedCount:
             (self._lanes.add if is_open else self._lanes.discard)(lane)
 
 
-@dataclass
 class Context:
-    config: Config
-    role: Role
-    connector: Connector
-    metrics: Metrics
-    maps: Mapping[Path, Maps]
-    membership: Membership
-    watch: BrokerWatch
-    feeds: FeedCount
-    provisional: KafkaProducer
+    def __init__(
+        self, instance: Instance, metrics: Metrics, maps: Mapping[Path, Maps], provisional: KafkaProducer
+    ) -> None:
+        self.config, self.role, self.connector = instance.config, instance.role, instance.connector
+        self.metrics, self.membership, self.watch = metrics, instance.membership, instance.watch
+        self.maps, self.provisional = maps, provisional
+        self.feeds = FeedCount(self.config.service.max_feeds)
 
     def setup(self, feed: str) -> Setup:
         own = self.config.feed(feed)
