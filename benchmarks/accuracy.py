@@ -13,14 +13,12 @@ from unittest.mock import patch
 import numpy as np
 
 from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
-from spaam_core.association import spaam
+from spaam_core.cost import likelihood
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.effort import FULL_EFFORT
 from spaam_core.data.projection import Projection
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.formats import read_detections, read_tracks
-from spaam_core.models import twins
-from spaam_core.models.sensor import Sensor
 from spaam_core.simulation import simulate
 
 SCENES = ("wpafb", "wpafb-clean", "motorway", "bologna", "hersfeld")
@@ -59,8 +57,9 @@ class Variant(NamedTuple):
     effort: int = FULL_EFFORT
 
 
-def _tuned(**changes: Any) -> Variant:
-    return Variant(patched=lambda: patch.object(spaam, "TUNING", spaam.TUNING._replace(**changes)))
+def _without(term: str) -> Variant:
+    others = tuple(name for name in likelihood.TERMS if name != term)
+    return Variant(patched=lambda: patch.object(likelihood, "TERMS", others))
 
 
 def _shifted(scene: Scene) -> RoadMap:
@@ -78,10 +77,6 @@ def _thinned(scene: Scene) -> RoadMap:
     return RoadMap(roads.vertices[rows], roads.node[rows], offsets, *attributes, roads.lonlat)
 
 
-def _nothing(*_: Any) -> None:
-    """Stands in for a part that is switched off."""
-
-
 PARTS: dict[str, dict[str, Variant]] = {
     "maps": {
         "no map": Variant(roads=lambda scene: None),
@@ -92,18 +87,7 @@ PARTS: dict[str, dict[str, Variant]] = {
     "ablation": {
         "everything": Variant(),
         "no re-estimation": Variant(effort=0),
-        "no stop and go": Variant({"max_stop_s": 0}),
-        "no turns": _tuned(turning=spaam.TUNING.turning._replace(rate=0.0)),
-        "no headway": _tuned(crowding=0.0),
-        "no flow": _tuned(flow_prior=1e9),
-        "no learnt places": _tuned(place_prior=1e6),
-        "no bursts": _tuned(burst_gain=0.0),
-        "no registration": _tuned(registration=False),
-        "no sensor estimates": Variant(
-            patched=lambda: patch.multiple(Sensor, learn=_nothing, learn_noise=_nothing, learn_stops=_nothing)
-        ),
-        "no split detections": _tuned(twin_gain=0.0, shadow_density=0.0),
-        "no rule on static clutter": Variant(patched=lambda: patch.object(twins, "find_queues", _nothing)),
+        **{f"no {term}": _without(term) for term in ("flow", "headway", "stops", "splits")},
     },
     "lag": {f"{lag_s} s": Variant({"lag_s": lag_s}) for lag_s in (2, 5, 10, 20, 60)},
 }

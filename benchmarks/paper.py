@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.paper_scenes import Scene
 from spaam_core import Points, Tracker, TrackerSettings
-from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.data.arrays import Ints
 from spaam_core.data.effort import Work
 from spaam_core.data.projection import Projection
@@ -65,14 +65,14 @@ class Result:
 def run_paper_method(scene: Scene, network: RoadNetwork, settings: TrackerSettings) -> Result:
     """What the tracker does at an infinite lag, with a pause after each iteration to read the cost."""
     method, started = make_method(settings, network), time.process_time()
-    trellis, first = _unlinked(scene), 0
+    graph, first = _unlinked(scene), 0
     for frame in scene.frames:
         end = first + len(frame)
-        method.link(Trellis._make([*(column[:end] for column in trellis[:-1]), 0]), first, Work())
+        method.link(LinkGraph._make([*(column[:end] for column in graph[:-1]), 0]), first, Work())
         first = end
     online_s, iteration_s, costs = time.process_time() - started, [], []
     if isinstance(method, Iterative):
-        block = Block(trellis, network, settings)
+        block = Block(graph, network, settings)
         costs.append(total_cost(block, OFFLINE.max_window))
         rng, started = np.random.default_rng([settings.seed, len(scene.frames)]), time.process_time()
         for _ in method.iterate(block, rng, 1.0, Work()):
@@ -80,20 +80,20 @@ def run_paper_method(scene: Scene, network: RoadNetwork, settings: TrackerSettin
             costs.append(total_cost(block, OFFLINE.max_window))
             started = time.process_time()
         online_s += time.process_time() - started  # MDA-ICM's last sweep, which it takes back
-    labels = np.where(trellis.predecessor == NONE, np.arange(first), trellis.predecessor)
+    labels = np.where(graph.predecessor == NONE, np.arange(first), graph.predecessor)
     for _ in range(len(scene.frames).bit_length()):
         labels = labels[labels]
     return Result(scene.score(labels), online_s + sum(iteration_s), iteration_s, costs)
 
 
-def _unlinked(scene: Scene) -> Trellis:
+def _unlinked(scene: Scene) -> LinkGraph:
     frame = np.repeat(np.arange(len(scene.frames)), [len(frame) for frame in scene.frames])
     times = np.array([frame.time for frame in scene.frames])[frame]
     positions, nothing = (
         np.concatenate([f.positions for f in scene.frames]),
         np.full(len(frame), NONE, np.int32),
     )
-    return Trellis(positions, times, frame, nothing, nothing.copy(), np.ones(len(frame)), 0)
+    return LinkGraph(positions, times, frame, nothing, nothing.copy(), np.ones(len(frame)), 0)
 
 
 def run_default(scene: Scene, with_map: bool) -> Result:
@@ -123,8 +123,8 @@ def true_cost(scene: Scene, network: RoadNetwork) -> float:
 
 
 def write_model(scene: Scene, path: Path) -> None:
-    trellis, (rows, vehicle) = _unlinked(scene), _true_rows(scene)
-    model = fit_model(trellis.position[rows], trellis.time[rows], vehicle, network_of(scene, True), OFFLINE)
+    graph, (rows, vehicle) = _unlinked(scene), _true_rows(scene)
+    model = fit_model(graph.position[rows], graph.time[rows], vehicle, network_of(scene, True), OFFLINE)
     path.write_bytes(model.to_json())
 
 

@@ -28,23 +28,11 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `spaam --help` and message consumers do not pay for numba.
-_HOMES = {
-    "Frame": "data.frames",
-    "InputError": "data.errors",
-    "Points": "data.tracks",
-    "RoadMap": "data.roadmap",
-    "Segments": "data.tracks",
-    "SettingsError": "data.errors",
-    "SnapshotError": "data.errors",
-    "SpaamError": "data.errors",
-    "Tracker": "tracker",
-    "TrackerSettings": "data.settings",
-    "read_roads": "formats.maps.read",
-    "track": "tracker",
-}
+_DATA = ("data.errors", "data.frames", "data.roadmap", "data.settings", "data.tracks")
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home in (*_DATA, "formats.maps.read", "tracker") if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""The streaming tracker: frames in, final segments out."""
+"""The streaming tracker. A frame is admitted, linked, re-estimated and finalized, in that order below."""
 
 import math
 from dataclasses import replace
@@ -6,16 +6,24 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spaam_core.association.method import Method
+from spaam_core.association.spaam import Spaam
 from spaam_core.buffer import publishing
+from spaam_core.buffer.interpolation import GapFiller
+from spaam_core.buffer.rows import Buffer
+from spaam_core.buffer.snapshot import Saved, read_snapshot, write_snapshot
+from spaam_core.cost.likelihood import LikelihoodModel
 from spaam_core.data import mistakes
 from spaam_core.data.effort import FULL_EFFORT, Work
-from spaam_core.data.errors import InputError
+from spaam_core.data.errors import InputError, SnapshotError
 from spaam_core.data.frames import Frame, frames_of
+from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
-from spaam_core.run import Run
-from spaam_core.snapshot import Saved, read_snapshot, write_snapshot
+from spaam_core.roads.network import build_network
+from spaam_core.runtime.threads import MIN_ROWS, Workers
+from spaam_core.sensor.scans import Scans
 
 # Frames become final in batches of this much feed time.
 _BATCH_S = 2.0
@@ -44,58 +52,54 @@ class Tracker:
         self.effort = FULL_EFFORT
         self.work = Work()
         self._roads = roads
-        self._first_track_id = first_track_id
-        self._run: Run | None = None
+        self._begin(first_track_id)
 
     @property
     def buffered_frames(self) -> int:
         """How many of the latest frames are not final yet."""
-        return len(self._run.buffer.frames) if self._run else 0
+        return len(self._buffer.frames)
 
     @property
     def live_tracks(self) -> int:
         """Tracks that have been published and have not ended."""
-        return publishing.count_live(self._run.buffer) if self._run else 0
+        return publishing.count_live(self._buffer)
 
     @property
     def next_track_id(self) -> int:
         """Every track so far has a lower id."""
-        return self._run.buffer.next_serial if self._run else self._first_track_id
+        return self._buffer.next_serial
 
     def push(self, frame: Frame) -> Segments:
         """Take the next frame, and return the segments that have become final."""
-        self._take(frame)
+        self._link(frame)
         return self.advance()
 
     def link(self, frame: Frame) -> Points:
         """The quick half of `push`: take the next frame, and return its provisional positions."""
-        run, first_new = self._take(frame)
-        if run.engine is None or not len(frame):
+        first_new = self._link(frame)
+        if not len(frame):
             return Points.empty()
-        confidence = run.engine.assess(first_new)
+        confidence = self._method.assess(first_new)
         with self.work.stage("publish"):
-            return run.unproject(publishing.provisional(run.buffer, first_new, confidence))
+            return self._unproject(publishing.provisional(self._buffer, first_new, confidence))
 
     def advance(self) -> Segments:
         """The slow half of `push`: re-estimate links, and finalize the frames that cannot wait longer."""
-        run = self._run
-        if run is None or not run.buffer.frames:
+        buffer = self._buffer
+        if not buffer.frames:
             return Segments.empty()
-        run.refine(self.effort, self.work)
-        ages = [run.now - held.time for held in run.buffer.frames]
-        interval_s = min(run.interval_s, _BATCH_S)
-        if ages[0] + interval_s < self.settings.lag_s + _ROUNDING_S:
+        self._method.refine(self.effort, self.work)
+        ages = [buffer.now - held.time for held in buffer.frames]
+        if ages[0] + min(buffer.interval_s, _BATCH_S) < self.settings.lag_s + _ROUNDING_S:
             return Segments.empty()
         count = sum(age + _BATCH_S >= self.settings.lag_s + _ROUNDING_S for age in ages)
-        return self._finalize(run, count, run.now - min(_GRACE_S, ages[count] if count < len(ages) else 0.0))
+        return self._finalize(count, buffer.now - min(_GRACE_S, ages[count] if count < len(ages) else 0.0))
 
     def finish(self) -> Segments:
         """Finalize everything and end every track. Frames that follow may have any time."""
         self.work = Work()
-        if self._run is None:
-            return Segments.empty()
-        segments = self._finalize(self._run, self.buffered_frames, math.inf)
-        self._first_track_id, self._run = self.next_track_id, None
+        segments = self._finalize(self.buffered_frames, math.inf) if len(self._buffer) else Segments.empty()
+        self._begin(self.next_track_id)
         return segments
 
     def snapshot(self, with_buffer: bool = True) -> bytes:
@@ -103,7 +107,11 @@ class Tracker:
 
         Without the buffer it is far smaller, and the last `buffered_frames` frames must be pushed again.
         """
-        return write_snapshot(Saved.of(self._run, self.lonlat, self._first_track_id, with_buffer))
+        if not self._buffer.frames_received:
+            return write_snapshot(Saved(self.lonlat, self.next_track_id))
+        return write_snapshot(
+            Saved.of(self._buffer, self._gaps, self._method.memory(), self.lonlat, with_buffer)
+        )
 
     @classmethod
     def restore(
@@ -112,22 +120,69 @@ class Tracker:
         """Resume from a snapshot. Its tracks keep their ids; the settings and the map may differ."""
         saved = read_snapshot(data)
         tracker = cls(settings, roads, lonlat=saved.lonlat, first_track_id=saved.next_serial)
-        tracker._run = saved.resume(tracker.settings, roads)
+        if kinds := tracker._unlike_kinds():
+            raise SnapshotError("the map is in {}, but the snapshot's feed is in {}".format(*kinds))
+        if saved.past:
+            tracker._buffer, tracker._gaps, memory = saved.resume(saved.past)
+            if tracker._buffer.projection:
+                tracker._start(tracker._buffer.projection).recall(memory)
         for frame in saved.frames():
-            run, _ = tracker._take(frame)
-            run.refine(tracker.effort, tracker.work)
+            tracker._link(frame)
+            tracker._method.refine(tracker.effort, tracker.work)
         return tracker
 
-    def _take(self, frame: Frame) -> tuple[Run, int]:
+    def _begin(self, first_track_id: int) -> None:
+        # Until the first detections come there is no plane, and the method does nothing.
+        self._buffer, self._gaps, self._method = Buffer(first_track_id), GapFiller(), Method()
+
+    def _link(self, frame: Frame) -> int:
+        """Admit a frame and link it to the tracks so far. Returns the first of its rows."""
         self._check(frame)
         self.work = Work()
-        if self._run is None:
-            self._run = Run(self.settings, self._roads, self.lonlat, self._first_track_id, frame.time)
-        return self._run, self._run.take(frame, self.work)
+        with self.work.stage("project"):
+            if self._buffer.projection is None and len(frame):
+                self._start(Projection.around(frame.positions, self.lonlat))
+            first_new = self._buffer.append(frame, self.settings.max_gap_s)
+        self._method.link(first_new, self.work)
+        return first_new
+
+    def _start(self, projection: Projection) -> Method:
+        network = build_network(self._roads, projection)
+        if self.settings.method == "spaam":
+            scans = Scans(self._buffer, self.settings)
+            self._method = Spaam(scans, LikelihoodModel(scans, network))
+        else:
+            from spaam_core.paper.methods import PaperMethod  # It loads scikit-learn, which takes a second.
+
+            self._method = PaperMethod(self._buffer, network, self.settings)
+        self._buffer.projection = projection
+        return self._method
+
+    def _finalize(self, frame_count: int, give_up_before: float) -> Segments:
+        """Make the oldest frames final."""
+        buffer, settings = self._buffer, self.settings
+        self._method.conclude(int(buffer.frame_starts()[frame_count]), self.effort, self.work)
+        with self.work.stage("publish"):
+            segments, rows, keep = publishing.finalize(
+                buffer, frame_count, give_up_before, settings.min_detections
+            )
+            self._gaps.remember(buffer.frames[:frame_count], max(settings.max_gap_s, settings.max_stop_s))
+            if settings.fill_gaps:
+                segments = self._gaps.fill(segments, rows, buffer)
+            buffer.close_frames(frame_count, keep)
+            return replace(segments, points=self._unproject(segments.points))
+
+    def _unproject(self, points: Points) -> Points:
+        if (plane := self._buffer.projection) is None:
+            return points
+        parts = Workers(self.settings.workers).over_range(
+            lambda first, end: plane.from_metres(points.position[first:end]), len(points), least=MIN_ROWS
+        )
+        return replace(points, position=np.concatenate(parts))
 
     def _check(self, frame: Frame) -> None:
-        if self._run is not None and not frame.time - self._run.epoch > self._run.now:
-            previous = self._run.epoch + self._run.now
+        if not frame.time - self._buffer.epoch > self._buffer.now:
+            previous = self._buffer.epoch + self._buffer.now
             raise InputError(
                 f"frame {frame.number}: its time, {frame.time}, is not after the last, {previous}"
             )
@@ -136,15 +191,13 @@ class Tracker:
             raise InputError(
                 f"frame {frame.number}: {worst.tolist()} is no lon and lat; are they metres, or swapped?"
             )
-        if self._roads is not None and self._roads.lonlat not in (None, self.lonlat):
-            kinds = ("lon/lat", "metres") if self._roads.lonlat else ("metres", "lon/lat")
+        if kinds := self._unlike_kinds():
             raise InputError("the map is in {}, but the detections are in {}; give both alike".format(*kinds))
 
-    def _finalize(self, run: Run, frame_count: int, give_up_before: float) -> Segments:
-        run.conclude(frame_count, self.effort, self.work)
-        with self.work.stage("publish"):
-            segments = run.close(frame_count, give_up_before)
-            return replace(segments, points=run.unproject(segments.points))
+    def _unlike_kinds(self) -> tuple[str, str] | None:
+        if self._roads is None or self._roads.lonlat in (None, self.lonlat):
+            return None
+        return ("metres", "lon/lat") if self.lonlat else ("lon/lat", "metres")
 
 
 def track(

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.buffer.graph import NONE
-from spaam_core.data.arrays import Floats, Ints, Records
-from spaam_core.models.cells import scatter
-from spaam_core.models.likelihood import NEAR_LOOKS, Scene, may_stop
-from spaam_core.models.motion import Gate, Motion, gate
+from spaam_core.data.arrays import Floats, Ints, Records, record
+from spaam_core.ground.cells import scatter
+from spaam_core.motion.filter import Gate, Motion, gate
+from spaam_core.motion.tracks import NEAR_SCANS, Tracks, may_stop
 from spaam_core.runtime.kernels import inlined, kernel
 
 # The nearest are kept, so that a jam or a burst of clutter costs linear time.
@@ -18,7 +18,7 @@ MAX_CANDIDATES = 12
 _CELL_WIDTH_M = 32.0
 _CELL_HEIGHT_M = 48.0
 # Stands for the frame in the keys of detections that may end a long gap.
-_ANY_LOOK = -1
+_ANY_SCAN = -1
 # No query reads more detections than this from one strip, or looks further than this from its centre.
 _MAX_READ = 512
 _MAX_RADIUS_M = 320.0
@@ -27,10 +27,7 @@ _TURN_MPS = 17.0
 # Minus the log of a link's density per m².
 _POOR_LINK = 8.0
 
-ENTRY = np.dtype(
-    [("x", np.float64), ("y", np.float64), ("strip", np.int64), ("row", np.int32), ("look", np.int32)],
-    align=True,
-)
+ENTRY = record(x=np.float64, y=np.float64, strip=np.int64, row=np.int32, scan=np.int32)
 
 
 class Heads(NamedTuple):
@@ -38,9 +35,9 @@ class Heads(NamedTuple):
 
     start: Ints
     entries: Records
-    first_look: int
-    last_look: int
-    look_time: Floats  # from `first_look` on
+    first_scan: int
+    last_scan: int
+    scan_time: Floats  # from `first_scan` on
 
 
 class Found(NamedTuple):
@@ -56,22 +53,22 @@ def make_found() -> Found:
 
 
 @kernel
-def index_heads(scene: Scene, rows: Ints, first_look: int, look_time: Floats) -> Heads:
-    """Index each row by its own frame if `look_time` covers it, and again if it may end a long gap."""
-    last_look = first_look + len(look_time) - 1
+def index_heads(tracks: Tracks, rows: Ints, first_scan: int, scan_time: Floats) -> Heads:
+    """Index each row by its own frame if `scan_time` covers it, and again if it may end a long gap."""
+    last_scan = first_scan + len(scan_time) - 1
     listed, bucket = np.empty(2 * len(rows), ENTRY), np.empty(2 * len(rows), np.int32)
     buckets, count = 64, 0
     while buckets < 3 * len(rows):
         buckets *= 2
     start = np.zeros(buckets + 2, np.int32)
     for row in rows:
-        site = scene.sites[row]
-        for look in (site.look, _ANY_LOOK):
-            if may_resume(scene, row) if look == _ANY_LOOK else look <= last_look:
+        here = tracks.detections[row]
+        for scan in (here.scan, _ANY_SCAN):
+            if may_resume(tracks, row) if scan == _ANY_SCAN else scan <= last_scan:
                 entry = listed[count]
-                entry.x, entry.y, entry.row, entry.look = site.x, site.y, row, site.look
-                entry.strip = _strip(look, math.floor(site.y / _CELL_HEIGHT_M))
-                bucket[count] = _bucket(entry.strip, math.floor(site.x / _CELL_WIDTH_M), buckets)
+                entry.x, entry.y, entry.row, entry.scan = here.x, here.y, row, here.scan
+                entry.strip = _strip(scan, math.floor(here.y / _CELL_HEIGHT_M))
+                bucket[count] = _bucket(entry.strip, math.floor(here.x / _CELL_WIDTH_M), buckets)
                 start[bucket[count] + 2] += 1
                 count += 1
     for k in range(buckets):
@@ -80,48 +77,48 @@ def index_heads(scene: Scene, rows: Ints, first_look: int, look_time: Floats) ->
     for k in range(count):
         entries[start[bucket[k] + 1]] = listed[k]
         start[bucket[k] + 1] += 1
-    return Heads(start, entries, first_look, last_look, look_time)
+    return Heads(start, entries, first_scan, last_scan, scan_time)
 
 
 @inlined
-def may_resume(scene: Scene, row: int) -> bool:
+def may_resume(tracks: Tracks, row: int) -> bool:
     """Whether this may be a vehicle back in view: a track goes on from it, but hardly leads to it."""
-    before = scene.predecessor[row]
-    if scene.successor[row] == NONE and before == NONE:
-        return scene.sites[row].look >= scene.newest_look - 1
-    if before == NONE or scene.motion[row, 0] < 3 or scene.confidence[row] < 0.5:
+    before = tracks.predecessor[row]
+    if tracks.successor[row] == NONE and before == NONE:
+        return tracks.detections[row].scan >= tracks.newest_scan - 1
+    if before == NONE or tracks.motion[row, 0] < 3 or tracks.confidence[row] < 0.5:
         return True
-    return scene.sites[row].look - scene.sites[before].look > NEAR_LOOKS
+    return tracks.detections[row].scan - tracks.detections[before].scan > NEAR_SCANS
 
 
 @inlined
-def is_loose(scene: Scene, tail: int) -> bool:
+def is_loose(tracks: Tracks, tail: int) -> bool:
     """Whether what follows this row is poor enough for a turn or a long gap to compete."""
-    after = scene.successor[tail]
+    after = tracks.successor[tail]
     if after == NONE:
         return True
-    head = scene.sites[after]
-    return head.step - head.clutter > _POOR_LINK or head.look - scene.sites[tail].look > NEAR_LOOKS
+    head = tracks.detections[after]
+    return head.step - head.clutter > _POOR_LINK or head.scan - tracks.detections[tail].scan > NEAR_SCANS
 
 
 @inlined
-def candidates(scene: Scene, heads: Heads, m: Motion, tail: int, looks: int, far: bool, found: Found) -> int:
-    """Find and count heads up to `looks` frames after `tail`; if `far`, round corners and later too."""
-    site, count = scene.sites[tail], 0
-    for look in range(max(site.look + 1, heads.first_look), min(site.look + looks, heads.last_look) + 1):
-        dt = heads.look_time[look - heads.first_look] - site.t
-        if dt > scene.max_gap_s:
+def gather(tracks: Tracks, heads: Heads, m: Motion, tail: int, scans: int, far: bool, found: Found) -> int:
+    """Find and count heads up to `scans` frames after `tail`; if `far`, round corners and later too."""
+    here, count = tracks.detections[tail], 0
+    for scan in range(max(here.scan + 1, heads.first_scan), min(here.scan + scans, heads.last_scan) + 1):
+        dt = heads.scan_time[scan - heads.first_scan] - here.t
+        if dt > tracks.max_gap_s:
             break
         if m.seen < 2.0:
-            reach_m = scene.max_speed_mps * dt / (1.0 + 0.3 * (look - site.look - 1))
+            reach_m = tracks.max_speed_mps * dt / (1.0 + 0.3 * (scan - here.scan - 1))
             area = Gate(0.0, 0.0, reach_m, reach_m)
         else:
-            area = gate(scene.dynamics, m, dt, scene.tuning.gate_sigmas / (0.8 + 0.2 * (look - site.look)))
+            area = gate(tracks.dynamics, m, dt, 1.0 / (0.8 + 0.2 * (scan - here.scan)))
             if far and m.seen >= 3.0:
                 area = _with_turns(m, area)
-        count = _search(scene, heads, m, tail, look, area, found, count)
+        count = _search(tracks, heads, m, tail, scan, area, found, count)
     if far and m.seen >= 3.0:
-        count = _search(scene, heads, m, tail, _ANY_LOOK, _far_area(scene, m, site.t), found, count)
+        count = _search(tracks, heads, m, tail, _ANY_SCAN, _far_area(tracks, m, here.t), found, count)
     return count
 
 
@@ -135,19 +132,19 @@ def _with_turns(m: Motion, area: Gate) -> Gate:
 
 
 @inlined
-def _far_area(scene: Scene, m: Motion, t: float) -> Gate:
+def _far_area(tracks: Tracks, m: Motion, t: float) -> Gate:
     """A circle ahead that holds whatever the vehicle can reach unseen."""
     speed = math.sqrt(m.vx * m.vx + m.vy * m.vy)
-    reach_m = max((speed + 2.0) * min(scene.max_gap_s, scene.newest_t - t), _STOP_REACH_M)
+    reach_m = max((speed + 2.0) * min(tracks.max_gap_s, tracks.newest_t - t), _STOP_REACH_M)
     return Gate(0.5 * reach_m * m.ux, 0.5 * reach_m * m.uy, 0.5 * reach_m + 6.0, 0.45 * reach_m + 6.0)
 
 
 @inlined
 def _search(
-    scene: Scene, heads: Heads, m: Motion, tail: int, look: int, area: Gate, found: Found, count: int
+    tracks: Tracks, heads: Heads, m: Motion, tail: int, scan: int, area: Gate, found: Found, count: int
 ) -> int:
-    site = scene.sites[tail]
-    x, y = site.x + area.x, site.y + area.y
+    here = tracks.detections[tail]
+    x, y = here.x + area.x, here.y + area.y
     wide = min(math.sqrt((area.along_m * m.ux) ** 2 + (area.across_m * m.uy) ** 2), _MAX_RADIUS_M)
     high = min(math.sqrt((area.along_m * m.uy) ** 2 + (area.across_m * m.ux) ** 2), _MAX_RADIUS_M)
     first, last = math.floor((x - wide) / _CELL_WIDTH_M), math.floor((x + wide) / _CELL_WIDTH_M)
@@ -155,7 +152,7 @@ def _search(
     ax, ay = m.ux / area.along_m, m.uy / area.along_m
     bx, by = -m.uy / area.across_m, m.ux / area.across_m
     for line in range(math.floor((y - high) / _CELL_HEIGHT_M), math.floor((y + high) / _CELL_HEIGHT_M) + 1):
-        strip, column = _strip(look, line), first
+        strip, column = _strip(scan, line), first
         while column <= last:  # twice if the run wraps round the table's end
             bucket = _bucket(strip, column, len(heads.start) - 2)
             cells = min(last + 1 - column, len(heads.start) - 2 - bucket)
@@ -166,23 +163,23 @@ def _search(
                 dx, dy = entry.x - x, entry.y - y
                 distance = (dx * ax + dy * ay) ** 2 + (dx * bx + dy * by) ** 2
                 if (distance < 1.0) & (entry.strip == strip):
-                    if look == _ANY_LOOK:
-                        distance = _after_long_gap(scene, m, tail, entry.row)
+                    if scan == _ANY_SCAN:
+                        distance = _after_long_gap(tracks, m, tail, entry.row)
                     if distance < 1.0:
-                        later = 0.1 * min(entry.look - np.int32(site.look), 4)
+                        later = 0.1 * min(entry.scan - np.int32(here.scan), 4)
                         count = _keep_nearest(found, count, entry.row, distance + later)
     return count
 
 
 @inlined
-def _after_long_gap(scene: Scene, m: Motion, tail: int, row: int) -> float:
-    site, head = scene.sites[tail], scene.sites[row]
-    dx, dy, dt = head.x - site.x, head.y - site.y, head.t - site.t
+def _after_long_gap(tracks: Tracks, m: Motion, tail: int, row: int) -> float:
+    here, head = tracks.detections[tail], tracks.detections[row]
+    dx, dy, dt = head.x - here.x, head.y - here.y, head.t - here.t
     distance = np.inf
-    if head.look - site.look > NEAR_LOOKS:
-        if dt <= scene.max_gap_s:
-            distance = _inside(m, gate(scene.dynamics, m, dt, 0.6 * scene.tuning.gate_sigmas), dx, dy)
-        if dt <= scene.max_stop_s and may_stop(scene, m):
+    if head.scan - here.scan > NEAR_SCANS:
+        if dt <= tracks.max_gap_s:
+            distance = _inside(m, gate(tracks.dynamics, m, dt, 0.6), dx, dy)
+        if dt <= tracks.max_stop_s and may_stop(tracks, m):
             ahead, aside = dx * m.ux + dy * m.uy, dy * m.ux - dx * m.uy
             ahead = (ahead - 3.0) / (_STOP_REACH_M if ahead > 3.0 else 7.0)
             distance = min(distance, ahead * ahead + (aside / 7.0) ** 2)
@@ -207,8 +204,8 @@ def _keep_nearest(found: Found, count: int, row: int, distance: float) -> int:
 
 
 @inlined
-def _strip(look: int, line: int) -> int:
-    return (look << 24) + line
+def _strip(scan: int, line: int) -> int:
+    return (scan << 24) + line
 
 
 @inlined

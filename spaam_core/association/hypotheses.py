@@ -9,34 +9,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.association.gating import Found, Heads, candidates, is_loose, make_found
+from spaam_core.association.gating import Found, Heads, gather, is_loose, make_found
+from spaam_core.association.interface import Cost, end_cost, link_cost
 from spaam_core.association.pieces import Pieces
 from spaam_core.association.presolve import Program
 from spaam_core.buffer.graph import NONE
-from spaam_core.data.arrays import Flags, Floats, Ints, Records
-from spaam_core.models.likelihood import LOOKAHEAD, NEAR_LOOKS, Scene, end_cost, link_cost
-from spaam_core.models.motion import MAX_SEEN, MOTION_SIZE, first_sight, load, save
-from spaam_core.runtime.kernels import inlined, kernel, scan
+from spaam_core.data.arrays import Flags, Floats, Ints, Records, record
+from spaam_core.motion.filter import MAX_SEEN, MOTION_SIZE, first_sight, load, save
+from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, Tracks
+from spaam_core.runtime.kernels import inlined, kernel, lean
 
-NODE = np.dtype(
-    [
-        ("piece", np.int32),
-        ("back", np.int16),  # how many nodes before this one its parent stands; 0 at a root
-        ("depth", np.int16),  # the pieces in its chain
-        ("cost", np.float32),  # once the tree is grown, with the end of the track
-        ("regret", np.float32),
-        ("faithful", np.bool_),  # it follows the incumbent links from its root
-        ("incumbent", np.bool_),  # and is a whole incumbent track
-        ("grown", np.bool_),
-        ("useful", np.bool_),  # no shorter chain does as well
-    ],
-    align=True,
+NODE = record(
+    piece=np.int32,
+    back=np.int16,  # how many nodes before this one its parent stands; 0 at a root
+    depth=np.int16,  # the pieces in its chain
+    cost=np.float32,  # once the tree is grown, with the end of the track
+    regret=np.float32,
+    faithful=np.bool_,  # it follows the incumbent links from its root
+    incumbent=np.bool_,  # and is a whole incumbent track
+    grown=np.bool_,
+    useful=np.bool_,  # no shorter chain does as well
 )
 
 # Room for the incumbent chain, which grows past the limit on hypotheses, and for one node's children.
 _SPARE_NODES = 48
 # Each further detection of a piece wins back at most about this much.
 _REDEMPTION = 3.0
+_MAX_HYPOTHESES = 32  # from one piece
+_MAX_REGRET = 5.0
+_BIRTH_REGRET = 0.41  # the share of a birth's cost that counts as regret
 
 
 class Tree(NamedTuple):
@@ -48,128 +49,119 @@ class Tree(NamedTuple):
 
 @kernel
 def list_hypotheses(
-    scene: Scene, pieces: Pieces, heads: Heads, first_row: int, first: int, end: int
+    tracks: Tracks, cost: Cost, pieces: Pieces, heads: Heads, first: int, end: int
 ) -> Records:
     """The nodes of the trees that start from pieces `first` to `end`."""
-    room = scene.tuning.max_hypotheses + _SPARE_NODES
+    room = _MAX_HYPOTHESES + _SPARE_NODES
     nodes = np.empty(4 * (end - first) + room, NODE)
     motion, found = np.empty((room, MOTION_SIZE), np.float32), make_found()
     cheapest, count = np.empty(room), 0
     for root in range(first, end):
         if count + room > len(nodes):
             nodes = np.concatenate((nodes, nodes))
-        count += _grow(scene, pieces, heads, first_row, root, Tree(nodes[count:], motion, cheapest, found))
+        count += _grow(tracks, cost, pieces, heads, root, Tree(nodes[count:], motion, cheapest, found))
     return nodes[:count]
 
 
 @inlined
-def _grow(scene: Scene, pieces: Pieces, heads: Heads, first_row: int, root: int, tree: Tree) -> int:
+def _grow(tracks: Tracks, cost: Cost, pieces: Pieces, heads: Heads, root: int, tree: Tree) -> int:
     count, parent, choices = 0, NONE, 1
     tree.found.rows[0] = pieces.table[root].head
     while True:
         for k in range(choices):
             head = tree.found.rows[k]
-            piece = root if parent == NONE else pieces.piece_of_head[head - first_row]
-            count += _add(scene, pieces.table, tree, count, parent, piece)
-        parent = _most_promising(scene, tree.nodes, count)
+            piece = root if parent == NONE else pieces.piece_of_head[head - pieces.first_row]
+            count += _add(tracks, cost, pieces.table, tree, count, parent, piece)
+        parent = _most_promising(tree.nodes, count)
         if parent == NONE:
             break
-        choices = _choices(scene, pieces.table, heads, tree, count, parent)
+        choices = _choices(tracks, pieces.table, heads, tree, count, parent)
     best = tree.cheapest
     for k in range(count):
-        node, state = tree.nodes[k], tree.motion[k]
+        node = tree.nodes[k]
         piece = pieces.table[node.piece]
-        if piece.open or scene.successor[piece.tail] == NONE:
-            node.cost += end_cost(scene, state[0], state[3] ** 2 + state[4] ** 2, piece.tail)
+        if piece.open or tracks.successor[piece.tail] == NONE:
+            node.cost += end_cost(cost, tracks, load(tree.motion, k), piece.tail)
         # A lone detection costs nothing by itself, so adding one must beat every chain that it extends.
-        lone = scene.successor[piece.head] == NONE and not node.faithful
+        lone = tracks.successor[piece.head] == NONE and not node.faithful
         best[k] = min(node.cost, best[k - node.back]) if lone else node.cost
         node.useful = not lone or node.cost < best[k - node.back]
     return count
 
 
 @inlined
-def _add(scene: Scene, table: Records, tree: Tree, count: int, parent: int, index: int) -> bool:
+def _add(tracks: Tracks, cost: Cost, table: Records, tree: Tree, count: int, parent: int, index: int) -> bool:
     """Write the node that extends `parent` by a piece, and say whether it is worth keeping."""
     piece, node = table[index], tree.nodes[count]
     if parent == NONE:
-        tail, m, cost, regret, faithful = piece.head, first_sight(), 0.0, 0.0, True
+        tail, m, total, regret, faithful = piece.head, first_sight(), 0.0, 0.0, True
         if piece.head != NONE:
-            cost = regret = scene.sites[piece.head].birth
-        row, steps = scene.successor[piece.head], min(piece.length, LOOKAHEAD) - 1
+            total = regret = tracks.detections[piece.head].birth
+        row, steps = tracks.successor[piece.head], min(piece.length, LOOKAHEAD) - 1
     else:
         above = tree.nodes[parent]
-        tail, m, cost = table[above.piece].tail, load(tree.motion, parent), above.cost
+        tail, m, total = table[above.piece].tail, load(tree.motion, parent), above.cost
         regret = above.regret - table[above.piece].exit_price
-        faithful = above.faithful and scene.successor[tail] == piece.head
+        faithful = above.faithful and tracks.successor[tail] == piece.head
         row, steps = piece.head, min(piece.length, LOOKAHEAD)
     regret -= piece.entry_price
     if parent == NONE and piece.exit_price < 0.0:  # A new track needs a few detections to win back its birth.
-        regret += (1.0 - scene.tuning.birth_regret) * piece.exit_price
-    hopeless = np.inf if faithful else scene.tuning.max_regret
+        regret += (1.0 - _BIRTH_REGRET) * piece.exit_price
+    limit = np.inf if faithful else _MAX_REGRET
     for step in range(steps):
-        paid, m = link_cost(scene, m, tail, row)
-        cost, regret = cost + paid, regret + paid
-        tail, row = row, scene.successor[row]
-        if regret > hopeless and step == steps - 1:
-            return False
-        if (
-            row != NONE
-            and step < steps - 1
-            and regret + _still_to_pay(scene, row, steps - 1 - step) > hopeless
-        ):
+        paid, m = link_cost(cost, tracks, m, tail, row)
+        total, regret = total + paid, regret + paid
+        tail, row = row, tracks.successor[row]
+        if regret + _still_to_pay(tracks, row, steps - 1 - step) > limit:
             return False
     if piece.head == NONE or piece.length > LOOKAHEAD:
-        m = load(scene.motion, piece.tail)
+        m = load(tracks.motion, piece.tail)
     save(tree.motion, count, m)
-    node.piece, node.cost, node.regret = index, cost, regret
+    node.piece, node.cost, node.regret = index, total, regret
     node.back, node.depth = (0, 1) if parent == NONE else (count - parent, tree.nodes[parent].depth + 1)
     node.faithful, node.grown = faithful, not piece.open
     first = table[index if parent == NONE else tree.nodes[0].piece]
-    whole = first.head == NONE or scene.predecessor[first.head] == NONE
-    node.incumbent = faithful and whole and (not piece.open or scene.successor[piece.tail] == NONE)
+    whole = first.head == NONE or tracks.predecessor[first.head] == NONE
+    node.incumbent = faithful and whole and (not piece.open or tracks.successor[piece.tail] == NONE)
     if parent == NONE and not piece.active:
         node.grown = True
     return True
 
 
 @inlined
-def _still_to_pay(scene: Scene, row: int, steps: int) -> float:
+def _still_to_pay(tracks: Tracks, row: int, steps: int) -> float:
     least = 0.0
     for _ in range(steps):
-        least += scene.sites[row].step - _REDEMPTION / steps
-        row = scene.successor[row]
+        least += tracks.detections[row].step - _REDEMPTION / steps
+        row = tracks.successor[row]
     return least
 
 
 @inlined
-def _most_promising(scene: Scene, nodes: Records, count: int) -> int:
+def _most_promising(nodes: Records, count: int) -> int:
     best = NONE
     for k in range(count):
         if nodes[k].grown:
             continue
         if nodes[k].faithful:
             return k
-        if count < scene.tuning.max_hypotheses and (best == NONE or nodes[k].regret < nodes[best].regret):
+        if count < _MAX_HYPOTHESES and (best == NONE or nodes[k].regret < nodes[best].regret):
             best = k
     return best
 
 
 @inlined
-def _choices(scene: Scene, table: Records, heads: Heads, tree: Tree, count: int, parent: int) -> int:
+def _choices(tracks: Tracks, table: Records, heads: Heads, tree: Tree, count: int, parent: int) -> int:
     """Put the heads that may follow a node in `tree.found`, the incumbent's among them."""
     node = tree.nodes[parent]
     node.grown = True
     tail = table[node.piece].tail
-    after = scene.successor[tail]
+    after = tracks.successor[tail]
     choices = 0
-    if (
-        count < scene.tuning.max_hypotheses
-        and node.regret - table[node.piece].exit_price < scene.tuning.max_regret
-    ):
+    if count < _MAX_HYPOTHESES and node.regret - table[node.piece].exit_price < _MAX_REGRET:
         m = load(tree.motion, parent)
-        far = heads.first_look < scene.newest_look and is_loose(scene, tail)
-        choices = candidates(scene, heads, m, tail, NEAR_LOOKS if m.seen > 1 else 2, far, tree.found)
+        far = heads.first_scan < tracks.newest_scan and is_loose(tracks, tail)
+        choices = gather(tracks, heads, m, tail, NEAR_SCANS if m.seen > 1 else 2, far, tree.found)
     if after == NONE:
         return choices
     for k in range(choices):
@@ -209,8 +201,8 @@ def as_program(nodes: Records, piece_count: int) -> Program:
     return Program(piece_count, start[: count + 1], rows[: start[count]], cost[:count], incumbent[:count])
 
 
-@scan
-def adopt(scene: Scene, table: Records, program: Program, chosen: Flags, stale: Ints) -> int:
+@lean
+def adopt(tracks: Tracks, table: Records, program: Program, chosen: Flags, stale: Ints) -> int:
     """Link the pieces as the chosen columns say, mark what must be filtered again, and count the changes."""
     changed = 0
     for column in range(len(chosen)):
@@ -219,14 +211,14 @@ def adopt(scene: Scene, table: Records, program: Program, chosen: Flags, stale: 
         tail = NONE
         for entry in range(program.start[column], program.start[column + 1]):
             piece = table[program.rows[entry]]
-            if piece.head != NONE and scene.predecessor[piece.head] != tail:
-                scene.predecessor[piece.head] = tail
-                scene.confidence[piece.head] = 1.0 if tail == NONE else 0.5
+            if piece.head != NONE and tracks.predecessor[piece.head] != tail:
+                tracks.predecessor[piece.head] = tail
+                tracks.confidence[piece.head] = 1.0 if tail == NONE else 0.5
                 stale[piece.head] = MAX_SEEN
                 changed += 1
             if tail != NONE:
-                scene.successor[tail], scene.sites[tail].restless = piece.head, 1.0
+                tracks.successor[tail], tracks.detections[tail].doubt = piece.head, 1.0
             tail = piece.tail
-        if piece.open and scene.successor[tail] != NONE:
-            scene.successor[tail], scene.sites[tail].restless = NONE, 0.5
+        if piece.open and tracks.successor[tail] != NONE:
+            tracks.successor[tail], tracks.detections[tail].doubt = NONE, 0.5
     return changed

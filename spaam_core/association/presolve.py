@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Flags, Floats, Ints
-from spaam_core.runtime.kernels import inlined, kernel, scan
+from spaam_core.runtime.kernels import inlined, kernel, lean
 
 # Each round's sweeps, and the reduced cost up to which a large component keeps its columns. Dropping
 # columns splits components, and many of the parts are easy.
@@ -58,9 +58,8 @@ def presolve(program: Program) -> tuple[Flags, Ints, Program]:
             contested[k] = contested[left[k]]
         # Every partition pays each row's price once, so reduced costs have the same optimum, and
         # they start the simplex method close to it.
-        program = extract(
-            Program(program.row_count, program.start, program.rows, reduced, program.incumbent), left
-        )
+        priced = Program(program.row_count, program.start, program.rows, reduced, program.incumbent)
+        program = extract(priced, left)
     return chosen, contested[: len(program.cost)], program
 
 
@@ -112,7 +111,7 @@ def _shrink(program: Program, sweeps: int, shortlist_cost: float) -> tuple[Flags
     return chosen, contested[:left], reduced
 
 
-@scan
+@lean
 def _price(row_groups: Groups, root: int, by_row: Groups, reduced: Floats, sweeps: int) -> bool:
     """Raise the bound one row at a time. True once each row has exactly one negative column."""
     first, end = row_groups.start[root], row_groups.start[root + 1]

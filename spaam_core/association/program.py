@@ -11,7 +11,7 @@ far from the optimum, which bounds the time; their answer is never worse than th
 import logging
 import math
 import threading
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 import highspy
 import numpy as np
@@ -21,8 +21,6 @@ from spaam_core.association.presolve import EXACT_ROWS, Program, components, ext
 from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.data.effort import Outcome, Solve, Work
 from spaam_core.runtime.threads import Workers
-
-__all__ = ["Program", "solve"]
 
 log = logging.getLogger(__name__)
 
@@ -53,11 +51,6 @@ _OPTIONS = {
     "mip_pscost_minreliable": 0,
 }
 _solvers = threading.local()
-
-
-class _Answer(NamedTuple):
-    values: Floats | None
-    outcome: Outcome
 
 
 def solve(
@@ -122,7 +115,7 @@ def _worth_branching(program: Program, component: Ints, fractional: Flags, reduc
     return columns.astype(np.int32)
 
 
-def _run_highs(program: Program, time_limit_s: float, integral: bool) -> _Answer:
+def _run_highs(program: Program, time_limit_s: float, integral: bool) -> tuple[Floats | None, Outcome]:
     highs = _solver()
     # The limit is held against a clock that runs on over all of a solver's calls.
     highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
@@ -131,14 +124,14 @@ def _run_highs(program: Program, time_limit_s: float, integral: bool) -> _Answer
         highs.run()
     except (RuntimeError, MemoryError) as error:
         log.warning("HiGHS failed on %d columns, which keep their tracks: %s", len(program.cost), error)
-        return _Answer(None, "failed")
+        return None, "failed"
     status = highs.getModelStatus()
     if status == highspy.HighsModelStatus.kOptimal:
-        return _Answer(np.array(highs.getSolution().col_value), "mip" if integral else "lp")
+        return np.array(highs.getSolution().col_value), "mip" if integral else "lp"
     if status not in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit):
-        return _Answer(None, "failed")
+        return None, "failed"
     feasible = integral and highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-    return _Answer(np.array(highs.getSolution().col_value) if feasible else None, "timeout")
+    return np.array(highs.getSolution().col_value) if feasible else None, "timeout"
 
 
 def _load(highs: Any, program: Program, integral: bool) -> None:

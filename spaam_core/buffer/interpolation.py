@@ -28,11 +28,11 @@ class GapFiller:
 
     def fill(self, segments: Segments, rows: Ints, buffer: Buffer) -> Segments:
         """The same segments, with a point in each frame between two detections. `rows` are their points'."""
-        trellis, first_index = buffer.trellis, self.end_index - len(self.times)
-        before = trellis.predecessor[rows]
-        bridged = (before != NONE) & (trellis.frame[before] >= first_index)
+        graph, first_index = buffer.graph, self.end_index - len(self.times)
+        before = graph.predecessor[rows]
+        bridged = (before != NONE) & (graph.frame[before] >= first_index)
         bridged[segments.offsets[:-1][segments.starts]] = False
-        missing = np.where(bridged, trellis.frame[rows] - trellis.frame[before] - 1, 0)
+        missing = np.where(bridged, graph.frame[rows] - graph.frame[before] - 1, 0)
         if not missing.any():
             return segments
 
@@ -42,11 +42,10 @@ class GapFiller:
         frames_back = ends[source] - 1 - np.arange(len(source))
         points, new = segments.points[source], np.flatnonzero(frames_back)
         tails = before[source[new]].astype(np.int64)
-        frame = trellis.frame[rows[source[new]]] - frames_back[new] - first_index
-        start_s = self.times[trellis.frame[tails] - first_index]
-        points.position[new], points.velocity[new] = _between(
-            *smooth(trellis, tails), points[new], start_s, self.times[frame]
-        )
+        frame = graph.frame[rows[source[new]]] - frames_back[new] - first_index
+        start_s = self.times[graph.frame[tails] - first_index]
+        start = smooth(graph, tails)
+        points.position[new], points.velocity[new] = _between(*start, points[new], start_s, self.times[frame])
         points.frame[new], points.time[new] = self.numbers[frame], self.times[frame]
         points.detection_id[new] = np.array("", TEXT)
         return replace(segments, offsets=np.append(0, ends)[segments.offsets], points=points)

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.data.arrays import Flags, Floats, Ints
-from spaam_core.data.frames import Frame
+from spaam_core.data.frames import MAX_COORDINATE_M, Frame
+from spaam_core.data.projection import Projection
 
 # Rows are sorted in strips of this height, so that neighbours on the ground are neighbours in memory.
 _STRIP_M = 128.0
@@ -34,9 +35,16 @@ class OpenFrame(NamedTuple):
 
 
 class Buffer:
-    """Named columns of one length. The rows before `first_open` are final, and kept only as context."""
+    """Named columns of one length. The rows before `first_open` are final, and kept only as context.
 
-    def __init__(self, first_serial: int) -> None:
+    Times are in seconds since `epoch`, and positions in the metres of `projection`.
+    """
+
+    def __init__(self, first_serial: int, epoch: float = 0.0) -> None:
+        self.epoch = epoch
+        self.now = self.final_until = -np.inf
+        self.interval_s = 0.0
+        self.projection: Projection | None = None
         self.frames: list[OpenFrame] = []
         self.frames_received = 0
         self.next_serial = first_serial
@@ -64,10 +72,10 @@ class Buffer:
         self._columns[name] = np.zeros((capacity, *shape), dtype)
 
     @property
-    def trellis(self) -> Trellis:
+    def graph(self) -> LinkGraph:
         position, time, frame = self["position"], self["time"], self["frame"]
         links = self["predecessor"], self["successor"], self["confidence"]
-        return Trellis(position, time, frame, *links, self.first_open)
+        return LinkGraph(position, time, frame, *links, self.first_open)
 
     @property
     def ledger(self) -> Ledger:
@@ -77,8 +85,13 @@ class Buffer:
         """The first row of each open frame, and then the number of rows."""
         return np.cumsum([self.first_open, *(len(held.frame) for held in self.frames)])
 
-    def append(self, frame: Frame, metres: Floats, time: float, max_gap_s: float) -> int:
+    def append(self, frame: Frame, max_gap_s: float) -> int:
         """Add a frame's detections, unlinked, and return the first of their rows."""
+        self.epoch = self.epoch if self.frames_received else frame.time
+        metres = self.projection.to_metres(frame.positions) if self.projection else frame.positions
+        # Only the point opposite the origin is off the plane.
+        metres, time = np.clip(metres, -2 * MAX_COORDINATE_M, 2 * MAX_COORDINATE_M), frame.time - self.epoch
+        self.interval_s, self.now = time - self.now if self.now > -np.inf else 0.0, time
         order = np.lexsort((metres[:, 1], metres[:, 0], np.floor(metres[:, 1] / _STRIP_M)))
         new = self.grow(len(frame))
         self["position"][new] = metres[order]
@@ -114,11 +127,11 @@ class Buffer:
         for column in map(_as_bytes, self._columns.values()):
             column[: len(kept)] = column.take(kept, axis=0)
             words, width = column.reshape(-1), column.shape[1]  # numpy moves a flat array in place
-            words[len(kept) * width :][: (self._size - len(keep)) * width] = words[
-                len(keep) * width : self._size * width
-            ]
+            rest = words[len(keep) * width : self._size * width]
+            words[len(kept) * width :][: len(rest)] = rest
         self._size -= len(keep) - len(kept)
         self.first_open = len(kept)
+        self.final_until = self.frames[count - 1].time if count else self.final_until
         del self.frames[:count]
 
 

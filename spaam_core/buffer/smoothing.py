@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spaam_core.buffer.graph import CONTEXT_DETECTIONS, NONE, Trellis
+from spaam_core.buffer.graph import CONTEXT_DETECTIONS, NONE, LinkGraph
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.runtime.kernels import inlined, kernel
 
@@ -16,27 +16,27 @@ _NEIGHBOUR_S = 5.0
 
 
 @kernel
-def smooth(trellis: Trellis, rows: Ints) -> tuple[Floats, Floats]:
+def smooth(graph: LinkGraph, rows: Ints) -> tuple[Floats, Floats]:
     """The position and velocity at each of these rows."""
     position, velocity = np.empty((len(rows), 2)), np.empty((len(rows), 2))
     for k in range(len(rows)):
-        position[k, 0], position[k, 1], velocity[k, 0], velocity[k, 1] = _fit(trellis, rows[k])
+        position[k, 0], position[k, 1], velocity[k, 0], velocity[k, 1] = _fit(graph, rows[k])
     return position, velocity
 
 
 @inlined
-def _fit(trellis: Trellis, row: int) -> tuple[float, float, float, float]:
+def _fit(graph: LinkGraph, row: int) -> tuple[float, float, float, float]:
     # Weighted sums of the powers of time, and of those times x and y.
     s0, s1, s2, s3, s4 = 1.0 / _NOISE, 0.0, 0.0, 0.0, 0.0
     x0 = x1 = x2 = y0 = y1 = y2 = 0.0
-    for links in (trellis.predecessor, trellis.successor):
+    for links in (graph.predecessor, graph.successor):
         other = links[row]
         for _ in range(CONTEXT_DETECTIONS):
-            if other == NONE or abs(trellis.time[other] - trellis.time[row]) > _NEIGHBOUR_S:
+            if other == NONE or abs(graph.time[other] - graph.time[row]) > _NEIGHBOUR_S:
                 break
-            t = trellis.time[other] - trellis.time[row]
-            x = trellis.position[other, 0] - trellis.position[row, 0]
-            y = trellis.position[other, 1] - trellis.position[row, 1]
+            t = graph.time[other] - graph.time[row]
+            x = graph.position[other, 0] - graph.position[row, 0]
+            y = graph.position[other, 1] - graph.position[row, 1]
             w = 1.0 / (_NOISE + _JERK * abs(t) ** 5 / 120.0)
             s0, s1, s2, s3, s4 = s0 + w, s1 + w * t, s2 + w * t**2, s3 + w * t**3, s4 + w * t**4
             x0, x1, x2 = x0 + w * x, x1 + w * x * t, x2 + w * x * t * t
@@ -47,8 +47,6 @@ def _fit(trellis: Trellis, row: int) -> tuple[float, float, float, float]:
     a, b, c = s0 - s2 * s2 * curve, s1 - s2 * s3 * curve, s2 + 1.0 / _VELOCITY - s3 * s3 * curve
     x0, x1, y0, y1 = x0 - s2 * x2 * curve, x1 - s3 * x2 * curve, y0 - s2 * y2 * curve, y1 - s3 * y2 * curve
     scale = 1.0 / (a * c - b * b)
-    x, y = (
-        trellis.position[row, 0] + (c * x0 - b * x1) * scale,
-        trellis.position[row, 1] + (c * y0 - b * y1) * scale,
-    )
+    x = graph.position[row, 0] + (c * x0 - b * x1) * scale
+    y = graph.position[row, 1] + (c * y0 - b * y1) * scale
     return x, y, (a * x1 - b * x0) * scale, (a * y1 - b * y0) * scale

@@ -15,3 +15,8 @@ TEXT = np.dtypes.StringDType()
 
 # An array with a structured dtype, or one element of it. Kernels read its fields as attributes.
 Records = Any
+
+
+def record(**fields: Any) -> np.dtype:
+    """The dtype of `Records`. A field is a type, or a type and a count."""
+    return np.dtype(list(fields.items()), align=True)

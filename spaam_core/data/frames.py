@@ -34,13 +34,7 @@ class Frame:
         names = np.array(np.arange(len(points)) if ids is None else ids).astype(TEXT, copy=False)
         if names.shape != (len(points),):
             raise InputError(f"frame {number}: {names.size} ids for {len(points)} positions; give one each")
-        for field, value in (
-            ("number", int(number)),
-            ("time", float(time)),
-            ("positions", points),
-            ("ids", names),
-        ):
-            object.__setattr__(self, field, value)
+        vars(self).update(number=int(number), time=float(time), positions=points, ids=names)  # It is frozen.
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -62,9 +56,7 @@ def _checked_positions(number: int, positions: ArrayLike) -> Floats:
     usable = (np.abs(points) <= MAX_COORDINATE_M).all(axis=1)
     if not usable.all():
         row = int(np.argmin(usable))
-        raise InputError(
-            f"frame {number}: position {row} is {points[row].tolist()}, which is no place on Earth"
-        )
+        raise InputError(f"frame {number}: position {row}, {points[row].tolist()}, is no place on Earth")
     return points
 
 

@@ -57,9 +57,7 @@ class Points:
     @staticmethod
     def concatenate(parts: Iterable["Points"]) -> "Points":
         tables = [Points.empty(), *parts]
-        return Points(
-            *(np.concatenate([getattr(t, column.name) for t in tables]) for column in fields(Points))
-        )
+        return Points(*(np.concatenate([getattr(t, each.name) for t in tables]) for each in fields(Points)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,1 @@
 """The methods of Elliethy and Sharma (arXiv 1709.06035). `docs/paper.md` maps each equation to its code."""
-
-from spaam_core.paper.methods import make_method
-
-__all__ = ["make_method"]

@@ -10,7 +10,7 @@ from spaam_core.paper.evidence import Evidence
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.reach import searched_m, travel_m
 from spaam_core.roads.snapping import NO_EDGE
-from spaam_core.runtime.kernels import inlined, scan
+from spaam_core.runtime.kernels import inlined, lean
 
 # Frames are stacked this far apart in one k-d tree, and a query looks half as far.
 _FRAME_SPACING_M = 1e5
@@ -52,7 +52,7 @@ def reachable(network: RoadNetwork, evidence: Evidence, pairs: Pairs, max_speed_
     return possible
 
 
-@scan
+@lean
 def _check_roads(
     network: RoadNetwork, evidence: Evidence, pairs: Pairs, budget_m: Floats, possible: Flags
 ) -> None:

@@ -1,8 +1,8 @@
-"""A trellis that is being re-estimated."""
+"""A graph that is being re-estimated."""
 
 import numpy as np
 
-from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.data.arrays import Flags, Ints
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.adjacency import HeadIndex, Pairs, reachable
@@ -17,14 +17,14 @@ _STRAY_MPS = 4.0
 
 
 class Block:
-    """`links` are the trellis's own arrays. `frame` counts from the oldest frame."""
+    """`links` are the graph's own arrays. `frame` counts from the oldest frame."""
 
-    def __init__(self, trellis: Trellis, network: RoadNetwork, settings: TrackerSettings) -> None:
-        self.network, self.settings, self.first_open = network, settings, trellis.first_open
+    def __init__(self, graph: LinkGraph, network: RoadNetwork, settings: TrackerSettings) -> None:
+        self.network, self.settings, self.first_open = network, settings, graph.first_open
         self.weights = Weights.of(settings)
-        self.links = Links(trellis.predecessor, trellis.successor)
-        self.evidence = gather_evidence(network, trellis.position, trellis.time)
-        self.frame = trellis.frame - trellis.frame[0]
+        self.links = Links(graph.predecessor, graph.successor)
+        self.evidence = gather_evidence(network, graph.position, graph.time)
+        self.frame = graph.frame - graph.frame[0]
         self.frame_count = int(self.frame[-1]) + 1
 
     def open_links(self) -> Pairs:

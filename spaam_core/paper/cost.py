@@ -19,7 +19,7 @@ from spaam_core.data.arrays import Floats, Ints
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.evidence import Evidence, Links
 from spaam_core.roads.snapping import NO_EDGE
-from spaam_core.runtime.kernels import inlined, scan
+from spaam_core.runtime.kernels import inlined, lean
 
 # Slower than this, a velocity is mostly noise: it has no direction, and counts as this fast.
 STOPPED_MPS = 2.0
@@ -27,6 +27,7 @@ STOPPED_MPS = 2.0
 _UNPROVEN_SHARE = 0.3
 # Keeps longer tracks ahead when the gap weight is 0.
 _LEAST_PRESENCE = 1e-4
+_Stretch = tuple[int, int]
 FEATURES = ("speed_similarity", "direction_similarity", "road_distance", "road_direction")
 
 
@@ -40,14 +41,8 @@ class Weights(NamedTuple):
 
     @staticmethod
     def of(settings: TrackerSettings) -> "Weights":
-        return Weights(
-            float(settings.paper_motion_weight),
-            float(settings.paper_road_distance_weight),
-            float(settings.paper_road_direction_weight),
-            float(settings.paper_gap_weight),
-            int(settings.paper_neighbours),
-            settings.paper_split_guard,
-        )
+        weights = (float(getattr(settings, f"paper_{name}_weight")) for name in Weights._fields[:4])
+        return Weights._make((*weights, int(settings.paper_neighbours), settings.paper_split_guard))
 
 
 class Chain(NamedTuple):
@@ -55,53 +50,73 @@ class Chain(NamedTuple):
 
     rows: Ints
     velocity: Floats
+    at_best: Floats  # one element: the last track's cost if flawless detections filled its gaps
 
     @staticmethod
     def for_window(frames: int, weights: Weights) -> "Chain":
         size = frames + 2 * weights.neighbours
-        return Chain(np.empty(size, np.int32), np.empty((size, 3)))
+        return Chain(np.empty(size, np.int32), np.empty((size, 3)), np.empty(1))
 
 
-@scan
-def track_cost(
-    evidence: Evidence, weights: Weights, chain: Chain, stretch: tuple[int, int, int], frames: int
-) -> tuple[float, float]:
-    """The cost of a track in a window of `frames`, and its cost if flawless detections filled its gaps.
+class PaperCost(NamedTuple):
+    """Implements `association.interface.Cost`. It is no sum over links, so a track pays all at its end.
 
-    `stretch` is the track's first place in the chain, the place after its last, and the chain's length.
+    The state is the track's first place in the chain, and the place after its last so far.
     """
-    first, end, length = stretch
-    _measure(evidence, chain, length)
-    penalty = 0.0
-    for k in range(first, end):
-        distance, direction = road_terms(evidence, chain.rows[k], _heading(chain, k, end))
-        penalty += weights.road_distance * distance + weights.road_direction * direction
-        if k < end - 1 and length > 2:
-            magnitude, angle = _similarities(chain, k, length, weights.neighbours)
-            penalty += weights.motion * (1.0 - (magnitude + angle) / 2.0)
-    detections = end - first
-    presence = math.exp(-weights.gap * (frames - detections) / frames)
-    if weights.split_guard:
-        presence = max(presence - math.exp(-weights.gap), _LEAST_PRESENCE * detections**2)
-        presence *= 1.0 if length > 2 else _UNPROVEN_SHARE
-    return -presence * math.exp(-penalty / detections), -math.exp(-penalty / frames)
+
+    evidence: Evidence
+    weights: Weights
+    chain: Chain
+    frames: int  # in the window
+    context: int  # how many linked rows on each side count as neighbours
+
+    def start_cost(self, links: Links, row: int) -> tuple[float, _Stretch]:
+        first = _load_past(self.chain, links, row, self.context)
+        return 0.0, (first, first + 1)
+
+    def link_cost(self, links: Links, state: _Stretch, tail: int, head: int) -> tuple[float, _Stretch]:
+        self.chain.rows[state[1]] = head
+        return 0.0, (state[0], state[1] + 1)
+
+    def end_cost(self, links: Links, state: _Stretch, row: int) -> float:
+        (first, end), weights, chain, frames = state, self.weights, self.chain, self.frames
+        length, penalty = _load_future(self.evidence, chain, links, end, self.context), 0.0
+        for k in range(first, end):
+            distance, direction = road_terms(self.evidence, chain.rows[k], _heading(chain, k, end))
+            penalty += weights.road_distance * distance + weights.road_direction * direction
+            if k < end - 1 and length > 2:
+                magnitude, angle = _similarities(chain, k, length, weights.neighbours)
+                penalty += weights.motion * (1.0 - (magnitude + angle) / 2.0)
+        detections = end - first
+        presence = math.exp(-weights.gap * (frames - detections) / frames)
+        if weights.split_guard:
+            presence = max(presence - math.exp(-weights.gap), _LEAST_PRESENCE * detections**2)
+            presence *= 1.0 if length > 2 else _UNPROVEN_SHARE
+        chain.at_best[0] = -math.exp(-penalty / frames)
+        return -presence * math.exp(-penalty / detections)
 
 
-@scan
-def load_chain(chain: Chain, links: Links, track: Ints, context: int) -> tuple[int, int, int]:
-    """Fill the chain with a track and up to `context` linked rows on each side. Returns the stretch."""
-    first, row = 0, track[0]
+@inlined
+def _load_past(chain: Chain, links: Links, start: int, context: int) -> int:
+    """Begin the chain with up to `context` linked rows and then `start`, whose place is returned."""
+    first, row = 0, start
     while first < context and links.predecessor[row] != NONE:
         first, row = first + 1, links.predecessor[row]
-    for k in range(first):
+    for k in range(first + 1):
         chain.rows[k], row = row, links.successor[row]
-    for k in range(len(track)):
-        chain.rows[first + k] = track[k]
-    end = length = first + len(track)
+    return first
+
+
+@inlined
+def _load_future(evidence: Evidence, chain: Chain, links: Links, end: int, context: int) -> int:
+    """End the chain with up to `context` linked rows, measure its velocities, and return its length."""
+    length = end
     while length < end + context and links.successor[chain.rows[length - 1]] != NONE:
-        chain.rows[length] = links.successor[chain.rows[length - 1]]
-        length += 1
-    return first, end, length
+        chain.rows[length], length = links.successor[chain.rows[length - 1]], length + 1
+    for k in range(length - 1):
+        speed_mps, east, north = velocity(evidence, chain.rows[k], chain.rows[k + 1])
+        chain.velocity[k, 0], chain.velocity[k, 1], chain.velocity[k, 2] = speed_mps, east, north
+    return length
 
 
 def link_features(evidence: Evidence, weights: Weights, links: Links, tails: Ints) -> Floats:
@@ -112,13 +127,14 @@ def link_features(evidence: Evidence, weights: Weights, links: Links, tails: Int
     return features
 
 
-@scan
+@lean
 def _describe(
     evidence: Evidence, neighbours: int, links: Links, pairs: Ints, chain: Chain, out: Floats
 ) -> None:
     for k in range(len(pairs)):
-        first, end, length = load_chain(chain, links, pairs[k], neighbours)
-        _measure(evidence, chain, length)
+        first = _load_past(chain, links, pairs[k, 0], neighbours)
+        chain.rows[first + 1], end = pairs[k, 1], first + 2
+        length = _load_future(evidence, chain, links, end, neighbours)
         if length > 2:
             out[k, 0], out[k, 1] = _similarities(chain, first, length, neighbours)
         out[k, 2], out[k, 3] = road_terms(evidence, pairs[k, 0], _heading(chain, first, end))
@@ -152,13 +168,6 @@ def velocity(evidence: Evidence, tail: int, head: int) -> tuple[float, float, fl
     if speed_mps <= STOPPED_MPS:
         return STOPPED_MPS, 0.0, 0.0
     return speed_mps, east / distance_m, north / distance_m
-
-
-@inlined
-def _measure(evidence: Evidence, chain: Chain, length: int) -> None:
-    for k in range(length - 1):
-        speed_mps, east, north = velocity(evidence, chain.rows[k], chain.rows[k + 1])
-        chain.velocity[k, 0], chain.velocity[k, 1], chain.velocity[k, 2] = speed_mps, east, north
 
 
 @inlined

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spaam_core.association.interface import track_cost
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Flags, Floats, Ints
-from spaam_core.paper.cost import Chain, Weights, load_chain, track_cost
+from spaam_core.paper.cost import Chain, PaperCost, Weights
 from spaam_core.paper.evidence import Evidence, Links
-from spaam_core.runtime.kernels import inlined, scan
+from spaam_core.runtime.kernels import inlined, lean
 
 # Hypotheses kept for each first piece and number of pieces. All first links fit, as they are hard to rank.
 _FIRST_BEAM = 18
@@ -47,12 +48,12 @@ def list_hypotheses(evidence: Evidence, weights: Weights, graph: Graph, pieces: 
     size = min(len(pieces), _PIECES_AT_ONCE) * (2 + _FIRST_BEAM + _BEAM * longest)
     rows, length = np.empty((size, longest), np.int32), np.empty(size, np.int64)
     table = Hypotheses(rows, length, np.empty(size), np.empty(size), np.empty(size, np.bool_))
-    chain, alone = Chain.for_window(longest, weights), np.zeros(len(graph.window))
-    parts = []
+    cost = PaperCost(evidence, weights, Chain.for_window(longest, weights), longest, weights.neighbours)
+    parts, alone = [], np.zeros(len(graph.window))
     for grow in (False, True):  # The first round prices every piece, which the second needs.
         for first in range(0, len(pieces), _PIECES_AT_ONCE):
             batch = pieces[first : first + _PIECES_AT_ONCE]
-            count = _search(evidence, weights, graph, batch, alone, grow, chain, table)
+            count = _search(cost, graph, batch, alone, grow, table)
             if grow:
                 parts.append(_useful(Hypotheses._make(column[:count] for column in table), graph))
     return Hypotheses(*map(np.concatenate, zip(*parts, strict=True)))
@@ -71,24 +72,15 @@ def _useful(listed: Hypotheses, graph: Graph) -> Hypotheses:
     return Hypotheses(rows, length, cost, apart, whole[keep])
 
 
-@scan
-def _search(
-    evidence: Evidence,
-    weights: Weights,
-    graph: Graph,
-    pieces: Ints,
-    alone: Floats,
-    grow: bool,
-    chain: Chain,
-    table: Hypotheses,
-) -> int:
+@lean
+def _search(cost: PaperCost, graph: Graph, pieces: Ints, alone: Floats, grow: bool, table: Hypotheses) -> int:
     """Fill the table, where `incumbent` marks every beginning of an incumbent track. Returns its length."""
     count = 0
     for piece in pieces:
-        frames = graph.frames[piece]
+        own = PaperCost(cost.evidence, cost.weights, cost.chain, graph.frames[piece], cost.context)
         table.length[count], table.incumbent[count] = 0, graph.incumbent.predecessor[piece] == NONE
         _append(graph, table, count, piece)
-        alone[piece] = _price(evidence, weights, graph, chain, table, count, frames)[0]
+        alone[piece] = track_cost(own, graph.links, table.rows[count, : table.length[count]])
         table.cost[count] = table.apart[count] = alone[piece]
         parents, count, width = count, count + 1, _FIRST_BEAM
         while grow and parents < count:
@@ -100,19 +92,11 @@ def _search(
                     _append(graph, table, count, head)
                     table.apart[count] += alone[head]
                     table.incumbent[count] &= graph.incumbent.successor[tail] == head
-                    table.cost[count], at_best = _price(evidence, weights, graph, chain, table, count, frames)
-                    if table.incumbent[count] or at_best < table.apart[count]:
+                    table.cost[count] = track_cost(own, graph.links, table.rows[count, : table.length[count]])
+                    if table.incumbent[count] or cost.chain.at_best[0] < table.apart[count]:
                         count = _admit(table, children, count, width)
             parents, width = children, _BEAM
     return count
-
-
-@inlined
-def _price(
-    evidence: Evidence, weights: Weights, graph: Graph, chain: Chain, table: Hypotheses, at: int, frames: int
-) -> tuple[float, float]:
-    stretch = load_chain(chain, graph.links, table.rows[at, : table.length[at]], weights.neighbours)
-    return track_cost(evidence, weights, chain, stretch, frames)
 
 
 @inlined

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from spaam_core.association.interface import track_cost
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats
 from spaam_core.paper.adjacency import Pairs
 from spaam_core.paper.block import Block
-from spaam_core.paper.cost import Chain, Weights, track_cost
-from spaam_core.paper.evidence import Evidence, Links
-from spaam_core.runtime.kernels import scan
+from spaam_core.paper.cost import Chain, PaperCost
+from spaam_core.paper.evidence import Links
+from spaam_core.runtime.kernels import lean
 
 
 def marginal_confidence(block: Block, links: Pairs) -> Floats:
@@ -20,13 +21,12 @@ def marginal_confidence(block: Block, links: Pairs) -> Floats:
     heads = np.arange(block.first_open, len(block.frame))
     rivals = block.followers(links.tails, heads, (next_frame, next_frame + 1), block.links)
     rivals = rivals.where(rivals.heads != block.links.successor[rivals.tails])
-    choices = Pairs(
-        np.concatenate([links.tails, links.tails, rivals.tails]),
-        np.concatenate([links.heads, np.full(count, NONE), rivals.heads]),
-    )
+    tails = np.concatenate([links.tails, links.tails, rivals.tails])
+    choices = Pairs(tails, np.concatenate([links.heads, np.full(count, NONE), rivals.heads]))
     cost = np.empty(len(choices.tails))
-    chain = Chain.for_window(2 * (block.weights.neighbours + 1), block.weights)
-    _price_splices(block.evidence, block.weights, block.links, choices, chain, cost)
+    frames = 2 * (block.weights.neighbours + 1)  # The link's similarities reach half as far each way.
+    model = PaperCost(block.evidence, block.weights, Chain.for_window(frames, block.weights), frames, 0)
+    _price_splices(model, block.links, choices, cost)
 
     lowest = np.zeros(len(block.frame))
     np.minimum.at(lowest, choices.tails, cost)
@@ -34,11 +34,9 @@ def marginal_confidence(block: Block, links: Pairs) -> Floats:
     return weight[:count] / np.bincount(choices.tails, weight)[links.tails]
 
 
-@scan
-def _price_splices(
-    evidence: Evidence, weights: Weights, links: Links, choices: Pairs, chain: Chain, cost: Floats
-) -> None:
-    side = weights.neighbours + 1  # The detections that the link's similarities reach.
+@lean
+def _price_splices(model: PaperCost, links: Links, choices: Pairs, cost: Floats) -> None:
+    chain, side = model.chain, model.frames // 2
     for k in range(len(cost)):
         row, length = choices.tails[k], 1
         while length < side and links.predecessor[row] != NONE:
@@ -48,4 +46,4 @@ def _price_splices(
         row, end = choices.heads[k], length + side
         while length < end and row != NONE:
             chain.rows[length], row, length = row, links.successor[row], length + 1
-        cost[k] = track_cost(evidence, weights, chain, (0, length, length), 2 * side)[0]
+        cost[k] = track_cost(model, links, chain.rows[:length])

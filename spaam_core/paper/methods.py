@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spaam_core.buffer.graph import Trellis
+from spaam_core.association.method import Method
+from spaam_core.buffer.graph import LinkGraph
+from spaam_core.buffer.rows import Buffer
 from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.data.settings import TrackerSettings
@@ -28,30 +30,27 @@ class Online:
     def __init__(self, settings: TrackerSettings, network: RoadNetwork) -> None:
         self.settings, self.network = settings, network
 
-    def link(self, trellis: Trellis, first_new: int, work: Work) -> None:
+    def link(self, graph: LinkGraph, first_new: int, work: Work) -> None:
         with work.stage("link"):
-            link_frame(trellis, first_new, self.network, self.settings, work)
-
-    def reestimate(self, trellis: Trellis, rng: np.random.Generator, effort: int, work: Work) -> None:
-        pass
+            link_frame(graph, first_new, self.network, self.settings, work)
 
 
 class Iterative(Online):
     """A method that improves the online links, one iteration at a time."""
 
-    def reestimate(self, trellis: Trellis, rng: np.random.Generator, effort: int, work: Work) -> None:
-        if effort == 0 or trellis.first_open == len(trellis.time):
+    def reestimate(self, graph: LinkGraph, rng: np.random.Generator, effort: int, work: Work) -> None:
+        if effort == 0 or graph.first_open == len(graph.time):
             return
         with work.stage("snap"):
-            block = Block(trellis, self.network, self.settings)
-        before = trellis.successor.copy()
+            block = Block(graph, self.network, self.settings)
+        before = graph.successor.copy()
         for _ in self.iterate(block, rng, effort / FULL_EFFORT, work):
             pass
-        work.links_changed += int((trellis.successor != before).sum())
+        work.links_changed += int((graph.successor != before).sum())
         with work.stage("confidence"):
             links = block.open_links()
-            trellis.confidence[trellis.first_open :] = 1.0
-            trellis.confidence[links.heads] = self.confidence(block, links, rng)
+            graph.confidence[graph.first_open :] = 1.0
+            graph.confidence[links.heads] = self.confidence(block, links, rng)
 
     def iterate(self, block: Block, rng: np.random.Generator, share: float, work: Work) -> Iterator[int]:
         """Do this share of the full work. Yields the window size after each iteration."""
@@ -117,3 +116,18 @@ _METHODS = {
 def make_method(settings: TrackerSettings, network: RoadNetwork) -> Online:
     """The method that `settings.method` names. `network` has no edges when there is no map."""
     return _METHODS[settings.method](settings, network)
+
+
+class PaperMethod(Method):
+    """Drives one of them over the buffer. It re-estimates the whole block at once, and keeps no state."""
+
+    def __init__(self, buffer: Buffer, network: RoadNetwork, settings: TrackerSettings) -> None:
+        self.buffer, self._method, self._seed = buffer, make_method(settings, network), settings.seed
+
+    def link(self, first_new: int, work: Work) -> None:
+        self._method.link(self.buffer.graph, first_new, work)
+
+    def conclude(self, end_row: int, effort: int, work: Work) -> None:
+        if end_row > self.buffer.first_open and isinstance(self._method, Iterative):
+            rng = np.random.default_rng([self._seed, self.buffer.frames_received])
+            self._method.reestimate(self.buffer.graph, rng, effort, work)

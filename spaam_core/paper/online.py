@@ -7,7 +7,7 @@ detection under constant velocity, against its being new.
 import numpy as np
 
 from spaam_core.association.program import Program, solve
-from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.data.effort import Work
 from spaam_core.data.settings import TrackerSettings
@@ -15,7 +15,7 @@ from spaam_core.paper.adjacency import HeadIndex, Pairs, reachable
 from spaam_core.paper.cost import road_terms, velocity
 from spaam_core.paper.evidence import Evidence, Links, gather_evidence, recent_velocity
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.runtime.kernels import scan
+from spaam_core.runtime.kernels import lean
 
 _CANDIDATES = 8
 # The spread of a prediction: position noise, and the error of a velocity from 0, 1 and 2 links.
@@ -33,43 +33,41 @@ _FULLY_AGAINST = 0.3
 
 
 def link_frame(
-    trellis: Trellis, first_new: int, network: RoadNetwork, settings: TrackerSettings, work: Work
+    graph: LinkGraph, first_new: int, network: RoadNetwork, settings: TrackerSettings, work: Work
 ) -> None:
-    tails = _waiting_tails(trellis, first_new, settings.max_gap_s)
+    tails = _waiting_tails(graph, first_new, settings.max_gap_s)
     if not len(tails):
         return
     # From here on, tails and then new detections are numbered from 0.
-    rows = np.concatenate([tails, np.arange(first_new, len(trellis.time))])
-    pairs, gain = _score(trellis, rows, len(tails), network, settings.max_speed_mps)
+    rows = np.concatenate([tails, np.arange(first_new, len(graph.time))])
+    pairs, gain = _score(graph, rows, len(tails), network, settings.max_speed_mps)
     if not len(gain):
         return
     chosen = solve(_assignment(pairs, gain, len(rows)), work, settings.solver_time_limit_s)[: len(gain)]
     heads = rows[pairs.heads[chosen]]
-    Links(trellis.predecessor, trellis.successor).join(rows[pairs.tails[chosen]], heads)
-    trellis.confidence[heads] = _share(pairs, gain)[chosen]
+    Links(graph.predecessor, graph.successor).join(rows[pairs.tails[chosen]], heads)
+    graph.confidence[heads] = _share(pairs, gain)[chosen]
 
 
-def _waiting_tails(trellis: Trellis, first_new: int, max_gap_s: float) -> Ints:
-    if first_new in (0, len(trellis.time)):
+def _waiting_tails(graph: LinkGraph, first_new: int, max_gap_s: float) -> Ints:
+    if first_new in (0, len(graph.time)):
         return np.empty(0, np.int64)
-    oldest = min(
-        np.searchsorted(trellis.time, trellis.time[first_new] - max_gap_s),
-        np.searchsorted(trellis.frame, trellis.frame[first_new] - 1),
-    )
-    return oldest + np.flatnonzero(trellis.successor[oldest:first_new] == NONE)
+    in_time = np.searchsorted(graph.time, graph.time[first_new] - max_gap_s)
+    oldest = min(in_time, np.searchsorted(graph.frame, graph.frame[first_new] - 1))
+    return oldest + np.flatnonzero(graph.successor[oldest:first_new] == NONE)
 
 
 def _score(
-    trellis: Trellis, rows: Ints, tail_count: int, network: RoadNetwork, max_speed_mps: float
+    graph: LinkGraph, rows: Ints, tail_count: int, network: RoadNetwork, max_speed_mps: float
 ) -> tuple[Pairs, Floats]:
     """The links that are better than none, and by how much."""
-    evidence = gather_evidence(network, trellis.position[rows], trellis.time[rows])
+    evidence = gather_evidence(network, graph.position[rows], graph.time[rows])
     tails, heads = np.split(np.arange(len(rows)), [tail_count])
-    motion, known = recent_velocity(trellis.position, trellis.time, trellis.predecessor, rows[tails])
+    motion, known = recent_velocity(graph.position, graph.time, graph.predecessor, rows[tails])
     elapsed_s = evidence.time[-1] - evidence.time[tails]
     predicted = evidence.position[tails] + motion * elapsed_s[:, None]
     variance = _NOISE_M**2 + (_VELOCITY_ERROR_MPS[known] * elapsed_s) ** 2
-    misses = trellis.frame[-1] - trellis.frame[rows[tails]] - 1
+    misses = graph.frame[-1] - graph.frame[rows[tails]] - 1
     best_gain = _LOG_AREA[known] - _PER_MISS[known] * misses - np.log(2 * np.pi * variance)
 
     hopeful, one_frame = tails[best_gain > 0], np.zeros(len(rows), np.int64)
@@ -85,7 +83,7 @@ def _score(
     return pairs.where(possible), gain[possible]
 
 
-@scan
+@lean
 def _charge_for_heading(evidence: Evidence, pairs: Pairs, gain: Floats) -> None:
     for k in range(len(gain)):
         heading = velocity(evidence, pairs.tails[k], pairs.heads[k])[1:]

@@ -70,9 +70,8 @@ def _open_pairs(block: Block, windows: Windows, before: Links) -> tuple[Pairs, P
     is_tail, is_head = block.loose_ends()
     begin = windows.begin(block.frame)
     tails = np.flatnonzero(is_tail & (block.frame < begin + (windows.seam or windows.size)))
-    heads = np.flatnonzero(
-        is_head & (begin + windows.seam <= block.frame) & (block.frame < begin + windows.size)
-    )
+    inside = (begin + windows.seam <= block.frame) & (block.frame < begin + windows.size)
+    heads = np.flatnonzero(is_head & inside)
     found = block.followers(tails, heads, (begin[tails] + windows.seam, begin[tails] + windows.size), before)
     old = Pairs(tails, before.successor[tails]).where(before.successor[tails] != NONE)
     old = old.where(is_head[old.heads] & windows.hold(block.frame[old.tails], block.frame[old.heads]))

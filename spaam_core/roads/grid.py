@@ -8,12 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from spaam_core.data.arrays import Ints
+from spaam_core.data.arrays import Ints, Records
 from spaam_core.runtime.kernels import inlined, kernel
-
-Records = NDArray[np.void]
 
 # Half a wide carriageway, plus the error of a rough map and of a detection.
 SNAP_RADIUS_M = 20.0

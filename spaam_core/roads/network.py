@@ -4,36 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.arrays import Floats, Ints, Records, record
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
-from spaam_core.roads.grid import Grid, Records, build_grid
+from spaam_core.roads.grid import Grid, build_grid
 from spaam_core.roads.routes import build_routes
 
 # The stretch of a road between two junctions. A one-way edge is driven from `start` to `end`.
-EDGE = np.dtype(
-    [
-        ("start", np.int32),
-        ("end", np.int32),
-        ("length_m", np.float32),
-        ("max_speed_mps", np.float32),  # NaN where the map gives none
-        ("lanes", np.int16),  # both directions together, at least 1
-        ("oneway", np.bool_),
-    ],
-    align=True,
+EDGE = record(
+    start=np.int32,
+    end=np.int32,
+    length_m=np.float32,
+    max_speed_mps=np.float32,  # NaN where the map gives none
+    lanes=np.int16,  # both directions together, at least 1
+    oneway=np.bool_,
 )
 # A straight piece of an edge, from (x, y) in the unit direction (dx, dy). It begins `along_m` into the edge.
-SEGMENT = np.dtype(
-    [
-        ("x", np.float64),
-        ("y", np.float64),
-        ("dx", np.float32),
-        ("dy", np.float32),
-        ("length_m", np.float32),
-        ("along_m", np.float32),
-        ("edge", np.int32),
-    ],
-    align=True,
+SEGMENT = record(
+    x=np.float64,
+    y=np.float64,
+    dx=np.float32,
+    dy=np.float32,
+    length_m=np.float32,
+    along_m=np.float32,
+    edge=np.int32,
 )
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.runtime.kernels import inlined, scan
+from spaam_core.runtime.kernels import inlined, lean
 
 # Noise makes a slow vehicle seem to roll backwards, on a one-way road too.
 BACKWARD_SLACK_M = 5.0
 
 
-@scan
+@lean
 def travel_m(network: RoadNetwork, edge_a: int, along_a: float, edge_b: int, along_b: float) -> float:
     """The shortest legal drive from a to b, or infinity if the search found none.
 

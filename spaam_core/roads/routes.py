@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.data.arrays import Floats, Ints
-from spaam_core.roads.grid import Records
+from spaam_core.data.arrays import Floats, Ints, Records, record
 from spaam_core.runtime.kernels import kernel
 
 # Five seconds at the highest default speed. Over longer gaps the roads rule out little.
@@ -13,8 +12,8 @@ SEARCH_M = 250.0
 # Keeps memory linear in a dense old town, where the search then ends short of SEARCH_M.
 MAX_ROUTES = 64
 
-JUNCTION = np.dtype([("first", np.int32), ("count", np.int32), ("searched_m", np.float32)], align=True)
-ROUTE = np.dtype([("to", np.int32), ("length_m", np.float32)], align=True)
+JUNCTION = record(first=np.int32, count=np.int32, searched_m=np.float32)
+ROUTE = record(to=np.int32, length_m=np.float32)
 
 
 class _Arcs(NamedTuple):
@@ -40,11 +39,8 @@ def _arcs(edges: Records, junction_count: int) -> _Arcs:
     both = edges[~edges["oneway"]]
     tail = np.concatenate([edges["start"], both["end"]])
     order = np.argsort(tail, kind="stable")
-    return _Arcs(
-        np.searchsorted(tail[order], np.arange(junction_count + 1)),
-        np.concatenate([edges["end"], both["start"]])[order],
-        np.concatenate([edges["length_m"], both["length_m"]])[order],
-    )
+    to, length_m = np.append(edges["end"], both["start"]), np.append(edges["length_m"], both["length_m"])
+    return _Arcs(np.searchsorted(tail[order], np.arange(junction_count + 1)), to[order], length_m[order])
 
 
 @kernel

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.data.arrays import Floats, Ints
-from spaam_core.roads.grid import SNAP_RADIUS_M, Grid, Records, bucket_of
+from spaam_core.data.arrays import Floats, Ints, Records
+from spaam_core.roads.grid import SNAP_RADIUS_M, Grid, bucket_of
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.runtime.kernels import inlined, scan
+from spaam_core.runtime.kernels import inlined, lean
 
 MAX_SNAPS = 4
 NO_EDGE = -1
@@ -19,26 +19,20 @@ class Snaps(NamedTuple):
 
     edge: Ints  # (n, MAX_SNAPS) int32, or NO_EDGE
     along_m: Floats  # float32 like all below; from the edge's start
-    offset_m: Floats  # sideways, positive to the left of `direction`
-    distance_m: Floats  # infinite for NO_EDGE; more than the offset beyond the end of a segment
+    distance_m: Floats  # infinite for NO_EDGE
     direction: Floats  # (n, MAX_SNAPS, 2), unit, from the edge's start towards its end
 
 
 def snap(network: RoadNetwork, positions: Floats) -> Snaps:
     shape = (len(positions), MAX_SNAPS)
-    snaps = Snaps(
-        np.full(shape, NO_EDGE, np.int32),
-        np.zeros(shape, np.float32),
-        np.zeros(shape, np.float32),
-        np.full(shape, np.inf, np.float32),
-        np.zeros((*shape, 2), np.float32),
-    )
+    edge, distance_m = np.full(shape, NO_EDGE, np.int32), np.full(shape, np.inf, np.float32)
+    snaps = Snaps(edge, np.zeros(shape, np.float32), distance_m, np.zeros((*shape, 2), np.float32))
     if len(network.segments):
         _snap_all(network.segments, network.grid, np.ascontiguousarray(positions, np.float64), snaps)
     return snaps
 
 
-@scan
+@lean
 def _snap_all(segments: Records, grid: Grid, positions: Floats, snaps: Snaps) -> None:
     for row in range(len(positions)):
         x, y = positions[row, 0], positions[row, 1]
@@ -46,7 +40,7 @@ def _snap_all(segments: Records, grid: Grid, positions: Floats, snaps: Snaps) ->
         # Until the last loop, `edge` holds segments and `distance_m` holds squares.
         for entry in range(grid.start[bucket], grid.start[bucket + 1]):
             index = grid.segments[entry]
-            squared = _foot(segments, index, x, y)[2]
+            squared = _foot(segments, index, x, y)[1]
             if squared <= SNAP_RADIUS_M**2 and squared < snaps.distance_m[row, MAX_SNAPS - 1]:
                 _rank(segments, snaps, row, index, squared)
         for k in range(MAX_SNAPS):
@@ -54,22 +48,22 @@ def _snap_all(segments: Records, grid: Grid, positions: Floats, snaps: Snaps) ->
             if index == NO_EDGE:
                 break
             segment = segments[index]
-            along_m, offset_m, squared = _foot(segments, index, x, y)
+            along_m, squared = _foot(segments, index, x, y)
             snaps.edge[row, k] = segment["edge"]
             snaps.along_m[row, k] = segment["along_m"] + along_m
-            snaps.offset_m[row, k], snaps.distance_m[row, k] = offset_m, math.sqrt(squared)
+            snaps.distance_m[row, k] = math.sqrt(squared)
             snaps.direction[row, k, 0], snaps.direction[row, k, 1] = segment["dx"], segment["dy"]
 
 
 @inlined
-def _foot(segments: Records, index: int, x: float, y: float) -> tuple[float, float, float]:
-    """How far along a segment its nearest point lies, the sideways offset, and the squared distance."""
+def _foot(segments: Records, index: int, x: float, y: float) -> tuple[float, float]:
+    """How far along a segment its nearest point lies, and the squared distance."""
     segment = segments[index]
     east, north = x - segment["x"], y - segment["y"]
     ahead_m = east * segment["dx"] + north * segment["dy"]
     offset_m = north * segment["dx"] - east * segment["dy"]
     along_m = min(max(ahead_m, 0.0), segment["length_m"])
-    return along_m, offset_m, offset_m**2 + (ahead_m - along_m) ** 2
+    return along_m, offset_m**2 + (ahead_m - along_m) ** 2
 
 
 @inlined

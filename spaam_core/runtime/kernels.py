@@ -3,26 +3,26 @@
 import hashlib
 import os
 import re
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 COMPILE_NOTICE = "The first run compiles the tracker, which takes a minute or two."
 
 # Reordered arithmetic is allowed; assuming that there are no infinities is not.
-_FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
+_ARITHMETIC = {"error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "reassoc"}}
 # numba's type stubs know only some of its options.
 _config: Any = numba.config
 _njit: Any = numba.njit
-_digests: dict[str, str] = {}
+_INLINED: Any = {"forceinline": True, "_nrt": False, **_ARITHMETIC}
 
 
 def kernel(function: F) -> F:
@@ -35,12 +35,38 @@ def inlined(function: F) -> F:
 
     Called from Python it runs as plain Python, which spares compiling an entry point for it.
     """
-    return register_jitable(forceinline=True, _nrt=False, error_model="numpy", fastmath=_FAST_MATH)(function)
+    return register_jitable(**_INLINED)(function)
 
 
-def scan(function: F) -> F:
+def lean(function: F) -> F:
     """A kernel that allocates no arrays, and so runs without reference counts on those it is given."""
     return _compile(function, _nrt=False)
+
+
+def dispatched(function: F) -> F:
+    """A function that calls the method of its name on its first argument, a named tuple, in kernels too."""
+    choose = overload(function, jit_options=_INLINED, strict=False)
+    choose(lambda *kinds: getattr(kinds[0].instance_class, function.__name__))
+    return function
+
+
+def folded(method: str) -> Callable[..., Any]:
+    """`fold(parts, tracks, subject, value)` passes a value through each part that has this method."""
+
+    def unroll(parts: Any, *_: Any) -> Any:  # numba cannot loop over a tuple of mixed types.
+        steps = {f"step{k}": getattr(part.instance_class, method, None) for k, part in enumerate(parts)}
+        used = [k for k in range(len(parts)) if steps[f"step{k}"]]
+        calls = "".join(f" value = step{k}(parts[{k}], tracks, subject, value)\n" for k in used)
+        exec(f"def fold(parts, tracks, subject, value):\n{calls} return value", steps)
+        return steps["fold"]
+
+    def fold(parts: Any, tracks: Any, subject: Any, value: Any) -> Any:
+        for part in parts:
+            value = getattr(part, method)(tracks, subject, value) if hasattr(part, method) else value
+        return value
+
+    overload(fold, jit_options=_INLINED, strict=False)(unroll)
+    return fold
 
 
 class _FirstCompile(event.Listener):
@@ -69,14 +95,11 @@ def _compile(function: F, **options: bool) -> F:
     # numba checks only a kernel's own file before it reuses cached code, although that code holds copies
     # of kernels from other files. A folder for each state of those files keeps stale code out.
     configured = _config.CACHE_DIR
-    root = configured or Path(
-        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "spaam", "kernels"
-    )
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = configured or Path(home, "spaam", "kernels")
     _config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
     try:
-        compiled = _njit(
-            nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=_FAST_MATH, **options
-        )(function)
+        compiled = _njit(nogil=True, no_cfunc_wrapper=True, **_ARITHMETIC, **options)(function)
         with suppress(RuntimeError):  # With nowhere to write, each process compiles for itself.
             compiled.enable_caching()
         return cast(F, compiled)
@@ -84,13 +107,24 @@ def _compile(function: F, **options: bool) -> F:
         _config.CACHE_DIR = configured
 
 
-def _digest(module_name: str) -> str:
-    """A hash of a module's source and of the spaam modules from which it imports names."""
-    if module_name not in _digests:
-        source = Path(sys.modules[module_name].__file__ or "").read_text("utf-8")
-        digest = hashlib.sha256(source.encode())
-        for name in re.findall(r"^from (spaam_[\w.]+) import", source, re.MULTILINE):
-            if not hasattr(sys.modules[name], "__path__"):  # No kernel uses what a package itself gives.
-                digest.update(_digest(name).encode())
-        _digests[module_name] = digest.hexdigest()[:16]
-    return _digests[module_name]
+def _digest(module: str) -> str:
+    """A hash of a module's source, of all that it imports from spaam, and of what that is IMPLEMENTED_IN."""
+    modules: set[str] = set()
+    waiting = [module]
+    while waiting:
+        if (name := waiting.pop()) not in modules:
+            modules.add(name)
+            waiting += _read(name)[1]
+    return hashlib.sha256("".join(_read(name)[0] for name in sorted(modules)).encode()).hexdigest()[:16]
+
+
+@cache
+def _read(module: str) -> tuple[str, list[str]]:
+    """A module's source, and the modules that it depends on. No kernel uses what a package itself gives."""
+    root = Path(__file__).parents[2]
+    path = root.joinpath(*module.split(".")).with_suffix(".py")
+    source = path.read_text("utf-8") if path.exists() else ""
+    needs = re.findall(r"^from (spaam_[\w.]+) import", source, re.MULTILINE)
+    for package in re.findall(r'^IMPLEMENTED_IN = "([\w.]+)"', source, re.MULTILINE):
+        needs += [f"{package}.{file.stem}" for file in root.joinpath(*package.split(".")).glob("*.py")]
+    return source, needs

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from spaam_core import Frame, Points, Tracker
-from spaam_core.association import spaam
+from spaam_core.cost.clutter import Clutter
+from spaam_core.cost.headway import Headway
 from spaam_core.data.projection import Projection
 from spaam_core.evaluation import evaluate
 from spaam_core.simulation import simulate
-from tests.core.traffic import film, hidden, members, road_map, run, stop_and_go, straight
+from tests.core.traffic import film, hidden, members, road_map, run, stop_and_go, straight, with_constants
 
 TIMES = np.arange(0, 40, 0.8)
 CROSSING = {"a": straight((-200, 0), (10, 0)), "b": straight((0, -240), (0, 12))}
@@ -42,7 +43,7 @@ def test_clutter_makes_no_tracks():
     assert members(run(frames)) == ["a", "b"]
 
 
-def test_a_band_of_clutter_that_sweeps_by_makes_few_tracks(monkeypatch):
+def test_a_band_of_clutter_that_sweeps_by_makes_few_tracks():
     rng, frames = np.random.default_rng(3), film(CROSSING, TIMES)
     for k in range(12, len(frames)):
         band = rng.uniform((-1000, 0), (1000, 30), (150, 2)) + np.array([0, 25.0 * (k - 20)])
@@ -52,8 +53,8 @@ def test_a_band_of_clutter_that_sweeps_by_makes_few_tracks(monkeypatch):
         return np.sum(run(frames).detection_id == "x")
 
     few = false_points()
-    monkeypatch.setattr(spaam, "TUNING", spaam.TUNING._replace(burst_gain=0.0))
-    assert few < 0.2 * false_points()
+    with with_constants(Clutter, burst_gain=0.0):
+        assert few < 0.2 * false_points()
 
 
 def test_dense_traffic_that_comes_into_view_is_no_burst_of_clutter():
@@ -88,7 +89,7 @@ def test_a_queue_that_waits_unseen_keeps_its_ids(wait_s):
     assert members(run(film(queue | passing, np.arange(0, 40 + wait_s, 0.8)))) == ["p", *sorted(queue)]
 
 
-def test_headway_keeps_chains_from_stepping_through_queues(monkeypatch):
+def test_headway_keeps_chains_from_stepping_through_queues():
     city = simulate(300, 80, fps=1, noise_m=0.8)
 
     def id_switches():
@@ -98,8 +99,8 @@ def test_headway_keeps_chains_from_stepping_through_queues(monkeypatch):
         return evaluate(city.truth().points, points).id_switches
 
     with_headway = id_switches()
-    monkeypatch.setattr(spaam, "TUNING", spaam.TUNING._replace(crowding=0.0))
-    assert with_headway < 0.85 * id_switches()
+    with with_constants(Headway, weight=0.0):
+        assert with_headway < 0.85 * id_switches()
 
 
 def test_a_wait_beyond_the_limit_starts_a_new_track():
@@ -114,13 +115,13 @@ def test_a_right_angle_turn_at_speed():
     assert members(run(film({"a": turning}, np.arange(0.5, 40)))) == ["a"]
 
 
-def test_split_detections_start_no_shadow_tracks():
+def test_split_detections_start_no_duplicate_tracks():
     rng = np.random.default_rng(3)
-    twins = {
+    splits = {
         f"{name}t": lambda t, vehicle=vehicle: vehicle(t) + np.array([4.0, 0]) if rng.random() < 0.6 else None
         for name, vehicle in list(CONVOY.items())[::3]
     }
-    points = run(film(CONVOY | twins, np.arange(0, 60, 0.8)))
+    points = run(film(CONVOY | splits, np.arange(0, 60, 0.8)))
     late = points[points.time > 30]
     assert len(set(late.track_id)) == len(CONVOY)
 

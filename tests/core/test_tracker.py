@@ -86,7 +86,7 @@ def test_same_tracks_for_any_workers_row_order_or_way_of_pushing(monkeypatch):
     scene = simulate(900, 24, fps=1, seed=7, lonlat=False, clutter=0.3)
     frames = list(scene.frames())
     expected = run(frames, scene.roads, workers=1, lag_s=8)
-    for module in ("spaam_core.run", "spaam_core.models.world"):
+    for module in ("spaam_core.tracker", "spaam_core.association.pricing"):
         monkeypatch.setattr(f"{module}.MIN_ROWS", 100)  # Cut this scene's frames as a large one's are.
     tracker, parts = Tracker(TrackerSettings(workers=3, lag_s=8), scene.roads), []
     for frame in frames:
@@ -125,7 +125,7 @@ def test_memory_does_not_grow_with_the_feed():
     for frame in simulate(40, 1500, fps=1, seed=8, lonlat=False).frames():
         tracker.push(frame)
         if frame.number % 20 == 0:
-            rows.append(len(tracker._run.buffer))
+            rows.append(len(tracker._buffer))
             sizes.append(len(tracker.snapshot(with_buffer=False)))
     assert max(rows[50:]) < 1.25 * max(rows[10:35])
     assert max(sizes[50:]) < 1.25 * max(sizes[10:35])

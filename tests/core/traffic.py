@@ -1,5 +1,7 @@
 """Small scenes whose answer is known. A detection's id names its vehicle."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
@@ -42,6 +44,22 @@ def run(frames, roads=None, lonlat=False, **settings):
     tracker = Tracker(TrackerSettings(**settings), roads, lonlat=lonlat)
     parts = [tracker.push(frame).points for frame in frames]
     return Points.concatenate([*parts, tracker.finish().points]).by_track()
+
+
+def tracker_after(frames):
+    tracker = Tracker()
+    for frame in frames:
+        tracker.push(frame)
+    return tracker
+
+
+def term_of(tracker, kind):
+    return next(term for term in tracker._method.model.terms if isinstance(term, kind))
+
+
+def with_constants(kind, **changes):
+    """A context in which a term's named tuple has other defaults."""
+    return patch.object(kind.__new__, "__defaults__", tuple((kind._field_defaults | changes).values()))
 
 
 def members(points):

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from spaam_core.paper.cost import Chain, link_features, load_chain, track_cost
+from spaam_core.association.interface import track_cost
+from spaam_core.paper.cost import Chain, PaperCost, link_features
 from tests.core.paper.toys import block_of, drive, roads
 
 EASTWARD = [(-500, 0), (500, 0)]
@@ -14,8 +15,8 @@ EASTWARD = [(-500, 0), (500, 0)]
 def cost_of(track, frames, network=None, rows=None, guard=False, **settings):
     block = block_of(track, network=network, paper_split_guard=guard, **settings)
     chain, rows = Chain.for_window(frames, block.weights), np.array(rows or range(len(track)), np.int32)
-    stretch = load_chain(chain, block.links, rows, block.weights.neighbours)
-    return track_cost(block.evidence, block.weights, chain, stretch, frames)[0]
+    cost = PaperCost(block.evidence, block.weights, chain, frames, block.weights.neighbours)
+    return track_cost(cost, block.links, rows)
 
 
 def test_a_flawless_track_costs_minus_one():

@@ -9,12 +9,12 @@ import pytest
 from benchmarks import paper as benchmark
 from benchmarks.paper_scenes import Scene
 from spaam_core import Frame, Points, Tracker, TrackerSettings
-from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.evaluation import evaluate
-from spaam_core.paper import make_method
+from spaam_core.paper.methods import make_method
 from spaam_core.simulation import simulate
-from tests.core.paper.toys import drive, roads, trellis_of
+from tests.core.paper.toys import drive, graph_of, roads
 
 ITERATIVE = ("mda-icm", "spaam-m", "spaam-em", "spaam-minus")
 METHODS = ("online", *ITERATIVE)
@@ -31,11 +31,11 @@ def run(frames, road_map=None, **settings):
     return Points.concatenate([tracker.push(frame).points for frame in frames] + [tracker.finish().points])
 
 
-def link_online(trellis, network):
+def link_online(graph, network):
     method = make_method(TrackerSettings(method="online"), network)
-    for frame in np.unique(trellis.frame):
-        first, end = np.searchsorted(trellis.frame, [frame, frame + 1])
-        method.link(Trellis(*(column[:end] for column in trellis[:-1]), 0), first, Work())
+    for frame in np.unique(graph.frame):
+        first, end = np.searchsorted(graph.frame, [frame, frame + 1])
+        method.link(LinkGraph(*(column[:end] for column in graph[:-1]), 0), first, Work())
 
 
 def convoy(rng):
@@ -75,16 +75,16 @@ def test_tracks_keep_their_ids_over_a_restart(scene, method):
 
 def test_the_online_tracker_coasts_through_misses_and_a_crossing():
     cars = [drive((0, 0), (12, 0), [0, 1, 2, 3, 6, 7, 8]), drive((60, -60), (0, 12), range(9)), {4: (300, 9)}]
-    trellis = trellis_of(*cars, linked=False)
-    link_online(trellis, roads())
-    np.testing.assert_array_equal(trellis.successor, trellis_of(*cars).successor)
+    graph = graph_of(*cars, linked=False)
+    link_online(graph, roads())
+    np.testing.assert_array_equal(graph.successor, graph_of(*cars).successor)
 
 
 def test_the_online_tracker_does_not_drive_against_a_one_way_road():
     def follower(network):
-        trellis = trellis_of({0: (0, 0)}, {1: (-8, 0)}, {1: (20, 0)}, linked=False)
-        link_online(trellis, network)
-        return trellis.successor[0]
+        graph = graph_of({0: (0, 0)}, {1: (-8, 0)}, {1: (20, 0)}, linked=False)
+        link_online(graph, network)
+        return graph.successor[0]
 
     assert (follower(roads()), follower(roads([(-99, 0), (99, 0)]))) == (1, 2)
 
@@ -93,12 +93,12 @@ def test_the_online_tracker_does_not_drive_against_a_one_way_road():
 def test_spaam_mends_most_of_the_online_trackers_aliasing(method):
     rng = np.random.default_rng(0)
     cars = convoy(rng)
-    truth, trellis, work = trellis_of(*cars).successor, trellis_of(*cars, linked=False), Work()
-    link_online(trellis, roads())
-    online = trellis.successor.copy()
-    make_method(TrackerSettings(method=method), roads()).reestimate(trellis, rng, FULL_EFFORT, work)
-    assert (trellis.successor != truth).sum() < (online != truth).sum() / 2
-    assert work.links_changed == (trellis.successor != online).sum()
+    truth, graph, work = graph_of(*cars).successor, graph_of(*cars, linked=False), Work()
+    link_online(graph, roads())
+    online = graph.successor.copy()
+    make_method(TrackerSettings(method=method), roads()).reestimate(graph, rng, FULL_EFFORT, work)
+    assert (graph.successor != truth).sum() < (online != truth).sum() / 2
+    assert work.links_changed == (graph.successor != online).sum()
     assert work.links_dissolved > 0 and work.solves and work.stage_seconds["solve"] > 0
 
 
@@ -107,14 +107,14 @@ def test_effort_scales_the_work_and_published_links_stay(method):
     columns = []
     for effort in (0, 1, FULL_EFFORT):
         rng = np.random.default_rng(0)
-        trellis, work = trellis_of(*convoy(rng), linked=False)._replace(first_open=120), Work()
-        link_online(trellis, roads())
-        published = trellis.predecessor[:120].copy()
-        make_method(TrackerSettings(method=method), roads()).reestimate(trellis, rng, effort, work)
-        np.testing.assert_array_equal(trellis.predecessor[:120], published)
-        heads = np.flatnonzero(trellis.predecessor != NONE)
-        np.testing.assert_array_equal(trellis.successor[trellis.predecessor[heads]], heads)
-        assert len(heads) == (trellis.successor != NONE).sum()
+        graph, work = graph_of(*convoy(rng), linked=False)._replace(first_open=120), Work()
+        link_online(graph, roads())
+        published = graph.predecessor[:120].copy()
+        make_method(TrackerSettings(method=method), roads()).reestimate(graph, rng, effort, work)
+        np.testing.assert_array_equal(graph.predecessor[:120], published)
+        heads = np.flatnonzero(graph.predecessor != NONE)
+        np.testing.assert_array_equal(graph.successor[graph.predecessor[heads]], heads)
+        assert len(heads) == (graph.successor != NONE).sum()
         columns.append(sum(solve.columns for solve in work.solves))
     assert 0 == columns[0] < columns[1]
     assert columns[1] < columns[2] or method == "spaam-minus"  # which only shortens its one window

@@ -13,7 +13,7 @@ from spaam_core.paper.adjacency import Pairs, reachable
 from spaam_core.paper.cost import Chain, load_chain, track_cost
 from spaam_core.paper.search import draw_dissolved, hierarchy, icm_sweep, spaam_iteration
 from spaam_core.paper.windows import Windows, associate, total_cost
-from tests.core.paper.toys import block_of, drive, roads, trellis_of
+from tests.core.paper.toys import block_of, drive, graph_of, roads
 
 
 def tracks_of(block):
@@ -63,7 +63,7 @@ def test_upper_levels_keep_short_and_long_tracks_whole(size):
     cars.append(drive((0, -900), (7, 7), [f for f in range(90) if f % 7 != 3]))
     block = block_of(*cars)
     spaam_iteration(block, size, block.open_links(), Work())
-    np.testing.assert_array_equal(block.links.successor, trellis_of(*cars).successor)
+    np.testing.assert_array_equal(block.links.successor, graph_of(*cars).successor)
 
 
 def test_as_printed_the_cost_cuts_a_short_track_at_a_seam():

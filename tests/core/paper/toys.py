@@ -3,7 +3,7 @@
 import numpy as np
 
 from spaam_core import RoadMap, TrackerSettings
-from spaam_core.buffer.graph import NONE, Trellis
+from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.data.projection import Projection
 from spaam_core.paper.block import Block
 from spaam_core.roads.network import build_network
@@ -28,7 +28,7 @@ def drive(start, velocity, frames):
     return {frame: tuple(np.add(start, np.multiply(velocity, frame))) for frame in frames}
 
 
-def trellis_of(*tracks, linked=True):
+def graph_of(*tracks, linked=True):
     """Each track maps frames to positions."""
     rows = sorted((frame, number, *at) for number, track in enumerate(tracks) for frame, at in track.items())
     table = np.array(rows, float)
@@ -37,8 +37,8 @@ def trellis_of(*tracks, linked=True):
         own = np.flatnonzero(table[:, 1] == number)
         successor[own[:-1]], predecessor[own[1:]] = own[1:], own[:-1]
     frame = table[:, 0].astype(np.int64)
-    return Trellis(table[:, 2:].copy(), frame * 1.0, frame, predecessor, successor, np.ones(len(rows)), 0)
+    return LinkGraph(table[:, 2:].copy(), frame * 1.0, frame, predecessor, successor, np.ones(len(rows)), 0)
 
 
 def block_of(*tracks, linked=True, network=None, **settings):
-    return Block(trellis_of(*tracks, linked=linked), network or roads(), TrackerSettings(**settings))
+    return Block(graph_of(*tracks, linked=linked), network or roads(), TrackerSettings(**settings))

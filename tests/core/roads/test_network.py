@@ -57,10 +57,10 @@ def test_roads_are_cut_at_junctions_only():
     assert network.edges["length_m"].tolist() == [30, 20, 0, 40, 10, 40]
 
 
-def test_snap_gives_place_side_and_direction():
+def test_snap_gives_place_and_direction():
     snaps = snap(network_of([[(0, 0), (100, 0), (100, 100)]]), np.array([[97.0, 40.0], [50.0, -20.5]]))
     assert snaps.edge.tolist() == [[0, NO_EDGE, NO_EDGE, NO_EDGE], [NO_EDGE] * 4]
-    assert (snaps.along_m[0, 0], snaps.offset_m[0, 0], snaps.distance_m[0, 0]) == (140, 3, 3)
+    assert (snaps.along_m[0, 0], snaps.distance_m[0, 0]) == (140, 3)
     assert snaps.direction[0, 0].tolist() == [0, 1]
 
 

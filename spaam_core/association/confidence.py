@@ -1,0 +1,248 @@
+"""The chance that each link is right, given the rest of the tracks.
+
+A link competes with the other links that its two ends could make. Belief propagation over those rivals
+(Williams and Lau, "Approximate evaluation of marginal association probabilities with belief propagation",
+2014) gives its marginal probability. To that is added the doubt that one detection alone is the wrong one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.association.gating import Heads, gather, is_loose, make_found, may_resume
+from spaam_core.association.interface import Cost, end_cost, link_cost
+from spaam_core.association.pieces import Window
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints
+from spaam_core.motion.filter import load
+from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, Tracks
+from spaam_core.runtime.kernels import inlined, kernel, lean
+
+# The incumbent and its best rivals.
+_LINKS = 4
+_ROUNDS = 6
+# A rival that costs this much more than the incumbent is not followed further.
+_FAR_WORSE = 8.0
+# What a track's second and third detection cost more than they would in a settled track.
+_UNSETTLED = 3.0
+# Costs are divided by it, since successive errors are not independent.
+_TEMPERATURE = 1.7
+# The power of the published odds, for the rivals that were not weighed.
+_ODDS_POWER = 0.7
+# Below this, a link's rivals are not sought again.
+_SETTLED_DOUBT = 0.02
+
+
+class Rivals(NamedTuple):
+    """For each tail, links to heads, with their odds against no link. The incumbent comes first."""
+
+    tails: Ints
+    heads: Ints
+    odds: Floats
+    swap_odds: Floats  # that another detection, or none, should take the place of the incumbent's head
+
+
+@kernel
+def contenders(tracks: Tracks, window: Window) -> tuple[Rivals, Ints]:
+    """Room for the rivals of the window's links, and the heads in play.
+
+    Lone detections are many and hardly compete as tails, so they are left out.
+    """
+    first, end, reach = window.first, window.end, window.reach
+    tails, heads = np.empty(end, np.int32), np.empty(len(tracks.horizon) - first, np.int32)
+    count, first_t = 0, tracks.detections[first].t
+    for row in range(end):
+        after = tracks.successor[row]
+        loose = (after == NONE) & (tracks.horizon[row] >= first_t) & (tracks.predecessor[row] != NONE)
+        tails[count] = row
+        count += (after >= first) | loose
+    rivals = Rivals(
+        tails[:count], np.empty((count, _LINKS), np.int32), np.empty((count, _LINKS)), np.empty(count)
+    )
+    count = 0
+    for row in range(first, len(tracks.horizon)):
+        if tracks.predecessor[row] < end and (row < reach or may_resume(tracks, row)):
+            heads[count] = row
+            count += 1
+    return rivals, heads[:count]
+
+
+@kernel
+def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first: int, end: int) -> None:
+    found = make_found()
+    for k in range(first, end):
+        tail = rivals.tails[k]
+        after, here = tracks.successor[tail], tracks.detections[tail]
+        for slot in range(_LINKS):
+            rivals.heads[k, slot], rivals.odds[k, slot] = NONE, 0.0
+        rivals.heads[k, 0], rivals.swap_odds[k] = after, 0.0
+        ending = end_cost(cost, tracks, load(tracks.motion, tail), tail)
+        if after != NONE:
+            kept = _stored_cost(tracks, cost, after)
+            rivals.odds[k, 0] = _odds(kept - _alone_cost(tracks, cost, after) - ending)
+        if here.doubt < _SETTLED_DOUBT and (after != NONE or tracks.motion[tail, 0] < 3):
+            continue
+        m, far = load(tracks.motion, tail), is_loose(tracks, tail)
+        scans = NEAR_SCANS if m.seen > 1 else 2
+        if not far:
+            scans = min(scans, tracks.detections[after].scan - here.scan + 1)
+        for choice in range(gather(tracks, heads, m, tail, scans, far, found)):
+            if found.rows[choice] != after:
+                _try_rival(tracks, cost, rivals, k, found.rows[choice], ending)
+
+
+@inlined
+def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, ending: float) -> None:
+    """Weigh `head` as the start of its own piece, and as a stand-in for the incumbent's head alone."""
+    tail, after = rivals.tails[k], rivals.heads[k, 0]
+    then = NONE if after == NONE else tracks.successor[after]
+    own = ending if after == NONE else _stored_cost(tracks, cost, after)
+    for role in range(2):
+        if role == 1:
+            if then == NONE or tracks.detections[head].scan >= tracks.detections[then].scan:
+                return
+            par = own - _release_cost(tracks, head, after)
+        elif head == then:
+            par = _stored_cost(tracks, cost, head) + tracks.detections[after].step
+        else:
+            par = min(_stored_cost(tracks, cost, head), _alone_cost(tracks, cost, head))
+            par += ending if after == NONE else max(tracks.detections[after].step + 3.0, 0.0)
+        onward = then if role else tracks.successor[head]
+        total = _chain_cost(tracks, cost, tail, head, onward, par + _FAR_WORSE)
+        if total > par + _FAR_WORSE:
+            continue
+        if role == 1 or head == then:
+            rivals.swap_odds[k] += _odds(total - par)
+        else:
+            _keep_best(rivals, k, head, _odds(total - _alone_cost(tracks, cost, head) - ending))
+
+
+@inlined
+def _chain_cost(tracks: Tracks, cost: Cost, tail: int, head: int, then: int, limit: float) -> float:
+    """The cost of going from `tail` to `head`, then to `then` and on along the incumbent links."""
+    m, total = load(tracks.motion, tail), 0.0
+    for step in range(LOOKAHEAD):
+        if total + _least_cost(tracks, head, then, LOOKAHEAD - step) > limit:
+            return np.inf
+        paid, m = link_cost(cost, tracks, m, tail, head)
+        total += paid
+        if then == NONE:
+            return total + end_cost(cost, tracks, m, head)
+        tail, head, then = head, then, tracks.successor[then]
+    return total
+
+
+@inlined
+def _least_cost(tracks: Tracks, head: int, then: int, steps: int) -> float:
+    """What the rest of a chain would cost if it fitted perfectly."""
+    perfect = math.log(2.0 * math.pi * 1.5 * tracks.dynamics.noise)
+    further = 0.0 if then == NONE else (steps - 1) * min(tracks.detections[then].clutter + perfect, 0.0)
+    return tracks.detections[head].clutter + perfect + further
+
+
+@inlined
+def _stored_cost(tracks: Tracks, cost: Cost, row: int) -> float:
+    """What `_chain_cost` gives for the incumbent link into this row."""
+    total = 0.0
+    for _ in range(LOOKAHEAD):
+        total += tracks.detections[row].step
+        if tracks.successor[row] == NONE:
+            return total + end_cost(cost, tracks, load(tracks.motion, row), row)
+        row = tracks.successor[row]
+    return total
+
+
+@inlined
+def _alone_cost(tracks: Tracks, cost: Cost, row: int) -> float:
+    """The same if the row had no predecessor."""
+    if tracks.successor[row] == NONE:
+        return 0.0
+    total = _stored_cost(tracks, cost, row)
+    if tracks.predecessor[row] == NONE:
+        return total
+    unsettled = _UNSETTLED if tracks.motion[row, 0] > 2 else 0.5 * _UNSETTLED
+    alone = total - tracks.detections[row].step + tracks.detections[row].birth + unsettled
+    return min(alone, 0.0) if tracks.successor[tracks.successor[row]] == NONE else alone
+
+
+@inlined
+def _release_cost(tracks: Tracks, head: int, incumbent: int) -> float:
+    """About what `head`'s track pays if it loses `head`: it misses a frame, or takes the incumbent."""
+    if tracks.predecessor[head] == NONE and tracks.successor[head] == NONE:
+        return 0.0
+    a, b = tracks.detections[head], tracks.detections[incumbent]
+    missed = -a.step - math.log(tracks.gaps[2, 0])
+    if a.scan != b.scan:
+        return missed
+    return min(missed, ((a.x - b.x) ** 2 + (a.y - b.y) ** 2) / (4.0 * tracks.dynamics.noise + 0.5))
+
+
+@inlined
+def _odds(total: float) -> float:
+    return math.exp(min(max(-total / _TEMPERATURE, -60.0), 25.0))
+
+
+@inlined
+def _keep_best(rivals: Rivals, k: int, head: int, odds: float) -> None:
+    worst = 1
+    for slot in range(2, _LINKS):
+        if rivals.odds[k, slot] < rivals.odds[k, worst]:
+            worst = slot
+    if odds > rivals.odds[k, worst]:
+        rivals.heads[k, worst], rivals.odds[k, worst] = head, odds
+
+
+@kernel
+def marginals(rivals: Rivals, first: int, end: int) -> Floats:
+    """For each tail, the chance of its incumbent link, or of any link if it has none.
+
+    The heads are rows `first` to `end`.
+    """
+    claims = np.zeros_like(rivals.odds)  # each tail's message to each of its heads
+    demand = np.ones(end - first)  # 1 and the sum of the messages to each head
+    offer, chance = np.empty(_LINKS), np.empty(len(rivals.tails))
+    for _ in range(_ROUNDS):
+        for k in range(len(rivals.tails)):
+            total = 1.0
+            for slot in range(_LINKS):
+                head, offer[slot] = rivals.heads[k, slot], 0.0
+                if head != NONE:
+                    offer[slot] = rivals.odds[k, slot] / max(demand[head - first] - claims[k, slot], 1.0)
+                    total += offer[slot]
+            for slot in range(_LINKS):
+                if rivals.heads[k, slot] != NONE:
+                    claim = rivals.odds[k, slot] / max(total - offer[slot], 1.0)
+                    demand[rivals.heads[k, slot] - first] += claim - claims[k, slot]
+                    claims[k, slot] = claim
+            chance[k] = 1.0 - 1.0 / total if rivals.heads[k, 0] == NONE else offer[0] / total
+    return chance
+
+
+@lean
+def record(tracks: Tracks, rivals: Rivals, chance: Floats) -> None:
+    """Set the confidence of the tails' links, and the doubt about each tail."""
+    for k in range(len(chance)):
+        if rivals.heads[k, 0] != NONE:
+            tracks.confidence[rivals.heads[k, 0]] = chance[k]
+    for k in range(len(chance)):
+        here, head = tracks.detections[rivals.tails[k]], rivals.heads[k, 0]
+        if head == NONE:
+            awaits_frames = here.scan >= tracks.newest_scan - NEAR_SCANS
+            here.doubt = max(chance[k], 2.0 * _SETTLED_DOUBT * awaits_frames)
+            continue
+        tracks.confidence[head] /= 1.0 + rivals.swap_odds[k]
+        if tracks.detections[head].scan < tracks.newest_scan:
+            here.doubt = 1.0 - tracks.confidence[head]
+        if tracks.successor[head] != NONE and head <= rivals.tails[-1]:
+            tracks.confidence[tracks.successor[head]] /= 1.0 + rivals.swap_odds[k]
+
+
+@lean
+def calibrate(tracks: Tracks, first: int, end: int) -> None:
+    """From a link's probability under the model to the confidence that is published."""
+    for row in range(first, end):
+        if tracks.predecessor[row] != NONE:
+            believed = min(max(tracks.confidence[row], 1e-6), 1.0 - 1e-9)
+            odds = (believed / (1.0 - believed)) ** _ODDS_POWER
+            tracks.confidence[row] = odds / (1.0 + odds)

@@ -1,0 +1,89 @@
+"""Keeps each row's filtered state and prices up to date with its links and with what has been learnt."""
+
+import math
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from spaam_core.association.interface import BIRTHS, CLUTTER, DENSITY, Cost, CostModel, link_cost, start_cost
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints, Records
+from spaam_core.motion.filter import load, save
+from spaam_core.motion.tracks import Tracks, patience_s
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.threads import MIN_ROWS, Workers
+from spaam_core.sensor.scans import Scans
+
+
+class Pricing:
+    def __init__(self, scans: Scans, model: CostModel, workers: Workers) -> None:
+        self._buffer, self._scans, self._model, self._workers = scans.buffer, scans, model, workers
+        self._buffer.add_column("stale", np.int32)
+
+    def admit(self, first: int, birth_discount: float) -> None:
+        self._model.admit(first)
+        self.price(first, len(self._buffer), birth_discount)
+        self._buffer["stale"][first:] = 1
+        self.refilter(first)
+
+    def renew(self, first: int, end: int, birth_discount: float) -> None:
+        """Price these rows and their links by what is known now."""
+        buffer, spans = self._buffer, self._spans(first, end)
+
+        def reprice(k: int) -> None:
+            self._model.review(*spans[k])
+            self.price(*spans[k], birth_discount)
+
+        self._workers.each(reprice, len(spans))
+        buffer["stale"][first:end] = 2
+        refilter = partial(_refilter, self._scans.tracks, self._model.kernel(), buffer["stale"])
+        for start, stop in spans:
+            if buffer["frame"][start] == buffer["frame"][stop - 1]:  # No row depends on another.
+                self._workers.over_range(refilter, stop, start, MIN_ROWS)
+            else:
+                refilter(start, stop)
+        refilter(end, len(buffer))
+
+    def price(self, first: int, end: int, birth_discount: float) -> None:
+        self._model.rate(first, end, rates := np.zeros((end - first, 3)))
+        _set_prices(self._buffer["detection"][first:end], rates, birth_discount)
+
+    def refilter(self, first: int) -> None:
+        _refilter(self._scans.tracks, self._model.kernel(), self._buffer["stale"], first, len(self._buffer))
+
+    def _spans(self, first: int, end: int) -> list[tuple[int, int]]:
+        """These rows, cut between frames into parts that are each worth a thread."""
+        cuts = [first]
+        for start in self._buffer.frame_starts().tolist():
+            if cuts[-1] + MIN_ROWS <= start <= end - MIN_ROWS:
+                cuts.append(start)
+        return list(pairwise([*cuts, end])) if first < end else []
+
+
+@lean
+def _set_prices(detections: Records, rates: Floats, birth_discount: float) -> None:
+    for row in range(len(detections)):
+        here = detections[row]
+        here.clutter = math.log(rates[row, CLUTTER])
+        here.birth = here.clutter - math.log(rates[row, DENSITY] * rates[row, BIRTHS]) - birth_discount
+
+
+@lean
+def _refilter(tracks: Tracks, cost: Cost, stale: Ints, first: int, end: int) -> None:
+    """Filter again along the links. A row that is `stale` by k is renewed with the k - 1 rows after it."""
+    for row in range(first, end):
+        if stale[row] == 0:
+            continue
+        here, before, after = tracks.detections[row], tracks.predecessor[row], tracks.successor[row]
+        if before == NONE:
+            here.step, m = start_cost(cost, tracks, row)
+        else:
+            here.step, m = link_cost(cost, tracks, load(tracks.motion, before), before, row)
+        save(tracks.motion, row, m)
+        tracks.horizon[row] = here.t + patience_s(tracks, m)
+        if stale[row] > 2:
+            here.doubt = 1.0
+        if after != NONE:
+            stale[after] = max(stale[after], stale[row] - 1)
+        stale[row] = 0

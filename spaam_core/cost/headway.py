@@ -1,0 +1,78 @@
+"""Fast vehicles keep their distance.
+
+In a queue, a chain that steps one car along at each frame is smoother than the cars themselves, which
+stop and start. What gives it away is its speed, with neighbours a car's length ahead and behind.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.cost.term import Link, Outcome, Term
+from spaam_core.data.arrays import Ints, Records
+from spaam_core.motion.tracks import Tracks
+from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.sensor.neighbours import MAX_NEIGHBOURS, REACH_M
+
+# A detection's `crowd` has a bit for each of this many directions: whether a neighbour lies that way.
+_SECTORS = 32
+_ALL_SECTORS = (1 << _SECTORS) - 1
+# A nearer neighbour is in the next lane, or is the same vehicle.
+_CAR_LENGTH_M = 4.5
+# Below the first speed any headway will do; at the second, one of a car's length is fully against a link.
+_CRAWL_MPS = 3.5
+_CRUISE_MPS = 6.5
+
+
+class Headway(NamedTuple):
+    crowd: Ints
+    weight: float = 3.5
+
+    @inlined
+    def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
+        """Count the close neighbours ahead of and behind the link's ends, if it is too fast for them."""
+        a, b, squared_m = self.crowd[link.tail], self.crowd[link.head], link.dx**2 + link.dy**2
+        if a == 0 or b == 0 or squared_m < (_CRAWL_MPS * link.dt) ** 2:
+            return outcome
+        ahead = _sector(link.dx, link.dy)
+        behind = (ahead + _SECTORS // 2) % _SECTORS
+        count = (a >> ahead & 1) + (a >> behind & 1) + (b >> ahead & 1) + (b >> behind & 1)
+        haste = min((math.sqrt(squared_m) / link.dt - _CRAWL_MPS) / (_CRUISE_MPS - _CRAWL_MPS), 1.0)
+        return outcome[0] / (1.0 + (self.weight * max(count * haste - 1.0, 0.0)) ** 2), outcome[1]
+
+
+class HeadwayTerm(Term):
+    def start(self) -> None:
+        self.buffer.add_column("crowd", np.int64)
+
+    def kernel(self) -> Headway:
+        return Headway(self.buffer["crowd"])
+
+    def admit(self, first: int) -> None:
+        self.buffer["crowd"][first:] = 0
+        _find_crowds(self.buffer["detection"][first:], self.buffer["crowd"][first:])
+
+
+@lean
+def _find_crowds(detections: Records, crowd: Ints) -> None:
+    for row in range(len(detections)):
+        for other in range(row + 1, min(row + MAX_NEIGHBOURS, len(detections))):
+            dx, dy = detections[other].x - detections[row].x, detections[other].y - detections[row].y
+            if not 0.0 <= dx < REACH_M:
+                break
+            if _CAR_LENGTH_M**2 < dx * dx + dy * dy < REACH_M**2:
+                crowd[row] |= _around(_sector(dx, dy))
+                crowd[other] |= _around(_sector(dx, dy) + _SECTORS // 2)
+
+
+@inlined
+def _sector(dx: float, dy: float) -> int:
+    return int(math.atan2(dy, dx) / (2.0 * math.pi) * _SECTORS + _SECTORS + 0.5) % _SECTORS
+
+
+@inlined
+def _around(sector: int) -> int:
+    """The bits of a sector and of the two beside it."""
+    bits = 7 << (sector + _SECTORS - 1) % _SECTORS
+    return (bits | bits >> _SECTORS) & _ALL_SECTORS

@@ -1,0 +1,62 @@
+"""The default track cost: minus the log of how much likelier its detections are as a vehicle than as clutter.
+
+A detection on its own is clutter, and costs nothing.
+"""
+
+import math
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from spaam_core.association.interface import CostModel
+from spaam_core.cost.term import Absence, Link, Outcome, Term
+from spaam_core.motion.filter import Motion, first_sight
+from spaam_core.motion.tracks import Tracks
+from spaam_core.roads.network import RoadNetwork
+from spaam_core.runtime.kernels import folded
+from spaam_core.sensor.scans import Scans
+
+# The files of this folder that are terms, in the order in which they apply. `gaps.py` has `GapsTerm`.
+TERMS = ("motion", "roads", "flow", "headway", "gaps", "stops", "clutter", "splits")
+
+_IMPOSSIBLE = 1e-30
+_link, _end = folded("link"), folded("end")
+
+
+class Likelihood(NamedTuple):
+    """Implements `association.interface.Cost`."""
+
+    terms: tuple[Any, ...]
+
+    def start_cost(self, tracks: Tracks, row: int) -> Outcome:
+        return tracks.detections[row].birth, first_sight()
+
+    def link_cost(self, tracks: Tracks, m: Motion, tail: int, head: int) -> Outcome:
+        a, b = tracks.detections[tail], tracks.detections[head]
+        dx, dy, dt = b.x - a.x, b.y - a.y, b.t - a.t
+        directed = dt <= tracks.max_gap_s and (m.seen < 2.0 or dx * dx + dy * dy > 6.0 * dt * dt)
+        link = Link(m, tail, head, dx, dy, dt, b.scan - a.scan, directed)
+        density, after = _link(self.terms, tracks, link, (0.0, m))
+        return b.clutter - math.log(density + _IMPOSSIBLE), after
+
+    def end_cost(self, tracks: Tracks, m: Motion, row: int) -> float:
+        if m.seen < 2.0:
+            return -tracks.detections[row].birth
+        return -math.log(min(1.0, _end(self.terms, tracks, Absence(row, m.vx * m.vx + m.vy * m.vy), 0.0)))
+
+
+def _in_turn(method: str) -> Any:
+    return lambda self, *arguments: [getattr(term, method)(*arguments) for term in self.terms]
+
+
+class LikelihoodModel(CostModel):
+    """Passes each call to its terms, in turn."""
+
+    def __init__(self, scans: Scans, network: RoadNetwork) -> None:
+        kinds = (getattr(import_module(f"{__package__}.{name}"), f"{name.title()}Term") for name in TERMS)
+        self.terms: list[Term] = [kind(scans, network) for kind in kinds]
+
+    def kernel(self) -> Likelihood:
+        return Likelihood(tuple(kernel for term in self.terms if (kernel := term.kernel())))
+
+    admit, review, rate, learn = map(_in_turn, ("admit", "review", "rate", "learn"))
+    conclude, remember, recall = map(_in_turn, ("conclude", "remember", "recall"))

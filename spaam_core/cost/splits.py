@@ -1,0 +1,53 @@
+"""Splits: a detection close to a vehicle may be its second, and a track of those is a duplicate."""
+
+from spaam_core.association.interface import CLUTTER
+from spaam_core.buffer.graph import NONE
+from spaam_core.cost.term import Term
+from spaam_core.data.arrays import Floats, Ints, Records
+from spaam_core.motion.tracks import Tracks, in_track
+from spaam_core.runtime.kernels import lean
+from spaam_core.sensor.neighbours import find_duplicates
+
+
+class SplitsTerm(Term):
+    gain = 1.7  # since some second detections are tracked, and so not counted
+    duplicate_density = 0.041  # the clutter per m² that a duplicate stands for
+    doubt = 0.35  # the chance that the other of two close detections is the vehicle
+
+    @property
+    def _certainty(self) -> float:
+        """From 0 to 1, how sure it is that this detector splits vehicles."""
+        return min(self.scans.sensor.splits / 0.025, 1.0) ** 3
+
+    def review(self, first: int, end: int) -> None:
+        find_duplicates(self.scans.tracks, self.buffer["neighbour"], first, end)
+        _find_queues(self.scans.tracks, self.buffer["neighbour"], first, end, self.buffer["may_stand"])
+
+    def rate(self, first: int, end: int, rates: Floats) -> None:
+        gains = self.gain * self.scans.sensor.splits, self.duplicate_density * self._certainty
+        _add_clutter(self.buffer["neighbour"][first:end], rates, *gains)
+
+    def conclude(self, first: int, end: int) -> None:
+        _doubt(self.scans.tracks, self.buffer["neighbour"], first, end, self.doubt * self._certainty)
+
+
+@lean
+def _add_clutter(neighbours: Records, rates: Floats, per_split: float, per_duplicate: float) -> None:
+    for row in range(len(rates)):
+        rates[row, CLUTTER] += per_split * neighbours[row].split + per_duplicate * neighbours[row].duplicate
+
+
+@lean
+def _doubt(tracks: Tracks, neighbours: Records, first: int, end: int, doubt: float) -> None:
+    for row in range(first, end):
+        if tracks.predecessor[row] != NONE:
+            split = max(neighbours[row].split, neighbours[tracks.predecessor[row]].split)
+            tracks.confidence[row] *= 1.0 - doubt * split / (split + 0.0014)  # half at about 6 m
+
+
+@lean
+def _find_queues(tracks: Tracks, neighbours: Records, first: int, end: int, may_stand: Ints) -> None:
+    """Mark the rows that have a tracked neighbour a vehicle's distance away, as in a queue."""
+    for row in range(first, end):
+        other = row + neighbours[row].offset
+        may_stand[row] = other != row and first <= other < end and in_track(tracks, other)

@@ -1,0 +1,1 @@
+"""What is learnt about the ground, square by square."""

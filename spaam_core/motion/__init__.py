@@ -1,0 +1,1 @@
+"""How vehicles move, and the filtered tracks that every kernel above reads."""

@@ -1,0 +1,236 @@
+"""How vehicles move: a Kalman filter along and across the direction of travel.
+
+Each axis has a position and a velocity. At every step an axis is either calm or in a
+manoeuvre (braking, a bend, a lane change, a badly placed detection); the two updates are merged by their
+probabilities. That gives the heavy tails of real traffic at the price of one filter. A turn at a corner is
+too sharp for any linear model, and restarts the filter.
+"""
+
+import math
+from typing import NamedTuple
+
+from spaam_core.data.arrays import Floats
+from spaam_core.runtime.kernels import inlined
+
+
+class Noise(NamedTuple):
+    """The process noise of one axis in one mode."""
+
+    acceleration: float  # m²/s³, white
+    standing_share: float  # of it, left at a standstill
+    rolling_mps: float  # the speed at which half of the rest is back
+    steady_mps: float  # the speed at which it has halved again
+
+
+class Agility(NamedTuple):
+    calm: Noise
+    manoeuvre: Noise
+    manoeuvre_share: float
+    persistence: float  # what a manoeuvre adds to that share for the next step
+    jump: float  # m², of a move in a manoeuvre that changes no velocity
+    outlier: float  # m², of a detection's further error in a manoeuvre
+
+
+class Turning(NamedTuple):
+    rate: float  # turns a second, at low speed
+    top_mps: float  # the speed at which that has halved
+    chord_share: float  # of the distance driven, that lies between the two detections
+    chord_spread: float  # as a share of that distance
+    restart_mps: float  # the uncertainty of the velocity after it
+    heading_inertia_mps: float  # below this speed, noise cannot turn the heading round
+    reverse_share: float  # of a slow backward velocity that is believed
+
+
+class Dynamics(NamedTuple):
+    """The constants were fitted to true tracks by maximum likelihood, and then to the tracking scores."""
+
+    noise: float  # m², of a detection on each axis
+    timing: float = 0.01**2  # s², of a detection's time: what registration cannot remove
+    along: Agility = Agility(Noise(1.4, 0.01, 2.0, 5.2), Noise(55.0, 0.02, 2.2, 13.0), 0.12, 0.57, 2.4, 0.64)
+    across: Agility = Agility(
+        Noise(0.11, 0.01, 9.0, 5.0), Noise(37.0, 0.005, 2.7, 75.0), 0.099, 0.75, 1.4, 0.63
+    )
+    turning: Turning = Turning(0.0044, 22.0, 0.88, 0.11, 3.6, 6.2, 0.4)
+    gate_sigmas: float = 3.3
+    stop_mps: float = 5.4  # the speed at which a vehicle is half as likely to stop as a crawling one
+
+
+class Spread(NamedTuple):
+    """The covariance of position and velocity on one axis."""
+
+    pp: float
+    pv: float
+    vv: float
+    unrest: float  # the chance that the last step was a manoeuvre
+
+
+class Motion(NamedTuple):
+    """A vehicle's state at a detection. Its position is relative to that detection."""
+
+    seen: float  # detections so far; after the first there is no velocity yet
+    x: float
+    y: float
+    vx: float
+    vy: float
+    ux: float  # the heading, which outlasts a stop
+    uy: float
+    along: Spread
+    across: Spread
+
+
+class Gate(NamedTuple):
+    """An ellipse along the heading, relative to the last detection."""
+
+    x: float
+    y: float
+    along_m: float
+    across_m: float
+
+
+MOTION_SIZE = 15
+# Detections are counted this far, by when a filter has settled.
+MAX_SEEN = 8.0
+
+
+@inlined
+def load(store: Floats, row: int) -> Motion:
+    s = store[row]  # Adding zero widens each single-precision number.
+    along = Spread(s[7] + 0.0, s[8] + 0.0, s[9] + 0.0, s[10] + 0.0)
+    across = Spread(s[11] + 0.0, s[12] + 0.0, s[13] + 0.0, s[14] + 0.0)
+    x, y, vx, vy = s[1] + 0.0, s[2] + 0.0, s[3] + 0.0, s[4] + 0.0
+    return Motion(s[0] + 0.0, x, y, vx, vy, s[5] + 0.0, s[6] + 0.0, along, across)
+
+
+@inlined
+def save(store: Floats, row: int, m: Motion) -> None:
+    s = store[row]
+    s[0], s[1], s[2], s[3], s[4], s[5], s[6] = m[:7]
+    s[7], s[8], s[9], s[10] = m.along
+    s[11], s[12], s[13], s[14] = m.across
+
+
+@inlined
+def first_sight() -> Motion:
+    nothing = Spread(0.0, 0.0, 0.0, 0.0)
+    return Motion(1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, nothing, nothing)
+
+
+@inlined
+def from_step(dynamics: Dynamics, seen: float, dx: float, dy: float, dt: float, doubt_mps: float) -> Motion:
+    """The state from the last two detections alone, which lie `dx, dy` apart."""
+    noise = dynamics.noise
+    spread = Spread(noise, noise / dt, 2.0 * noise / (dt * dt) + 0.4 * dt + doubt_mps * doubt_mps, 0.1)
+    ux, uy = _unit(dx + 1e-9, dy)
+    return Motion(seen, 0.0, 0.0, dx / dt, dy / dt, ux, uy, spread, spread)
+
+
+@inlined
+def resumed(dynamics: Dynamics, seen: float, vx: float, vy: float, ux: float, uy: float) -> Motion:
+    """The state of a track of which only velocity and heading are known."""
+    noise = dynamics.noise
+    ux, uy = _unit(ux + 1e-9, uy)
+    along, across = Spread(noise, 0.0, 1.0, 0.4), Spread(noise, 0.0, 0.15 + 0.005 * (vx * vx + vy * vy), 0.1)
+    return Motion(min(seen, MAX_SEEN), 0.0, 0.0, vx, vy, ux, uy, along, across)
+
+
+@inlined
+def follow(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float) -> tuple[float, Motion]:
+    """The density (per m²) of a detection at `dx, dy` from the last one, and the state after it."""
+    squared_speed = m.vx * m.vx + m.vy * m.vy
+    ex, ey = dx - m.x - m.vx * dt, dy - m.y - m.vy * dt
+    noise, sharp = dynamics.noise + dynamics.timing * squared_speed, dynamics.noise
+    long, lateral = ex * m.ux + ey * m.uy, ey * m.ux - ex * m.uy
+    lengthwise, ahead, faster, along = _update(dynamics.along, m.along, long, noise, squared_speed, dt)
+    crosswise, aside, swerve, across = _update(dynamics.across, m.across, lateral, sharp, squared_speed, dt)
+    forward, sideways = m.vx * m.ux + m.vy * m.uy + faster, m.vy * m.ux - m.vx * m.uy + swerve
+    if -3.0 < forward < 0.0 and m.seen >= MAX_SEEN:  # Braking ends at a standstill.
+        forward *= dynamics.turning.reverse_share
+    x, y = ahead * m.ux - aside * m.uy, ahead * m.uy + aside * m.ux
+    vx, vy = forward * m.ux - sideways * m.uy, forward * m.uy + sideways * m.ux
+    inertia = dynamics.turning.heading_inertia_mps / (1.0 + (vx * vx + vy * vy) ** 2 / 4.0) + 1e-6
+    ux, uy = _unit(vx + inertia * m.ux, vy + inertia * m.uy)
+    return lengthwise * crosswise, Motion(min(m.seen + 1.0, MAX_SEEN), x, y, vx, vy, ux, uy, along, across)
+
+
+@inlined
+def turn_density(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float) -> float:
+    """The density of the same detection if the vehicle has turned a corner and about kept its speed."""
+    turning = dynamics.turning
+    squared_speed, chord_m = m.vx * m.vx + m.vy * m.vy, math.sqrt(dx * dx + dy * dy)
+    expected_m = turning.chord_share * math.sqrt(squared_speed) * dt
+    variance = 2.0 * dynamics.noise + (m.along.vv + 2.0) * dt * dt + (turning.chord_spread * expected_m) ** 2
+    ahead = 0.5 + 0.5 * (dx * m.ux + dy * m.uy) / (chord_m + 1e-9)
+    chance = turning.rate * dt / (1.0 + (squared_speed / turning.top_mps**2) ** 3)
+    lengthwise = bell((chord_m - expected_m) ** 2 / variance) / math.sqrt(variance)
+    return chance * lengthwise * (0.1 + 1.8 * ahead) / (2.0 * math.pi * (chord_m + 1.0))
+
+
+@inlined
+def gate(dynamics: Dynamics, m: Motion, dt: float, share: float) -> Gate:
+    """Where the vehicle can be after `dt`, even in a manoeuvre. `share` scales the usual gate."""
+    squared_speed, sigmas = m.vx * m.vx + m.vy * m.vy, share * dynamics.gate_sigmas
+    noise = dynamics.noise + dynamics.timing * squared_speed
+    along = _widest(dynamics.along, m.along, squared_speed, dt) + noise
+    across = _widest(dynamics.across, m.across, squared_speed, dt) + dynamics.noise
+    return Gate(m.x + m.vx * dt, m.y + m.vy * dt, sigmas * math.sqrt(along), sigmas * math.sqrt(across))
+
+
+@inlined
+def _widest(agility: Agility, s: Spread, squared_speed: float, dt: float) -> float:
+    drift = _velocity_noise(agility.manoeuvre, squared_speed, dt) / 3.0
+    return s.pp + dt * (2.0 * s.pv + dt * (s.vv + drift)) + agility.jump + agility.outlier
+
+
+@inlined
+def _update(
+    agility: Agility, s: Spread, error: float, noise: float, squared_speed: float, dt: float
+) -> tuple[float, float, float, Spread]:
+    """One axis, given the forecast's error.
+
+    Returns the density, the position relative to the new detection, the change of velocity, and the spread.
+    """
+    q = _velocity_noise(agility.calm, squared_speed, dt)
+    r = _velocity_noise(agility.manoeuvre, squared_speed, dt)
+    # For each mode: the covariance of position and velocity with the detection, and its precision.
+    cp, cv = s.pp + dt * (2.0 * s.pv + dt * (s.vv + q / 3.0)), s.pv + dt * (s.vv + q / 2.0)
+    mp, mv = cp + dt * dt * r / 3.0 + agility.jump, cv + dt * r / 2.0
+    calm, wild = 1.0 / (cp + noise), 1.0 / (mp + noise + agility.outlier)
+
+    prior = min((agility.manoeuvre_share + agility.persistence * s.unrest) * dt, 0.6)
+    wild_density = prior * bell(error * error * wild) * math.sqrt(wild)
+    density = wild_density + (1.0 - prior) * bell(error * error * calm) * math.sqrt(calm) + 1e-200
+    share = wild_density / density
+
+    c, w = (1.0 - share) * calm * error, share * wild * error
+    dp, dv = c * cp + w * mp, c * cv + w * mv
+    c, w = (1.0 - share) * calm * (error * error * calm - 1.0), share * wild * (error * error * wild - 1.0)
+    spread = Spread(
+        cp + share * (mp - cp) + c * cp * cp + w * mp * mp - dp * dp,
+        cv + share * (mv - cv) + c * cp * cv + w * mp * mv - dp * dv,
+        s.vv + q + share * r + c * cv * cv + w * mv * mv - dv * dv,
+        share,
+    )
+    return density, dp - error, dv, spread
+
+
+@inlined
+def _velocity_noise(noise: Noise, squared_speed: float, dt: float) -> float:
+    steady, rolling = noise.steady_mps**2, noise.rolling_mps**2
+    scale = (squared_speed + noise.standing_share * rolling) * steady
+    return noise.acceleration * dt * scale / ((squared_speed + rolling) * (squared_speed + steady))
+
+
+@inlined
+def bell(squared_sigmas: float) -> float:
+    """Close to the unit normal density, without the cost of `exp`: Student's t, 31 degrees of freedom."""
+    root = 1.0 / (1.0 + squared_sigmas / 31.0)
+    root *= root
+    root *= root
+    root *= root
+    return 0.3957 * root * root
+
+
+@inlined
+def _unit(x: float, y: float) -> tuple[float, float]:
+    scale = 1.0 / math.sqrt(x * x + y * y + 1e-30)
+    return x * scale, y * scale

@@ -1,0 +1,65 @@
+"""The incumbent tracks, as the search, the cost and the estimators see them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints, Records, record
+from spaam_core.motion.filter import Dynamics, Motion
+from spaam_core.runtime.kernels import inlined
+
+# After this many detections a filter has all but forgotten where it came from, so a change of link is
+# judged by them alone.
+LOOKAHEAD = 3
+# Links across up to this many scans are sought for every detection; longer ones for settled tracks only.
+NEAR_SCANS = 3
+
+# Packed, so that one read from memory fetches it. Place and time are those after registration.
+DETECTION = record(
+    x=np.float64,
+    y=np.float64,
+    t=np.float64,
+    scan=np.int64,  # counts the frames with detections: an empty frame says nothing of a vehicle
+    clutter=np.float32,  # log of false detections per m² here
+    birth=np.float32,  # the cost of a track that starts here
+    step=np.float32,  # the cost of the link into it, or `birth`
+    doubt=np.float32,  # the chance that it should have another successor, or any if it has none
+)
+
+
+class Tracks(NamedTuple):
+    detections: Records
+    motion: Floats  # the filtered state at each row, given the links
+    predecessor: Ints
+    successor: Ints
+    confidence: Floats
+    horizon: Floats  # the latest time at which a successor can follow
+    gaps: Floats  # by scans since a detection: the chance that the next comes then, and that it comes later
+    dynamics: Dynamics
+    max_speed_mps: float
+    max_gap_s: float
+    max_stop_s: float
+    interval_s: float
+    newest_scan: int
+    newest_t: float
+
+
+@inlined
+def in_track(tracks: Tracks, row: int) -> bool:
+    """Whether the row's chain has three detections or more."""
+    after = tracks.successor[row]
+    return tracks.motion[row, 0] + (after != NONE) + (after != NONE and tracks.successor[after] != NONE) >= 3
+
+
+@inlined
+def may_stop(tracks: Tracks, m: Motion) -> bool:
+    return m.seen >= 3.0 and m.vx * m.vx + m.vy * m.vy < (1.7 * tracks.dynamics.stop_mps) ** 2
+
+
+@inlined
+def patience_s(tracks: Tracks, m: Motion) -> float:
+    """How long a track in this state can go unseen."""
+    if m.seen < 3.0:
+        return min(tracks.max_gap_s, (NEAR_SCANS + 0.5) * tracks.interval_s)
+    return max(tracks.max_gap_s, tracks.max_stop_s) if may_stop(tracks, m) else tracks.max_gap_s

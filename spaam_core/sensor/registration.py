@@ -1,0 +1,176 @@
+"""Self-registration: each frame's shift and timing error, from the vehicles that it shows.
+
+A jump of many metres would break every link, so it is found by a vote as the frame arrives. Jitter is
+fitted afterwards: the third differences of tracks are zero for smooth motion, so what they share within a
+frame is that frame's error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.buffer.graph import NONE
+from spaam_core.data.arrays import Floats, Ints, Records
+from spaam_core.runtime.kernels import kernel
+from spaam_core.sensor.estimates import NORMAL_MEDIAN
+
+# The tracks that vote on a jump, and the fewest whose vote counts.
+_MAX_VOTERS = 100
+_MIN_VOTERS = 8
+_MAX_JUMP_M = 24.0
+_SKEWS = (0.0, -0.08, 0.08, -0.16, 0.16, -0.24, 0.24, -0.32, 0.32, -0.4, 0.4)  # of the frame interval
+# The stretches of track that are fitted in each frame.
+_MAX_STRETCHES = 400
+
+
+class Stretches(NamedTuple):
+    """Runs of four detections in consecutive frames."""
+
+    frame: Ints  # of the first detection, counted from the block's first frame
+    residual: Floats  # the third difference, scaled to the noise of one detection
+    velocity: Floats
+    weights: Floats  # for each frame, those of the four detections in a stretch that starts there
+
+
+@kernel
+def find_jump(
+    detections: Records, motion: Floats, previous: int, first: int, noise: float, shaky: bool
+) -> tuple[float, float, float]:
+    """The shift and the timing error of the rows from `first` on, against the frame from `previous` on."""
+    dt = detections[first].t - detections[previous].t
+    pairs = np.empty((16 * _MAX_VOTERS, 4))  # a detection's offset from a track's forecast, and its velocity
+    count = voters = hits = 0
+    tolerance = 2.5 + 10.0 * noise
+    for row in range(previous, first, 1 + (first - previous) // (3 * _MAX_VOTERS)):
+        if motion[row, 0] < 4 or voters == _MAX_VOTERS:
+            continue
+        vx, vy = motion[row, 3], motion[row, 4]
+        x, y = detections[row].x + motion[row, 1] + vx * dt, detections[row].y + motion[row, 2] + vy * dt
+        voters += 1
+        nearest = np.inf
+        for other in range(first, len(detections)):
+            ex, ey = detections[other].x - x, detections[other].y - y
+            if ex * ex + ey * ey < _MAX_JUMP_M**2 and count < 16 * voters:
+                pairs[count, 0], pairs[count, 1], pairs[count, 2], pairs[count, 3] = ex, ey, vx, vy
+                nearest = min(nearest, ex * ex + ey * ey)
+                count += 1
+        hits += nearest < tolerance
+        if hits >= 0.55 * voters and voters >= 24 and not shaky:
+            break
+    if voters < _MIN_VOTERS or (hits >= 0.55 * voters and not shaky):
+        return 0.0, 0.0, 0.0
+    best, jump = max(0.0 if shaky else 1.4 * hits + 3.0, 0.35 * voters), (0.0, 0.0, 0.0)
+    for skew in _SKEWS:
+        votes, x, y = _densest(pairs[:count], skew * dt, tolerance)
+        votes *= 1.0 if skew == 0.0 else 0.85 - 0.3 * abs(skew)  # A shift alone is the likelier cause.
+        if votes > best:
+            best, jump = votes, (x, y, skew * dt)
+        if best > 0.55 * voters and skew == 0.0:
+            break
+    return jump
+
+
+@kernel
+def _densest(pairs: Floats, skew_s: float, tolerance: float) -> tuple[float, float, float]:
+    """How many offsets agree best, and on what, if the frame was taken this much later than it says."""
+    best, best_x, best_y = 0, 0.0, 0.0
+    for k in range(len(pairs)):
+        x, y = pairs[k, 0] - skew_s * pairs[k, 2], pairs[k, 1] - skew_s * pairs[k, 3]
+        votes, sum_x, sum_y = 0, 0.0, 0.0
+        for other in range(len(pairs)):
+            ox, oy = pairs[other, 0] - skew_s * pairs[other, 2], pairs[other, 1] - skew_s * pairs[other, 3]
+            if (ox - x) ** 2 + (oy - y) ** 2 < tolerance:
+                votes, sum_x, sum_y = votes + 1, sum_x + ox, sum_y + oy
+        if votes > best:
+            best, best_x, best_y = votes, sum_x / votes, sum_y / votes
+    return float(best), best_x, best_y
+
+
+@kernel
+def find_stretches(detections: Records, successor: Ints, starts: Ints) -> Stretches:
+    """A sample of the stretches within the frames whose rows begin at `starts`."""
+    frames = max(len(starts) - 4, 0)
+    room = frames * _MAX_STRETCHES
+    frame, residual, velocity = np.empty(room, np.int64), np.zeros((room, 2)), np.empty((room, 2))
+    weights, count = np.ones((frames, 4)), 0
+    for f in range(frames):
+        norm = 0.0
+        for i in range(4):
+            for j in range(4):
+                if i != j:
+                    weights[f, i] /= detections[starts[f + i]].t - detections[starts[f + j]].t
+            norm += weights[f, i] ** 2
+        for i in range(4):
+            weights[f, i] /= np.sqrt(norm)
+        for first in range(starts[f], starts[f + 1], 1 + (starts[f + 1] - starts[f]) // _MAX_STRETCHES):
+            row, x, y = first, 0.0, 0.0
+            for i in range(1, 4):
+                row = successor[row]
+                if row == NONE or row >= starts[f + i + 1]:
+                    break
+                x += weights[f, i] * (detections[row].x - detections[first].x)
+                y += weights[f, i] * (detections[row].y - detections[first].y)
+                if i == 3 and count < room:
+                    dt = detections[row].t - detections[first].t
+                    frame[count], residual[count, 0], residual[count, 1] = f, x, y
+                    velocity[count, 0] = (detections[row].x - detections[first].x) / dt
+                    velocity[count, 1] = (detections[row].y - detections[first].y) / dt
+                    count += 1
+    return Stretches(frame[:count], residual[:count], velocity[:count], weights)
+
+
+def fit_jitter(stretches: Stretches, so_far: Floats, prior: Floats, noise: float, fixed: int) -> Floats:
+    """What to add to each frame's (x, y, time) error, of which `so_far` is already corrected.
+
+    The errors have the standard deviations `prior`. The first `fixed` frames are left alone.
+    """
+    count = len(so_far)
+    precision = np.tile(prior**-2.0, count)
+    change = np.zeros((count, 3))
+    for _ in range(2):
+        normal, right = _normal_equations(stretches, change, noise)
+        normal += np.diag(precision)
+        right -= precision * so_far.ravel()
+        change[fixed:] = np.linalg.solve(normal[3 * fixed :, 3 * fixed :], right[3 * fixed :]).reshape(-1, 3)
+    return change
+
+
+@kernel
+def _normal_equations(stretches: Stretches, change: Floats, noise: float) -> tuple[Floats, Floats]:
+    """Least squares, with Cauchy weights by the residuals that `change` leaves."""
+    frames = len(stretches.weights)
+    squares, products = np.zeros((frames, 3, 3)), np.zeros((frames, 3))
+    for k in range(len(stretches.frame)):
+        f = stretches.frame[k]
+        rx, ry = stretches.residual[k, 0], stretches.residual[k, 1]
+        vx, vy = stretches.velocity[k, 0], stretches.velocity[k, 1]
+        ex, ey = rx, ry
+        for i in range(4):
+            ex -= stretches.weights[f, i] * (change[f + i, 0] + vx * change[f + i, 2])
+            ey -= stretches.weights[f, i] * (change[f + i, 1] + vy * change[f + i, 2])
+        w = 1.0 / (noise + (ex * ex + ey * ey) / 8.0)
+        squares[f, 0, 0] += w
+        squares[f, 1, 1] += w
+        squares[f, 2, 2] += w * (vx * vx + vy * vy)
+        squares[f, 0, 2] = squares[f, 2, 0] = squares[f, 0, 2] + w * vx
+        squares[f, 1, 2] = squares[f, 2, 1] = squares[f, 1, 2] + w * vy
+        products[f, 0] += w * rx
+        products[f, 1] += w * ry
+        products[f, 2] += w * (rx * vx + ry * vy)
+    normal, right = np.zeros((change.size, change.size)), np.zeros(change.size)
+    for f in range(frames):
+        for i in range(12):
+            right[3 * f + i] += stretches.weights[f, i // 3] * products[f, i % 3]
+            for j in range(12):
+                weight = stretches.weights[f, i // 3] * stretches.weights[f, j // 3]
+                normal[3 * f + i, 3 * f + j] += weight * squares[f, i % 3, j % 3]
+    return normal, right
+
+
+def measure_noise(stretches: Stretches, change: Floats) -> float:
+    """The variance of a detection on one axis, from the residuals across the tracks once `change` is made."""
+    shifts = change[stretches.frame[:, None] + np.arange(4), :2]
+    left = stretches.residual - np.einsum("ki,kij->kj", stretches.weights[stretches.frame], shifts)
+    heading = np.arctan2(stretches.velocity[:, 1], stretches.velocity[:, 0])
+    across = left[:, 1] * np.cos(heading) - left[:, 0] * np.sin(heading)
+    return float(np.median(np.abs(across)) / NORMAL_MEDIAN) ** 2

@@ -1,0 +1,110 @@
+"""The buffered frames as scans: numbered, registered, and measured for what they say of the sensor."""
+
+import numpy as np
+
+from spaam_core.buffer.rows import Buffer
+from spaam_core.buffer.smoothing import smooth
+from spaam_core.data.arrays import Arrays, Floats, Ints
+from spaam_core.data.settings import TrackerSettings
+from spaam_core.motion.filter import MOTION_SIZE, Dynamics, first_sight, resumed, save
+from spaam_core.motion.tracks import DETECTION, Tracks
+from spaam_core.runtime.kernels import lean
+from spaam_core.sensor.estimates import SensorEstimates
+from spaam_core.sensor.neighbours import NEIGHBOUR, find_neighbours
+from spaam_core.sensor.registrar import Registrar
+
+# The measured noise includes some manoeuvring, which the filter has already.
+_NOISE_GAIN = 0.77
+# Every so many scans, what was learnt of the ground loses half its weight.
+_HALF_LIFE_SCANS = 300
+# Version 1 of the snapshot knows these by other names.
+_SAVED_AS = {"split_share": "twin_share"}
+
+
+class Scans:
+    """A scan is a frame that has detections. Methods take a range of the buffer's rows."""
+
+    def __init__(self, buffer: Buffer, settings: TrackerSettings) -> None:
+        self.buffer, self.settings = buffer, settings
+        buffer.add_column("detection", DETECTION)
+        buffer.add_column("neighbour", NEIGHBOUR)
+        buffer.add_column("motion", np.float32, MOTION_SIZE)
+        self.sensor = SensorEstimates()
+        self.registrar = Registrar(buffer, self.sensor)
+        self.newest, self.newest_t = -1, -np.inf
+        self.fresh = 0  # the first scan of the feed, or after an outage
+        self.learnt = 0.0  # how many scans lie behind what is known of the ground
+        self._gaps = self.sensor.gaps()
+
+    @property
+    def tracks(self) -> Tracks:
+        columns = ("detection", "motion", "predecessor", "successor", "confidence", "horizon")
+        limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
+        models = self._gaps, Dynamics(self.sensor.noise.value * _NOISE_GAIN)
+        now = self.sensor.interval_s.value, self.newest, self.newest_t
+        return Tracks._make((*(self.buffer[name] for name in columns), *models, *map(float, limits), *now))
+
+    def admit(self, first: int) -> None:
+        """Describe a new frame, the rows from `first` on."""
+        time = float(self.buffer["time"][first])
+        self.newest += 1
+        if time - self.newest_t > self.settings.max_gap_s:
+            self.fresh = self.newest
+        else:
+            self.sensor.learn_interval(time - self.newest_t)
+            self._gaps = self.sensor.gaps()
+        self.newest_t = time
+        new = self.buffer["detection"][first:]
+        new["t"], new["scan"], new["doubt"] = time, self.newest, 1.0
+        self.registrar.admit(first)
+        self.buffer["neighbour"][first:].view(np.int32)[:] = 0
+        find_neighbours(new, self.buffer["neighbour"][first:])
+
+    def learn(self, first: int, end: int, scans: int) -> bool:
+        """Learn from these rows, which span so many scans. True when the ground's half-life has passed."""
+        self.sensor.learn(self.tracks, self.buffer["neighbour"], first, end)
+        self.learnt += scans
+        fades = self.learnt > 2 * _HALF_LIFE_SCANS
+        self.learnt /= 1 + fades
+        return fades
+
+    def memory(self) -> Arrays:
+        motion = self.buffer["motion"][: self.buffer.first_open]
+        open_scans = len(np.unique(self.buffer.frame_starts())) - 1
+        return {
+            "look": self.buffer["detection"]["scan"][: len(motion)],
+            "seen": motion[:, 0].astype(np.uint8),
+            "velocity": motion[:, 3:5].astype(np.float16),
+            "heading": motion[:, 5:7].astype(np.float16),
+            "looks": np.array([self.newest - open_scans, self.fresh, self.learnt]),
+            "jump": self.registrar.jump,
+            **{
+                f"sensor_{_SAVED_AS.get(name, name)}": mean.saved()
+                for name, mean in vars(self.sensor).items()
+            },
+        }
+
+    def recall(self, memory: Arrays) -> None:
+        buffer, detections = self.buffer, self.buffer["detection"]
+        if "look" in memory:
+            newest, fresh, self.learnt = memory["looks"].tolist()
+            self.newest, self.fresh = int(newest), int(min(fresh, newest + 1))
+            self.registrar.jump = memory["jump"]
+            scan, seen, velocity, heading = (memory[name] for name in ("look", "seen", "velocity", "heading"))
+        else:  # Another method wrote the snapshot.
+            scan, seen, self.newest = buffer["frame"], buffer["length"], buffer.frames_received - 1
+            heading = velocity = smooth(buffer.graph, np.arange(len(buffer)))[1]
+        for name, mean in vars(self.sensor).items():
+            mean.recall(memory.get(f"sensor_{_SAVED_AS.get(name, name)}"))
+        detections["x"], detections["y"] = buffer["position"].T
+        detections["t"], detections["scan"], detections["doubt"] = buffer["time"], scan, 1.0
+        self.newest_t = float(buffer["time"].max(initial=-np.inf))
+        kinematics = np.hstack([velocity, heading]).astype(np.float64)
+        _resume_filters(self.tracks.dynamics, seen.astype(np.int64), kinematics, buffer["motion"])
+
+
+@lean
+def _resume_filters(dynamics: Dynamics, seen: Ints, kinematics: Floats, motion: Floats) -> None:
+    for row in range(len(seen)):
+        vx, vy, ux, uy = kinematics[row, 0], kinematics[row, 1], kinematics[row, 2], kinematics[row, 3]
+        save(motion, row, first_sight() if seen[row] < 2 else resumed(dynamics, seen[row], vx, vy, ux, uy))
