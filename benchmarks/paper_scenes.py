@@ -19,17 +19,19 @@ MIN_DETECTIONS = 3
 @dataclass(frozen=True)
 class Scene:
     frames: list[Frame]
-    roads: RoadMap
+    roads: RoadMap | None
     truth: Points
 
     @staticmethod
-    def read(folder: Path, frame_count: int | None = None) -> "Scene":
+    def read(folder: Path, frame_count: int | None = None, with_map: bool = True) -> "Scene":
         detections = read_detections(folder / "detections.csv")
         frames = list(islice(detections.frames(), frame_count))
-        roads = detections.read_roads(next(folder.glob("roads.*")))
         plane = Projection.around(frames[0].positions, detections.lonlat)
         frames = [Frame(f.number, f.time, plane.to_metres(f.positions), f.ids) for f in frames]
-        roads = replace(roads, vertices=plane.to_metres(roads.vertices), lonlat=False)
+        roads = None
+        if with_map:
+            roads = detections.read_roads(next(folder.glob("roads.*")))
+            roads = replace(roads, vertices=plane.to_metres(roads.vertices), lonlat=False)
         return Scene(frames, roads, read_tracks(folder / "truth.csv").points).keeping(frames)
 
     def keeping(self, frames: list[Frame]) -> "Scene":
@@ -38,16 +40,7 @@ class Scene:
         keys = zip(self.truth.frame.tolist(), self.truth.detection_id.tolist(), strict=True)
         return Scene(frames, self.roads, self.truth[np.array([key in kept for key in keys])])
 
-    def centre(self, detections_per_frame: int) -> "Scene":
-        """The disc around the scene's middle that holds about this many detections a frame."""
-        positions = np.concatenate([frame.positions for frame in self.frames])
-        middle = np.median(positions, axis=0)
-        share = min(1.0, detections_per_frame * len(self.frames) / len(positions))
-        radius_m = np.quantile(np.hypot(*(positions - middle).T), share)
-        inside = ((f, np.hypot(*(f.positions - middle).T) <= radius_m) for f in self.frames)
-        return self.keeping([Frame(f.number, f.time, f.positions[rows], f.ids[rows]) for f, rows in inside])
-
-    def score(self, labels: Ints) -> Scores:
+    def score(self, labels: Ints, min_detections: int = MIN_DETECTIONS) -> Scores:
         """Score a track label for every detection, in frame order."""
         sizes = [len(frame) for frame in self.frames]
         positions = np.concatenate([frame.positions for frame in self.frames])
@@ -58,4 +51,4 @@ class Scene:
             np.concatenate([frame.ids for frame in self.frames]),
             *(positions, np.zeros_like(positions), np.ones(len(labels))),
         )
-        return evaluate(self.truth, points[np.bincount(labels)[labels] >= MIN_DETECTIONS])
+        return evaluate(self.truth, points[np.bincount(labels)[labels] >= min_detections])

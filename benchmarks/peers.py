@@ -1,200 +1,192 @@
-"""trackpy and Stone Soup on our frames. `python -m benchmarks.peers SCENES` tunes and scores them.
+"""trackpy and Stone Soup, each at its best settings for a scene: `python -m benchmarks.peers SCENES`.
 
-Each tracker takes frames in metres and returns a track label for every detection, in frame order.
+Settings are searched against the scene's truth, once for MOTA and once for IDF1.
 """
 
 import argparse
-from collections.abc import Callable, Sequence
-from datetime import datetime, timedelta
-from functools import cache
+import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache as memoised
+from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
+import msgspec
 import numpy as np
 
-from benchmarks.paper_scenes import MIN_DETECTIONS, Scene
-from spaam_core import Frame
+from benchmarks.paper_scenes import Scene
+from benchmarks.peer_trackers import track_like_stone_soup, track_with_stone_soup, track_with_trackpy
 from spaam_core.data.arrays import Ints
+from spaam_core.evaluation import Scores
+from spaam_core.formats.atomic import atomic_output
 
-SCENES = ("wpafb", "wpafb-clean", "motorway", "bologna", "hersfeld")
-_TRACKS_AT_ONCE = 120
-
-
-def track_with_trackpy(
-    frames: Sequence[Frame], search_mps: float = 20.0, memory_frames: int = 1, span_frames: int = 1
-) -> Ints:
-    """Crocker-Grier linking around each particle's place as predicted by the nearest recent velocity."""
-    import pandas as pd
-    import trackpy
-
-    trackpy.quiet()
-    search_m = search_mps * float(np.median(np.diff([frame.time for frame in frames])))
-    tables = (
-        pd.DataFrame({"x": frame.positions[:, 0], "y": frame.positions[:, 1], "frame": index})
-        for index, frame in enumerate(frames)
-        if len(frame)
-    )
-    linked = trackpy.predict.NearestVelocityPredict(span=span_frames).link_df_iter(
-        tables, search_m, pos_columns=["x", "y"], memory=memory_frames, adaptive_stop=0.01, adaptive_step=0.8
-    )
-    return np.concatenate([table["particle"].to_numpy() for table in linked])
-
-
-def track_with_stone_soup(
-    frames: Sequence[Frame],
-    noise_m: float = 1.0,
-    diffusion: float = 4.0,
-    start_mps: float = 12.0,
-    memory_frames: int = 3,
-    gate: float = 4.0,
-    stock: bool = False,
-) -> Ints:
-    """A constant-velocity Kalman filter with global nearest neighbour assignment and k-d tree gating.
-
-    As with Stone Soup's `MultiMeasurementInitiator`, confirmed tracks choose first and tentative ones
-    share what is left. That class is not used, since it has no way to drop a track's history.
-    Unless `stock` is set, two of Stone Soup's classes are replaced by faster ones with the same arithmetic.
-    """
-    from stonesoup.types.detection import Detection
-    from stonesoup.types.state import GaussianState
-    from stonesoup.types.track import Track
-
-    associator = _associator(noise_m, diffusion, gate, stock)
-    prior = np.diag([noise_m, start_mps, noise_m, start_mps]) ** 2
-    labels = np.arange(sum(map(len, frames)))
-    hits = np.ones(len(labels), int)
-    last_seen: dict[Track, int] = {}
-    first = 0
-    for index, frame in enumerate(frames):
-        now = datetime(2000, 1, 1) + timedelta(seconds=frame.time - frames[0].time)
-        rows = {Detection(xy[:, None], timestamp=now): row for row, xy in enumerate(frame.positions, first)}
-        first += len(frame)
-        confirmed = {track for track in last_seen if hits[track.id] >= MIN_DETECTIONS}
-        for tracks in (confirmed, last_seen.keys() - confirmed):
-            for track, hypothesis in associator.associate(tracks, set(rows), now).items():
-                if hypothesis:
-                    state = associator.updater.update(hypothesis)
-                    track.states = [GaussianState(state.state_vector, state.covar, now)]
-                    labels[rows.pop(hypothesis.measurement)] = track.id
-                    hits[track.id] += 1
-                    last_seen[track] = index
-                elif index - last_seen[track] > (memory_frames if tracks is confirmed else 0):
-                    del last_seen[track]
-        for detection, row in rows.items():
-            x, y = detection.state_vector[:, 0]
-            last_seen[Track([GaussianState([x, 0.0, y, 0.0], prior, now)], id=row)] = index
-    return labels
-
-
-def _associator(noise_m: float, diffusion: float, gate: float, stock: bool) -> Any:
-    from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
-    from stonesoup.dataassociator.tree import DetectionKDTreeMixIn
-    from stonesoup.hypothesiser.distance import DistanceHypothesiser
-    from stonesoup.measures import Mahalanobis
-    from stonesoup.models.measurement.linear import LinearGaussian
-    from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
-    from stonesoup.predictor.kalman import KalmanPredictor
-    from stonesoup.updater.kalman import KalmanUpdater
-
-    class StockAssociator(DetectionKDTreeMixIn, GNNWith2DAssignment):
-        """Stone Soup's own way to gate by k-d tree."""
-
-    class Associator(StockAssociator):
-        def generate_hypotheses(self, tracks: Any, *others: Any) -> dict[Any, Any]:
-            """A few tracks at a time, or each prediction leaves Stone Soup's cache before its second use."""
-            listed, hypotheses = list(tracks), {}
-            for first in range(0, len(listed), _TRACKS_AT_ONCE):
-                hypotheses |= super().generate_hypotheses(listed[first : first + _TRACKS_AT_ONCE], *others)
-            return hypotheses
-
-    motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(diffusion)] * 2)
-    matrices = cache(lambda step: (motion.matrix(time_interval=step), motion.covar(time_interval=step)))
-
-    class Motion(CombinedLinearGaussianTransitionModel):
-        """Builds its matrices once for each time step, not for each track."""
-
-        def matrix(self, time_interval: timedelta, **_: Any) -> Any:
-            return matrices(time_interval)[0]
-
-        def covar(self, time_interval: timedelta, **_: Any) -> Any:
-            return matrices(time_interval)[1]
-
-    predictor = KalmanPredictor(motion if stock else Motion(motion.model_list))
-    updater = KalmanUpdater(LinearGaussian(ndim_state=4, mapping=(0, 2), noise_covar=np.eye(2) * noise_m**2))
-    hypothesiser = DistanceHypothesiser(predictor, updater, Mahalanobis(), missed_distance=gate)
-    kind = StockAssociator if stock else Associator
-    return kind(hypothesiser, predictor, updater, number_of_neighbours=4, max_distance=60.0)
+Settings = dict[str, float]
+Kept = TypeVar("Kept")
+MEASURES = ("mota", "idf1")
+# Shorter tracks are dropped. Every run is scored at each of these.
+_MIN_DETECTIONS = (1, 2, 3, 5)
+# Settings are searched on a scene's first frames, as many as hold this many detections.
+_SAMPLE_DETECTIONS = 30_000
 
 
 class Peer(NamedTuple):
+    package: str
     track: Callable[..., Ints]
-    grid: dict[str, tuple[float, ...]]  # The search starts from the first value of each.
-    rounds: int
-    # The sample for tuning is a prefix of this many detections. Where that would be fewer than `least_frames`
-    # frames, it is cut from the middle of those.
-    detections: int
-    least_frames: int
+    replica: Callable[..., Ints]  # what the search runs
+    grid: dict[str, tuple[float, ...]]  # each in rising order
+    start: Settings
+
+
+class Run(NamedTuple):
+    settings: Settings
+    min_detections: int
+    scores: Scores
 
 
 PEERS = {
-    "trackpy": Peer(
-        track_with_trackpy,
-        {"search_mps": (20, 12, 16, 25, 32, 40, 50), "memory_frames": (1, 0, 2, 4), "span_frames": (1, 2, 3)},
-        rounds=2,
-        detections=40_000,
-        least_frames=100,
-    ),
     "Stone Soup": Peer(
+        "stonesoup",
         track_with_stone_soup,
+        track_like_stone_soup,
         {
-            "start_mps": (12, 6, 20),
-            "diffusion": (4, 1, 12),
-            "noise_m": (1, 0.5, 2),
-            "memory_frames": (3, 1, 8),
-            "gate": (4, 3, 6),
+            "start_mps": (3, 6, 12, 20, 30),
+            "diffusion": (0.1, 0.3, 1, 4, 12, 40, 120),
+            "noise_m": (0.1, 0.25, 0.5, 1, 2, 4),
+            "memory_frames": (0, 1, 3, 8, 20),  # At 1, the second miss in a row drops a track.
+            "gate": (2, 3, 4, 6, 10),
+            "confirm_hits": (1, 2, 3, 5),
         },
-        rounds=1,
-        detections=6_000,
-        least_frames=50,
+        {"start_mps": 12, "diffusion": 4, "noise_m": 1, "memory_frames": 1, "gate": 4, "confirm_hits": 3},
+    ),
+    "trackpy": Peer(
+        "trackpy",
+        track_with_trackpy,
+        track_with_trackpy,
+        {
+            "search_mps": (4, 6, 9, 13, 20, 28, 40, 60, 100),
+            "memory_frames": (0, 1, 2, 4, 8, 20),
+            "span_frames": (0, 1, 2, 3),
+        },
+        {"search_mps": 20, "memory_frames": 1, "span_frames": 1},
     ),
 }
 
 
-def tune(peer: Peer, scene: Scene) -> dict[str, float]:
-    """Search the grid one parameter at a time, for the highest MOTA + IDF1 on a sample of the scene."""
-    fitting = int(np.searchsorted(np.cumsum([len(frame) for frame in scene.frames]), peer.detections))
-    frames = scene.frames[: max(fitting, peer.least_frames)]
-    sample = scene.keeping(frames).centre(peer.detections // len(frames))
+def best_scores(folder: Path, cache: Path, settings_from: Path | None = None) -> dict[str, Scores]:
+    """Each peer's scores at its best IDF1, but with its best MOTA, which other settings may have given."""
+    return {
+        name: replace(best["idf1"].scores, mota=best["mota"].scores.mota)
+        for name, best in best_runs(folder, cache, settings_from).items()
+    }
 
-    @cache
-    def merit(values: tuple[float, ...]) -> float:
-        scores = sample.score(peer.track(sample.frames, **dict(zip(peer.grid, values, strict=True))))
-        return scores.mota + scores.idf1
 
-    best = tuple(values[0] for values in peer.grid.values())
-    for place, values in list(enumerate(peer.grid.values())) * peer.rounds:
-        best = max(((*best[:place], value, *best[place + 1 :]) for value in values), key=merit)
-    return dict(zip(peer.grid, best, strict=True))
+def best_runs(folder: Path, cache: Path, settings_from: Path | None = None) -> dict[str, dict[str, Run]]:
+    """Each peer's best run by each measure. `folder` holds detections.csv and truth.csv.
+
+    `settings_from` is the scene that this one was made from: its best settings are used, without a search.
+    Stone Soup would take hours over all such scenes, so its replica runs instead, under a name that says so.
+    """
+    found = {}
+    for name, peer in PEERS.items():
+        track = peer.replica if settings_from else peer.track
+        runs = [
+            run
+            for settings in best_settings(peer, settings_from or folder, cache)
+            for run in _runs(peer, track, settings, folder, cache)
+        ]
+        found[name if track is peer.track else f"{name} replica"] = {m: _best(runs, m) for m in MEASURES}
+    return found
+
+
+def best_settings(peer: Peer, folder: Path, cache: Path) -> list[Settings]:
+    """The best for each measure. A sample can mislead, so its winners and the start meet on the whole."""
+    key = (peer.package, peer.grid, peer.start, _SAMPLE_DETECTIONS)
+    finalists = _cached(
+        folder, cache, key, list[dict[str, int | float]], lambda: _search(peer, _read(folder))
+    )
+    runs = [
+        run for each in (*finalists, peer.start) for run in _runs(peer, peer.replica, each, folder, cache)
+    ]
+    return [_best(runs, measure).settings for measure in MEASURES]
+
+
+def _search(peer: Peer, scene: Scene) -> list[Settings]:
+    """Climb the grid, one setting at a time, until no step improves the measure."""
+    count = int(np.searchsorted(np.cumsum([len(frame) for frame in scene.frames]), _SAMPLE_DETECTIONS)) + 1
+    sample = scene.keeping(scene.frames[:count])
+
+    @memoised
+    def runs_at(*values: float) -> list[Run]:
+        return _score(sample, peer.replica, dict(zip(peer.grid, values, strict=True)))
+
+    def merit(settings: Settings, measure: str) -> float:
+        return float(getattr(_best(runs_at(*map(settings.get, peer.grid)), measure).scores, measure))
+
+    best, winners = peer.start, []
+    for measure in MEASURES:
+        before = None
+        while best != before:
+            before = best
+            for name, values in peer.grid.items():
+                place = values.index(best[name])
+                for onward in (values[place + 1 :], values[:place][::-1]):
+                    for value in onward:
+                        if merit(best | {name: value}, measure) <= merit(best, measure):
+                            break
+                        best = best | {name: value}
+        winners.append(best)
+    return winners
+
+
+def _best(runs: list[Run], measure: str) -> Run:
+    return max(runs, key=lambda run: (getattr(run.scores, measure), run.scores.mota + run.scores.idf1))
+
+
+def _score(scene: Scene, track: Callable[..., Ints], settings: Settings) -> list[Run]:
+    labels = track(scene.frames, **settings)
+    return [Run(settings, least, scene.score(labels, least)) for least in _MIN_DETECTIONS]
+
+
+def _runs(peer: Peer, track: Callable[..., Ints], settings: Settings, folder: Path, cache: Path) -> list[Run]:
+    def scores() -> list[Scores]:
+        return [run.scores for run in _score(_read(folder), track, settings)]
+
+    key = (track.__name__, version(peer.package), settings)
+    found = _cached(folder, cache, key, list[Scores], scores)
+    return [Run(settings, *pair) for pair in zip(_MIN_DETECTIONS, found, strict=True)]
+
+
+def _read(folder: Path) -> Scene:
+    return Scene.read(folder, with_map=False)
+
+
+def _cached(folder: Path, cache: Path, key: object, kind: type[Kept], make: Callable[[], Kept]) -> Kept:
+    digest = hashlib.sha256(msgspec.json.encode((key, _MIN_DETECTIONS), order="sorted"))
+    for name in ("detections.csv", "truth.csv"):
+        digest.update((folder / name).read_bytes())
+    path = cache / f"{digest.hexdigest()[:32]}.json"
+    if not path.exists():
+        text = msgspec.json.encode(make())
+        cache.mkdir(parents=True, exist_ok=True)
+        with atomic_output(path) as stream:
+            stream.write(text)
+    return msgspec.json.decode(path.read_bytes(), type=kind)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Tune trackpy and Stone Soup on each scene, and score them.")
+    parser = argparse.ArgumentParser(description="Print the best settings of trackpy and Stone Soup.")
     parser.add_argument("scenes", type=Path, help="the folder that holds the scenes")
     parser.add_argument("--scene", action="append", help="only this scene; may be repeated")
-    parser.add_argument("--peer", action="append", choices=PEERS, help="only this tracker")
+    parser.add_argument("--cache", type=Path, default=Path("build/peers"), help="where results are kept")
     arguments = parser.parse_args()
-    print("| Scene | Tracker | MOTA | IDF1 | ID switches | Parameters |\n" + "| --- " * 6 + "|")
-    for scene_name in arguments.scene or SCENES:
-        scene = Scene.read(arguments.scenes / scene_name)
-        for name in arguments.peer or PEERS:
-            peer = PEERS[name]
-            # A sample can mislead, so the grid's first values run on the whole scene too.
-            tried = [tune(peer, scene), {key: values[0] for key, values in peer.grid.items()}]
-            runs = [(scene.score(peer.track(scene.frames, **values)), values) for values in tried]
-            scores, parameters = max(runs, key=lambda run: run[0].mota + run[0].idf1)
-            figures = f"{scores.mota:.3f} | {scores.idf1:.3f} | {scores.id_switches}"
-            chosen = ", ".join(f"{key}={value}" for key, value in parameters.items())
-            print(f"| {scene_name} | {name} | {figures} | {chosen} |", flush=True)
+    print("| Scene | Tracker | Best for | MOTA | IDF1 | Settings |\n" + "| --- " * 6 + "|")
+    for scene in arguments.scene or sorted(path.parent.name for path in arguments.scenes.glob("*/truth.csv")):
+        for name, best in best_runs(arguments.scenes / scene, arguments.cache).items():
+            for measure, (settings, least, scores) in best.items():
+                chosen = ", ".join(f"{key}={value}" for key, value in settings.items())
+                figures = f"{measure.upper()} | {scores.mota:.4f} | {scores.idf1:.4f}"
+                print(f"| {scene} | {name} | {figures} | {chosen}, min_detections={least} |", flush=True)
 
 
 if __name__ == "__main__":

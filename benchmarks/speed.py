@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.peers import track_with_stone_soup, track_with_trackpy
+from benchmarks.peer_trackers import track_with_stone_soup, track_with_trackpy
 from spaam_core import Frame, Tracker, TrackerSettings, read_roads
 from spaam_core.formats import read_detections
 from spaam_core.simulation import simulate
