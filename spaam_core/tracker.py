@@ -1,7 +1,9 @@
 """The streaming tracker. A frame is admitted, linked, re-estimated and finalized, in that order below."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +11,13 @@ from numpy.typing import ArrayLike
 from spaam_core.association.method import Method
 from spaam_core.association.spaam import Spaam
 from spaam_core.buffer import publishing
+from spaam_core.buffer.centre import Centre, move
 from spaam_core.buffer.interpolation import GapFiller
 from spaam_core.buffer.rows import Buffer
 from spaam_core.buffer.snapshot import Saved, read_snapshot, write_snapshot
 from spaam_core.cost.likelihood import LikelihoodModel
 from spaam_core.data import mistakes
+from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.data.errors import InputError, SnapshotError
 from spaam_core.data.frames import Frame, frames_of
@@ -21,6 +25,7 @@ from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
+from spaam_core.formats.dates import seconds_of
 from spaam_core.roads.network import build_network
 from spaam_core.runtime.threads import MIN_ROWS, Workers
 from spaam_core.sensor.scans import Scans
@@ -30,6 +35,8 @@ _BATCH_S = 2.0
 # A track is given up once this long has passed in which a detection after its last chance could be linked.
 _GRACE_S = 6.0
 _ROUNDING_S = 1e-3
+# Time bounds what is kept, so a clock that hardly moves would fill the memory. No camera gives more frames.
+_MAX_FRAMES_PER_S = 256
 
 
 class Tracker:
@@ -51,7 +58,7 @@ class Tracker:
         self.lonlat = lonlat
         self.effort = FULL_EFFORT
         self.work = Work()
-        self._roads = roads
+        self._roads, self._centre = roads, Centre()
         self._begin(first_track_id)
 
     @property
@@ -68,6 +75,11 @@ class Tracker:
     def next_track_id(self) -> int:
         """Every track so far has a lower id."""
         return self._buffer.next_serial
+
+    @property
+    def final_time(self) -> float | None:
+        """All detections up to this time are final. None until some frame is."""
+        return self._buffer.epoch + self._buffer.final_until if self._buffer.final_until > -math.inf else None
 
     def push(self, frame: Frame) -> Segments:
         """Take the next frame, and return the segments that have become final."""
@@ -90,6 +102,8 @@ class Tracker:
             return Segments.empty()
         self._method.refine(self.effort, self.work)
         ages = [buffer.now - held.time for held in buffer.frames]
+        if len(ages) > _MAX_FRAMES_PER_S * self.settings.lag_s:
+            return self._finalize(len(ages) // 2, buffer.now - ages[len(ages) // 2])
         if ages[0] + min(buffer.interval_s, _BATCH_S) < self.settings.lag_s + _ROUNDING_S:
             return Segments.empty()
         count = sum(age + _BATCH_S >= self.settings.lag_s + _ROUNDING_S for age in ages)
@@ -122,20 +136,27 @@ class Tracker:
         tracker = cls(settings, roads, lonlat=saved.lonlat, first_track_id=saved.next_serial)
         if kinds := tracker._unlike_kinds():
             raise SnapshotError("the map is in {}, but the snapshot's feed is in {}".format(*kinds))
-        if saved.past:
-            tracker._buffer, tracker._gaps, memory = saved.resume(saved.past)
-            if tracker._buffer.projection:
-                tracker._start(tracker._buffer.projection).recall(memory)
-        for frame in saved.frames():
-            tracker._link(frame)
-            tracker._method.refine(tracker.effort, tracker.work)
+        tracker._resume(saved)
+        tracker._method.refine(tracker.effort, tracker.work)
         return tracker
+
+    def _resume(self, saved: Saved, plane: Projection | None = None) -> None:
+        if saved.past:
+            self._buffer, self._gaps, memory = saved.resume(saved.past)
+            if plane:  # What was learnt of the ground belongs to the old plane.
+                move(self._buffer, plane)
+                memory = {name: array for name, array in memory.items() if not name.endswith("_squares")}
+            if self._buffer.projection:
+                self._start(self._buffer.projection).recall(memory)
+        for frame in saved.frames():
+            self._method.refine(self.effort, self.work)
+            self._link(frame, recentre=plane is None)
 
     def _begin(self, first_track_id: int) -> None:
         # Until the first detections come there is no plane, and the method does nothing.
         self._buffer, self._gaps, self._method = Buffer(first_track_id), GapFiller(), Method()
 
-    def _link(self, frame: Frame) -> int:
+    def _link(self, frame: Frame, recentre: bool = True) -> int:
         """Admit a frame and link it to the tracks so far. Returns the first of its rows."""
         self._check(frame)
         self.work = Work()
@@ -144,6 +165,9 @@ class Tracker:
                 self._start(Projection.around(frame.positions, self.lonlat))
             first_new = self._buffer.append(frame, self.settings.max_gap_s)
         self._method.link(first_new, self.work)
+        if recentre and (plane := self._centre.better(self._buffer, first_new)):
+            self._resume(read_snapshot(self.snapshot()), plane)
+            return len(self._buffer) - len(frame)
         return first_new
 
     def _start(self, projection: Projection) -> Method:
@@ -162,11 +186,15 @@ class Tracker:
         """Make the oldest frames final."""
         buffer, settings = self._buffer, self.settings
         self._method.conclude(int(buffer.frame_starts()[frame_count]), self.effort, self.work)
+        longest_s = max(settings.max_gap_s, settings.max_stop_s)
+        most_frames = math.ceil(_MAX_FRAMES_PER_S * longest_s)
         with self.work.stage("publish"):
-            segments, rows, keep = publishing.finalize(
-                buffer, frame_count, give_up_before, settings.min_detections
+            stale = np.searchsorted(
+                buffer["frame"][: buffer.first_open], buffer.frames_received - most_frames
             )
-            self._gaps.remember(buffer.frames[:frame_count], max(settings.max_gap_s, settings.max_stop_s))
+            buffer["horizon"][:stale] = -math.inf
+            segments, rows, keep = publishing.finalize(buffer, frame_count, give_up_before, settings)
+            self._gaps.remember(buffer.frames[:frame_count], longest_s, most_frames)
             if settings.fill_gaps:
                 segments = self._gaps.fill(segments, rows, buffer)
             buffer.close_frames(frame_count, keep)
@@ -175,10 +203,14 @@ class Tracker:
     def _unproject(self, points: Points) -> Points:
         if (plane := self._buffer.projection) is None:
             return points
-        parts = Workers(self.settings.workers).over_range(
-            lambda first, end: plane.from_metres(points.position[first:end]), len(points), least=MIN_ROWS
-        )
-        return replace(points, position=np.concatenate(parts))
+
+        def on_ground(first: int, end: int) -> tuple[Floats, Floats]:
+            position = plane.from_metres(metres := points.position[first:end])
+            return position, plane.to_ground(points.velocity[first:end], position, metres)
+
+        parts = Workers(self.settings.workers).over_range(on_ground, len(points), least=MIN_ROWS)
+        position, velocity = map(np.concatenate, zip(*parts, strict=True))
+        return replace(points, position=position, velocity=velocity)
 
     def _check(self, frame: Frame) -> None:
         if not frame.time - self._buffer.epoch > self._buffer.now:
@@ -207,12 +239,14 @@ def track(
     *,
     lonlat: bool = False,
     settings: TrackerSettings | None = None,
+    attributes: Mapping[str, ArrayLike] | None = None,
 ) -> Points:
     """Track detections that are all at hand: one time and one position each, in any order.
 
-    Detections of one time make a frame, and a `detection_id` is the detection's row.
+    Times are seconds, dates and times, or ISO 8601 text; one without a zone is UTC. Detections of one time
+    make a frame, and a `detection_id` is the detection's row.
     """
-    frames = list(frames_of(times, positions))
+    frames = list(frames_of(_seconds(times), positions, attributes or {}))
     everywhere = np.concatenate([np.empty((0, 2)), *(frame.positions for frame in frames)])
     if not lonlat and mistakes.looks_like_degrees(everywhere):
         raise InputError(f"positions such as {everywhere[0].tolist()} seem to be degrees; give lonlat=True")
@@ -222,6 +256,24 @@ def track(
     frame_times = np.array([frame.time for frame in frames])
     mistakes.check_outcome(int((~points.interpolated).sum()), len(everywhere), frame_times, tracker.settings)
     return points
+
+
+def _seconds(times: ArrayLike) -> Floats:
+    given = np.asarray(times)
+    if given.dtype.kind in "Mm":
+        return (given - np.zeros((), given.dtype)) / np.timedelta64(1, "s")
+    try:
+        return given.astype(np.float64)
+    except (TypeError, ValueError):
+        seconds, values = {}, given.ravel().tolist()
+    for value in set(values):
+        try:
+            seconds[value] = (
+                value.total_seconds() if isinstance(value, timedelta) else seconds_of(str(value).strip())
+            )
+        except ValueError as error:
+            raise InputError(f"time {values.index(value)} is {value!r}; {error}") from error
+    return np.array([seconds[value] for value in values]).reshape(given.shape)
 
 
 def warm_up(settings: TrackerSettings | None = None) -> None:

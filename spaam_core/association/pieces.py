@@ -60,7 +60,7 @@ def cut(tracks: Tracks, cost: Cost, window: Window) -> Pieces:
         if before == NONE:
             opened = row < window.reach or (window.dissolve and tracks.successor[row] != NONE)
         else:
-            opened = window.dissolve and before < window.end
+            opened = window.dissolve and before < window.end and not tracks.pinned[row]
             opened = opened and _drawn(tracks, window, row, 1.0 - tracks.confidence[row])
             dissolved += opened
         if opened:

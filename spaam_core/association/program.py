@@ -117,8 +117,8 @@ def _worth_branching(program: Program, component: Ints, fractional: Flags, reduc
 
 def _run_highs(program: Program, time_limit_s: float, integral: bool) -> tuple[Floats | None, Outcome]:
     highs = _solver()
-    # The limit is held against a clock that runs on over all of a solver's calls.
-    highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
+    # HiGHS holds an LP's limit against a clock that runs on over all of a solver's calls, but not a MIP's.
+    highs.setOptionValue("time_limit", time_limit_s + (0.0 if integral else highs.getRunTime()))
     try:
         _load(highs, program, integral)
         highs.run()
@@ -131,7 +131,8 @@ def _run_highs(program: Program, time_limit_s: float, integral: bool) -> tuple[F
     if status not in (highspy.HighsModelStatus.kTimeLimit, highspy.HighsModelStatus.kSolutionLimit):
         return None, "failed"
     feasible = integral and highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-    return np.array(highs.getSolution().col_value) if feasible else None, "timeout"
+    timed_out = status == highspy.HighsModelStatus.kTimeLimit  # The other limit is that on nodes.
+    return np.array(highs.getSolution().col_value) if feasible else None, "timeout" if timed_out else "mip"
 
 
 def _load(highs: Any, program: Program, integral: bool) -> None:

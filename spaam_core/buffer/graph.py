@@ -8,6 +8,8 @@ NONE = -1
 
 # How many published detections of each live track stay in the graph, as context for its next links.
 CONTEXT_DETECTIONS = 3
+# At video rates, smoothing needs more: those of this span of time, up to this many.
+CONTEXT_S, MAX_CONTEXT = 1.25, 64
 
 
 class LinkGraph(NamedTuple):

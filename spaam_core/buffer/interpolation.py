@@ -8,6 +8,7 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.buffer.rows import Buffer, OpenFrame
 from spaam_core.buffer.smoothing import smooth
 from spaam_core.data.arrays import TEXT, Floats, Ints
+from spaam_core.data.attributes import missing as missing_values
 from spaam_core.data.tracks import Points, Segments
 
 
@@ -19,9 +20,13 @@ class GapFiller:
         self.times: Floats = np.empty(0)
         self.end_index = 0  # of the frame after the last one remembered
 
-    def remember(self, frames: list[OpenFrame], longest_gap_s: float) -> None:
+    def remember(self, frames: list[OpenFrame], longest_gap_s: float, most: int) -> None:
         if frames:
-            first = max(int(np.searchsorted(self.times, frames[0].frame.time - longest_gap_s)) - 1, 0)
+            first = max(
+                int(np.searchsorted(self.times, frames[0].frame.time - longest_gap_s)) - 1,
+                len(self.times) - most,
+                0,
+            )
             self.numbers = np.append(self.numbers[first:], [held.frame.number for held in frames])
             self.times = np.append(self.times[first:], [held.frame.time for held in frames])
             self.end_index = frames[-1].ordinal + 1
@@ -48,6 +53,9 @@ class GapFiller:
         points.position[new], points.velocity[new] = _between(*start, points[new], start_s, self.times[frame])
         points.frame[new], points.time[new] = self.numbers[frame], self.times[frame]
         points.detection_id[new] = np.array("", TEXT)
+        for name, column in points.attributes.items():
+            if name != "track_class":
+                column[new] = missing_values(column, len(new))
         return replace(segments, offsets=np.append(0, ends)[segments.offsets], points=points)
 
 

@@ -4,27 +4,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from spaam_core.buffer.graph import CONTEXT_DETECTIONS, NONE, LinkGraph
-from spaam_core.buffer.rows import Buffer, Ledger, OpenFrame
+from spaam_core.buffer.classes import settled_classes
+from spaam_core.buffer.graph import CONTEXT_DETECTIONS, CONTEXT_S, MAX_CONTEXT, NONE, LinkGraph
+from spaam_core.buffer.rows import END_REASONS, LEFT, STOPPED, Buffer, Ledger, OpenFrame
 from spaam_core.buffer.smoothing import smooth
 from spaam_core.data.arrays import TEXT, Flags, Floats, Ints
+from spaam_core.data.attributes import concatenated
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
-from spaam_core.runtime.kernels import inlined, kernel
+from spaam_core.runtime.kernels import inlined, kernel, lean
 
 # Static clutter stays within this of where it was first seen.
 _MOVED_M = 5.0
+# A vehicle has stopped below the first speed, and goes on above the second, so that noise does not tell.
+_STOPS_MPS, _GOES_MPS = 0.7, 1.6
 
 
 def provisional(buffer: Buffer, first_new: int, confidence: Floats) -> Points:
     """The newest frame's linked detections. Positions are in the tracker's metres."""
     graph = buffer.graph
     rows = first_new + np.flatnonzero(graph.predecessor[first_new:] != NONE)
-    points = _points(graph, rows, _chain_ids(graph, buffer.ledger, rows), buffer.frames[-1:], first_new)
+    points = _points(buffer, rows, _chain_ids(graph, buffer.ledger, rows), buffer.frames[-1:], first_new)
     return replace(points, confidence=confidence[rows - first_new])
 
 
 def finalize(
-    buffer: Buffer, frame_count: int, give_up_before: float, min_detections: int
+    buffer: Buffer, frame_count: int, give_up_before: float, settings: TrackerSettings
 ) -> tuple[Segments, Ints, Flags]:
     """The segments of the oldest frames, the row of each point, and which final rows must stay in the buffer.
 
@@ -32,18 +37,43 @@ def finalize(
     """
     graph, ledger = buffer.graph, buffer.ledger
     end = int(buffer.frame_starts()[frame_count])
-    tails, rows, offsets, keep = _close(graph, ledger, end, give_up_before, min_detections)
-    track_id, sequence = ledger.track_id[tails], ledger.sequence[tails] - 1
-    points = _points(graph, rows, ledger.track_id[rows], buffer.frames[:frame_count], buffer.first_open)
-    return Segments(track_id, sequence, ~keep[tails], offsets, points), rows, keep
+    if settings.keep_stationary:
+        ledger.may_stand[:] = 1
+    tails, rows, offsets, keep = _close(graph, ledger, end, give_up_before, settings.min_detections)
+    track_id, sequence, ends = ledger.track_id[tails], ledger.sequence[tails] - 1, ~keep[tails]
+    points = _points(buffer, rows, ledger.track_id[rows], buffer.frames[:frame_count], buffer.first_open)
+    _note_stops(graph, ledger, rows, points.speed)
+    reason = np.where(ends, np.array(END_REASONS, TEXT)[ledger.fate[tails]], "")
+    if give_up_before == np.inf:
+        reason[ledger.horizon[tails] >= buffer.now] = "closed"
+        reason[(ledger.fate[tails] == LEFT) & (graph.time[tails] < buffer.now)] = END_REASONS[LEFT]
+    waiting_since = np.where(ends, np.nan, buffer.epoch + ledger.still_since[tails])
+    return Segments(track_id, sequence, ends, offsets, points, reason, waiting_since), rows, keep
 
 
-def _points(graph: LinkGraph, rows: Ints, track_id: Ints, frames: list[OpenFrame], first_row: int) -> Points:
-    which = graph.frame[rows] - (frames[0].ordinal if frames else 0)
-    number = np.array([held.frame.number for held in frames], np.int64)[which]
-    time = np.array([held.frame.time for held in frames], np.float64)[which]
-    ids = np.concatenate([np.empty(0, TEXT), *(held.frame.ids for held in frames)])[rows - first_row]
-    return Points(track_id, number, time, ids, *smooth(graph, rows), graph.confidence[rows])
+def _points(buffer: Buffer, rows: Ints, track_id: Ints, held: list[OpenFrame], first_row: int) -> Points:
+    graph, frames = buffer.graph, [each.frame for each in held]
+    which = graph.frame[rows] - (held[0].ordinal if held else 0)
+    number = np.array([frame.number for frame in frames], np.int64)[which]
+    time = np.array([frame.time for frame in frames], np.float64)[which]
+    ids = np.concatenate([np.empty(0, TEXT), *(frame.ids for frame in frames)])[rows - first_row]
+    given = concatenated([frame.attributes for frame in frames], [len(frame) for frame in frames])
+    attributes = {name: column[rows - first_row] for name, column in given.items()}
+    if len(buffer.classes) > 1 or "class" in attributes:
+        attributes["track_class"] = settled_classes(buffer, rows)
+    return Points(track_id, number, time, ids, *smooth(graph, rows), graph.confidence[rows], attributes)
+
+
+@lean
+def _note_stops(graph: LinkGraph, ledger: Ledger, rows: Ints, speed: Floats) -> None:
+    for k in range(len(rows)):
+        row, before = rows[k], graph.predecessor[rows[k]]
+        since = np.nan if before == NONE else ledger.still_since[before]
+        if speed[k] > _GOES_MPS:
+            since = np.nan
+        if since != since and (speed[k] < _STOPS_MPS or ledger.fate[row] == STOPPED):
+            since = graph.time[row]
+        ledger.still_since[row] = since
 
 
 @kernel
@@ -73,9 +103,10 @@ def _close(
             continue
         lives = after != NONE or ledger.horizon[tail] >= give_up_before
         row = tail
-        for _ in range(CONTEXT_DETECTIONS):
-            if row != NONE:
-                keep[row], row = lives, graph.predecessor[row]
+        for back in range(MAX_CONTEXT):
+            if row == NONE or (back >= CONTEXT_DETECTIONS and graph.time[tail] - graph.time[row] > CONTEXT_S):
+                break
+            keep[row], row = lives, graph.predecessor[row]
         if tail < graph.first_open:
             if lives or ledger.sequence[tail] == 0:
                 continue
@@ -84,6 +115,7 @@ def _close(
         offsets[count + 1] = _list_rows(graph, tail, rows, offsets[count])
         if ledger.sequence[tail] == 0:
             graph.confidence[rows[offsets[count]]] = 1.0
+            _pin(graph, ledger, tail, min_detections - (offsets[count + 1] - offsets[count]))
         ledger.sequence[tail] += 1
         tails[count] = tail
         count += 1
@@ -93,7 +125,7 @@ def _close(
 @inlined
 def _extend_ledger(graph: LinkGraph, ledger: Ledger, end: int) -> None:
     for row in range(graph.first_open, end):
-        before = graph.predecessor[row]
+        before, ledger.still_since[row] = graph.predecessor[row], np.nan
         if before == NONE:
             ledger.origin[row, 0], ledger.origin[row, 1] = graph.position[row, 0], graph.position[row, 1]
             ledger.track_id[row], ledger.length[row], ledger.sequence[row] = ledger.serial[row], 1, 0
@@ -106,20 +138,26 @@ def _extend_ledger(graph: LinkGraph, ledger: Ledger, end: int) -> None:
 @inlined
 def _is_vehicle(graph: LinkGraph, ledger: Ledger, tail: int, min_detections: int) -> bool:
     """Whether the chain through `tail` is long enough, and has moved or stands where vehicles do."""
-    length, away, standing, ahead = ledger.length[tail] - 1, 0, 0, 0
-    row = tail
+    row, length, away, standing, ahead = tail, 0, 0, 0, 0
     while graph.predecessor[row] != NONE:
-        row, length = graph.predecessor[row], length - 1
+        row = graph.predecessor[row]
     while row != NONE:
         dx = graph.position[row, 0] - ledger.origin[tail, 0]
         dy = graph.position[row, 1] - ledger.origin[tail, 1]
-        length, ahead = length + 1, ahead + 1
+        length, ahead = length + (row >= graph.first_open), ahead + 1  # Rows that were dropped do not count.
         away += 1 if dx * dx + dy * dy > _MOVED_M**2 else 0
         standing += ledger.may_stand[row]
         if length >= min_detections and away >= min(2, min_detections - 1):
             return True
         row = graph.successor[row]
     return length >= min_detections and 2 * standing >= ahead
+
+
+@inlined
+def _pin(graph: LinkGraph, ledger: Ledger, tail: int, links: int) -> None:
+    for _ in range(links):
+        tail = graph.successor[tail]
+        ledger.pinned[tail] = 1
 
 
 @inlined

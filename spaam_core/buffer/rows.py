@@ -12,18 +12,27 @@ from spaam_core.data.projection import Projection
 
 # Rows are sorted in strips of this height, so that neighbours on the ground are neighbours in memory.
 _STRIP_M = 128.0
+# Any further classes count as unknown.
+_MAX_CLASSES = 1000
+
+# The fates of a vehicle, and the reasons for which its track then ends.
+LOST, LEFT, STOPPED = range(3)
+END_REASONS = ("lost", "left", "stopped")
 
 
 class Ledger(NamedTuple):
-    """What publishing needs to know of each row. All but the first three are set as a row becomes final."""
+    """What publishing needs to know of each row. All but the first five are set as a row becomes final."""
 
     serial: Ints  # the running number of the detection in the feed
     horizon: Floats  # the latest time at which a successor can follow
     may_stand: Ints  # 1 if a detection that stays in this place can be a vehicle
+    fate: Ints  # what most likely became of the vehicle, if no detection follows soon
+    pinned: Ints  # 1 if the link into it may not change, since a published track needs it to be long enough
     origin: Floats  # the position of its chain's first row
     track_id: Ints  # the serial of its chain's first row
     length: Ints  # of its chain, up to this row
     sequence: Ints  # the number of its track's next segment; 0 while the chain is unpublished
+    still_since: Floats  # when its vehicle came to a stop; NaN while it moves
 
 
 class OpenFrame(NamedTuple):
@@ -49,16 +58,18 @@ class Buffer:
         self.frames_received = 0
         self.next_serial = first_serial
         self.first_open = 0
+        self.classes = {"": 0}  # the number of each, for the column "class"
         self._size = 0
         self._columns: dict[str, NDArray[Any]] = {}
         self.add_column("position", np.float64, 2)
         self.add_column("origin", np.float32, 2)
-        for name in ("time", "confidence", "horizon"):
+        for name in ("time", "confidence", "horizon", "still_since"):
             self.add_column(name, np.float64)
         for name in ("frame", "serial", "track_id", "length", "sequence"):
             self.add_column(name, np.int64)
-        for name in ("predecessor", "successor", "may_stand"):
+        for name in ("predecessor", "successor", "may_stand", "fate", "pinned", "class"):
             self.add_column(name, np.int32)
+        self.add_column("vote", np.int32, 2)
 
     def __len__(self) -> int:
         return self._size
@@ -101,10 +112,17 @@ class Buffer:
         self["serial"][new] = self.next_serial + np.arange(len(frame))
         self["predecessor"][new] = self["successor"][new] = NONE
         self["confidence"][new] = self["may_stand"][new] = 1
-        self.frames.append(OpenFrame(frame.take(order), self.frames_received, time))
+        self["fate"][new] = self["pinned"][new] = self["vote"][new] = self["class"][new] = 0
+        self.frames.append(OpenFrame(frame := frame.take(order), self.frames_received, time))
+        if "class" in frame.attributes:
+            self["class"][new] = [self._class_number(name) for name in frame.attributes["class"].tolist()]
         self.frames_received += 1
         self.next_serial += len(frame)
         return new.start
+
+    def _class_number(self, name: str) -> int:
+        room = len(self.classes) < _MAX_CLASSES
+        return self.classes.setdefault(name, len(self.classes)) if room else self.classes.get(name, 0)
 
     def grow(self, count: int) -> slice:
         """Make room for more rows, which hold anything until they are filled."""

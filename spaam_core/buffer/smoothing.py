@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spaam_core.buffer.graph import CONTEXT_DETECTIONS, NONE, LinkGraph
+from spaam_core.buffer.graph import CONTEXT_DETECTIONS, CONTEXT_S, MAX_CONTEXT, NONE, LinkGraph
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.runtime.kernels import inlined, kernel
 
@@ -31,8 +31,9 @@ def _fit(graph: LinkGraph, row: int) -> tuple[float, float, float, float]:
     x0 = x1 = x2 = y0 = y1 = y2 = 0.0
     for links in (graph.predecessor, graph.successor):
         other = links[row]
-        for _ in range(CONTEXT_DETECTIONS):
-            if other == NONE or abs(graph.time[other] - graph.time[row]) > _NEIGHBOUR_S:
+        for count in range(MAX_CONTEXT):
+            span_s = _NEIGHBOUR_S if count < CONTEXT_DETECTIONS else CONTEXT_S
+            if other == NONE or abs(graph.time[other] - graph.time[row]) > span_s:
                 break
             t = graph.time[other] - graph.time[row]
             x = graph.position[other, 0] - graph.position[row, 0]

@@ -14,7 +14,7 @@ import numpy as np
 from spaam_core.buffer.graph import NONE
 from spaam_core.buffer.interpolation import GapFiller
 from spaam_core.buffer.rows import Buffer
-from spaam_core.data.arrays import Arrays
+from spaam_core.data.arrays import TEXT, Arrays
 from spaam_core.data.errors import SnapshotError
 from spaam_core.data.frames import Frame
 from spaam_core.data.projection import Projection
@@ -25,6 +25,8 @@ _MAGIC = b"SPAAMTRK"
 _HEADER = struct.Struct("<8sII")
 _GRAPH_COLUMNS = ("position", "time", "frame", "predecessor")
 _FINAL_COLUMNS = (*_GRAPH_COLUMNS, "horizon", "origin", "track_id", "length", "sequence")
+# These, and the fields with defaults below, are absent from older snapshots of this version.
+_LATER_COLUMNS = {"fate": 0, "vote": 0, "class": 0, "still_since": np.nan}
 
 
 class _Array(msgspec.Struct):
@@ -45,6 +47,25 @@ class _Frame(msgspec.Struct):
     time: float
     positions: _Array
     ids: list[str]
+    attributes: dict[str, _Array | list[str]] = {}
+    footprint: _Array | None = None
+
+    @staticmethod
+    def of(frame: Frame) -> "_Frame":
+        columns = {
+            k: _Array.of(v) if v.dtype.kind == "f" else v.tolist() for k, v in frame.attributes.items()
+        }
+        footprint = None if frame.footprint is None else _Array.of(frame.footprint)
+        return _Frame(
+            frame.number, frame.time, _Array.of(frame.positions), frame.ids.tolist(), columns, footprint
+        )
+
+    def read(self) -> Frame:
+        columns = {
+            k: v.read() if isinstance(v, _Array) else np.array(v, TEXT) for k, v in self.attributes.items()
+        }
+        given = self.number, self.time, self.positions.read(), self.ids
+        return Frame(*given, attributes=columns, footprint=self.footprint.read() if self.footprint else None)
 
 
 class _Past(msgspec.Struct):
@@ -58,6 +79,7 @@ class _Past(msgspec.Struct):
     frame_numbers: _Array
     frame_times: _Array
     memory: dict[str, _Array]
+    classes: list[str] = []
 
 
 class Saved(msgspec.Struct):
@@ -73,13 +95,16 @@ class Saved(msgspec.Struct):
             final_until=buffer.final_until,
             final_frames=buffer.frames_received - len(buffer.frames),
             origin=buffer.projection.origin if buffer.projection else None,
-            rows={name: _Array.of(buffer[name][: buffer.first_open]) for name in _FINAL_COLUMNS},
+            rows={
+                name: _Array.of(buffer[name][: buffer.first_open])
+                for name in (*_FINAL_COLUMNS, *_LATER_COLUMNS)
+            },
             frame_numbers=_Array.of(gaps.numbers),
             frame_times=_Array.of(gaps.times),
             memory={name: _Array.of(array) for name, array in memory.items()},
+            classes=list(buffer.classes),
         )
-        frames = [held.frame for held in buffer.frames] if with_buffer else []
-        buffered = [_Frame(f.number, f.time, _Array.of(f.positions), f.ids.tolist()) for f in frames]
+        buffered = [_Frame.of(held.frame) for held in buffer.frames] if with_buffer else []
         return Saved(lonlat, buffer.next_serial - (len(buffer) - buffer.first_open), past, buffered)
 
     def resume(self, past: _Past) -> tuple[Buffer, GapFiller, Arrays]:
@@ -92,6 +117,9 @@ class Saved(msgspec.Struct):
         buffer.first_open = buffer.grow(past.rows["time"].shape[0]).stop
         for name in _FINAL_COLUMNS:
             buffer[name][:] = past.rows[name].read()
+        for name, default in _LATER_COLUMNS.items():
+            buffer[name][:] = past.rows[name].read() if name in past.rows else default
+        buffer.classes |= {name: number for number, name in enumerate(past.classes)}
         predecessor, successor = buffer["predecessor"], buffer["successor"]
         successor[:] = NONE
         successor[predecessor[predecessor != NONE]] = np.flatnonzero(predecessor != NONE)
@@ -99,7 +127,7 @@ class Saved(msgspec.Struct):
         return buffer, gaps, {name: array.read() for name, array in past.memory.items()}
 
     def frames(self) -> Iterator[Frame]:
-        return (Frame(f.number, f.time, f.positions.read(), f.ids) for f in self.buffered)
+        return (frame.read() for frame in self.buffered)
 
 
 def write_snapshot(saved: Saved) -> bytes:

@@ -63,7 +63,7 @@ class ClutterTerm(Term):
         memory["place_counts"] = self.places.records[known].view(np.float32).reshape(-1, 2)
 
     def recall(self, memory: Arrays) -> None:
-        if "place_counts" in memory:
+        if "place_squares" in memory:
             counts = memory["place_counts"].reshape(-1).view(_PLACE)
             self.places = make_cells(_SIDE_M, _PLACE, memory["place_squares"], counts)
 
@@ -99,7 +99,7 @@ def _rate(feed: Clutter, places: Cells, detections: Records, strays: Floats, rat
         density, births = (place.detections + 2.0) / ((feed.scans + 4.0) * _SIDE_M**2), feed.birth_share
         share = (place.clutter + feed.prior * feed.share) / (place.detections + feed.prior)
         clutter = feed.gain * density * share
-        if here.scan <= feed.fresh + 2:
+        if 0 <= here.scan - feed.fresh <= 2:
             births += 0.7 * 0.2 ** (here.scan - feed.fresh)
         else:  # A burst may also be traffic that has just come into view, so it makes births likelier too.
             burst = feed.burst_gain * max(strays[row] - feed.burst_slack, 0.0) / (2.0 * _BURST_M) ** 2

@@ -13,7 +13,7 @@ _UNTURNED = 1e-3
 
 
 class Kinematics(NamedTuple):
-    usual_top_mps: float = 28.0
+    usual_top: float = 0.56  # of `max_speed_mps`
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
@@ -21,7 +21,7 @@ class Kinematics(NamedTuple):
         if dt > tracks.max_gap_s:
             return outcome
         if m.seen < 2.0:  # Any direction, and any usual speed.
-            speed, top = math.sqrt(dx * dx + dy * dy) / dt, self.usual_top_mps
+            speed, top = math.sqrt(dx * dx + dy * dy) / dt, max(self.usual_top * tracks.max_speed_mps, 28.0)
             density = 1.0 / (2.0 * math.pi * top * (speed + 1.0) * (1.0 + (speed / top) ** 6))
             return density / (dt * dt), from_step(dynamics, 2.0, dx, dy, dt, 0.0)
         density, after = follow(dynamics, m, dx, dy, dt)

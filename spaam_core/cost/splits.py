@@ -8,10 +8,14 @@ from spaam_core.motion.tracks import Tracks, in_track
 from spaam_core.runtime.kernels import lean
 from spaam_core.sensor.neighbours import find_duplicates
 
+# The clutter per m² that a duplicate track stands for, and a detection that is reported twice.
+_DUPLICATE, _REPEAT = 0.041, 1e3
+# The split density of a neighbour within 1 m. No two vehicles keep so close, whatever the detector is like.
+_OVERLAPPING = 0.0219
+
 
 class SplitsTerm(Term):
     gain = 1.7  # since some second detections are tracked, and so not counted
-    duplicate_density = 0.041  # the clutter per m² that a duplicate stands for
     doubt = 0.35  # the chance that the other of two close detections is the vehicle
 
     @property
@@ -24,17 +28,19 @@ class SplitsTerm(Term):
         _find_queues(self.scans.tracks, self.buffer["neighbour"], first, end, self.buffer["may_stand"])
 
     def rate(self, first: int, end: int, rates: Floats) -> None:
-        gains = self.gain * self.scans.sensor.splits, self.duplicate_density * self._certainty
-        _add_clutter(self.buffer["neighbour"][first:end], rates, *gains)
+        per_split = self.gain * self.scans.sensor.splits
+        _add_clutter(self.buffer["neighbour"][first:end], rates, per_split, self._certainty)
 
     def conclude(self, first: int, end: int) -> None:
         _doubt(self.scans.tracks, self.buffer["neighbour"], first, end, self.doubt * self._certainty)
 
 
 @lean
-def _add_clutter(neighbours: Records, rates: Floats, per_split: float, per_duplicate: float) -> None:
+def _add_clutter(neighbours: Records, rates: Floats, per_split: float, certainty: float) -> None:
     for row in range(len(rates)):
-        rates[row, CLUTTER] += per_split * neighbours[row].split + per_duplicate * neighbours[row].duplicate
+        near = neighbours[row]
+        duplicate = near.duplicate * (1.0 if near.split > _OVERLAPPING else certainty)
+        rates[row, CLUTTER] += per_split * near.split + _DUPLICATE * duplicate + _REPEAT * near.repeat
 
 
 @lean

@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 from spaam_core.buffer.graph import NONE
+from spaam_core.buffer.rows import STOPPED
 from spaam_core.cost.term import Absence, Link, Outcome, Term
-from spaam_core.data.arrays import Arrays
+from spaam_core.data.arrays import Arrays, Ints
 from spaam_core.motion.filter import bell, resumed
 from spaam_core.motion.tracks import Tracks
 from spaam_core.runtime.kernels import inlined, lean
@@ -58,6 +59,7 @@ class StopsTerm(Term):
 
     def conclude(self, first: int, end: int) -> None:
         self.share.add(*_count(self.scans.tracks, first, end))
+        _note_fates(self.scans.tracks, self.share.value, self.buffer["fate"], first, end)
 
     def remember(self, memory: Arrays) -> None:
         memory["sensor_stop_share"] = self.share.saved()
@@ -77,6 +79,15 @@ def _count(tracks: Tracks, first: int, end: int) -> tuple[float, float]:
             slow += weight
             vanished += (weight > 0.2) * (after == NONE or tracks.detections[after].scan - scan > 3)
     return vanished, slow
+
+
+@lean
+def _note_fates(tracks: Tracks, share: float, fate: Ints, first: int, end: int) -> None:
+    for row in range(first, end):
+        after, scan = tracks.successor[row], tracks.detections[row].scan
+        if tracks.motion[row, 0] >= 3 and (after == NONE or tracks.detections[after].scan - scan > 3):
+            chance = share * _slowness(tracks, tracks.motion[row, 3] ** 2 + tracks.motion[row, 4] ** 2)
+            fate[row] = STOPPED if chance > 0.02 else fate[row]
 
 
 @inlined

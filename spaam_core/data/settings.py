@@ -48,6 +48,7 @@ class TrackerSettings:
     min_window: int = 3
     max_window: int = 8
     fill_gaps: bool = False
+    keep_stationary: bool = False
     seed: int = 0
     workers: int = 0
     solver_time_limit_s: float = 30.0

@@ -1,11 +1,14 @@
 """The tracker's output, as columns."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from spaam_core.data.arrays import TEXT, Flags, Floats, Ints, Texts
+from spaam_core.data.arrays import TEXT, Arrays, Flags, Floats, Ints, Texts
+from spaam_core.data.attributes import concatenated
+
+_COLUMNS = ("track_id", "frame", "time", "detection_id", "position", "velocity", "confidence")
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +17,8 @@ class Points:
 
     `position` is in the input's coordinates. `velocity` is in m/s along x and y, or east and north.
     `confidence` is the probability that the link from the track's previous detection is right, and 1 at
-    a track's first point. An interpolated point has an empty `detection_id`.
+    a track's first point. An interpolated point has an empty `detection_id`. `attributes` are the detections'
+    own, and with a `class` comes `track_class`: the one that most of the track's have had so far.
     """
 
     track_id: Ints
@@ -24,12 +28,14 @@ class Points:
     position: Floats
     velocity: Floats
     confidence: Floats
+    attributes: Arrays = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.track_id)
 
     def __getitem__(self, rows: slice | Ints | Flags) -> "Points":
-        return Points(*(getattr(self, column.name)[rows] for column in fields(self)))
+        attributes = {name: column[rows] for name, column in self.attributes.items()}
+        return Points(**{name: getattr(self, name)[rows] for name in _COLUMNS}, attributes=attributes)
 
     @property
     def interpolated(self) -> Flags:
@@ -57,7 +63,9 @@ class Points:
     @staticmethod
     def concatenate(parts: Iterable["Points"]) -> "Points":
         tables = [Points.empty(), *parts]
-        return Points(*(np.concatenate([getattr(t, each.name) for t in tables]) for each in fields(Points)))
+        columns = {name: np.concatenate([getattr(table, name) for table in tables]) for name in _COLUMNS}
+        attributes = concatenated([table.attributes for table in tables], [len(table) for table in tables])
+        return Points(**columns, attributes=attributes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +75,9 @@ class Segments:
     Segment `k` holds `points[offsets[k]:offsets[k + 1]]`, in time order. A track's `sequence` counts
     from 0, where it starts. A segment that `ends` its track may have no points: a vehicle that was last
     seen stopping is given up only after the longest wait.
+
+    `end_reason` is "" where the track goes on, and otherwise "left" (the view), "lost", "stopped" (too long)
+    or "closed" (the feed). `waiting_since` is when a track that stands after its segment stopped, or NaN.
     """
 
     track_id: Ints
@@ -74,6 +85,13 @@ class Segments:
     ends: Flags
     offsets: Ints
     points: Points
+    end_reason: Texts = field(default_factory=lambda: np.empty(0, TEXT))
+    waiting_since: Floats = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        for name, nothing in (("end_reason", ""), ("waiting_since", np.nan)):
+            if not len(given := getattr(self, name)):
+                vars(self)[name] = np.full(len(self), nothing, given.dtype)
 
     def __len__(self) -> int:
         return len(self.track_id)

@@ -35,6 +35,7 @@ class Tracks(NamedTuple):
     successor: Ints
     confidence: Floats
     horizon: Floats  # the latest time at which a successor can follow
+    pinned: Ints
     gaps: Floats  # by scans since a detection: the chance that the next comes then, and that it comes later
     dynamics: Dynamics
     max_speed_mps: float

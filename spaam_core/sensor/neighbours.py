@@ -16,12 +16,14 @@ from spaam_core.runtime.kernels import inlined, lean
 NEIGHBOUR = record(
     offset=np.int32,  # rows to the nearest close detection of its frame; 0 without one
     split=np.float32,  # the density per m² of a second detection of that neighbour here
+    repeat=np.int32,  # 1 if an earlier row lies in the very same place
     duplicate=np.float32,  # 0 to 1: that it follows the neighbour too closely to be another vehicle
 )
 REACH_M = 9.0
 MAX_NEIGHBOURS = 32
 # Two detections of one vehicle lie about this far apart, on each axis.
 _SPLIT_M = 2.6
+_SAME_PLACE_M = 0.05
 # How near a duplicate track keeps to its vehicle: across, and in time.
 _DUPLICATE_M, _DUPLICATE_S = 2.5, 0.26
 # A track is followed this far each way to see which of two is the older.
@@ -38,6 +40,7 @@ def find_neighbours(detections: Records, neighbours: Records) -> None:
                 break
             if dx * dx + dy * dy < REACH_M**2:
                 density = math.exp(-0.5 * (dx * dx + dy * dy) / _SPLIT_M**2) / (2.0 * math.pi * _SPLIT_M**2)
+                neighbours[other].repeat |= dx * dx + dy * dy < _SAME_PLACE_M**2
                 for one, to in ((row, other), (other, row)):
                     if density > neighbours[one].split:
                         neighbours[one].split, neighbours[one].offset = density, to - one

@@ -38,7 +38,7 @@ class Scans:
 
     @property
     def tracks(self) -> Tracks:
-        columns = ("detection", "motion", "predecessor", "successor", "confidence", "horizon")
+        columns = ("detection", "motion", "predecessor", "successor", "confidence", "horizon", "pinned")
         limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
         models = self._gaps, Dynamics(self.sensor.noise.value * _NOISE_GAIN)
         now = self.sensor.interval_s.value, self.newest, self.newest_t

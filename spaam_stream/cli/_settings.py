@@ -23,6 +23,7 @@ _ABOUT = {
     "min_window": "Frames in the first window.",
     "max_window": "Frames in the last window.",
     "fill_gaps": "Add interpolated points where a vehicle was missed.",
+    "keep_stationary": "Keep vehicles that never move, and points before a vehicle first moves.",
     "seed": "Seeds the random dissolving of links.",
     "workers": "Threads for one feed; 0 chooses by the cores.",
     "solver_time_limit_s": "After this, a solve keeps the tracks it has.",

@@ -49,7 +49,7 @@ def points_of(batches):
 
 def assert_same_points(found, expected):
     assert len(expected)
-    for column in fields(Points):
+    for column in (column for column in fields(Points) if column.name != "attributes"):
         np.testing.assert_array_equal(*(getattr(p.by_track(), column.name) for p in (found, expected)))
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from spaam_core.association.branching import branch
-from spaam_core.association.program import Program, solve
+from spaam_core.association.program import Program, _run_highs, _solver, solve
 from spaam_core.data.effort import Work
 from spaam_core.runtime.threads import Workers
 
@@ -101,3 +101,28 @@ def test_solver_failure_keeps_the_incumbent(monkeypatch):
     work, program = Work(), odd_cycle()
     assert (solve(program, work) == program.incumbent).all()
     assert work.solves[0].outcome == "failed"
+
+
+def test_the_time_limit_of_branching_does_not_grow_with_the_solvers_age():
+    _run_highs(odd_cycle(), 5.0, integral=False)
+    assert _solver().getRunTime() > 0
+    _run_highs(odd_cycle(), 5.0, integral=True)
+    assert _solver().getOptionValue("time_limit")[1] == 5.0
+
+
+def test_an_old_solver_still_has_its_time_for_both_kinds_of_program():
+    while _solver().getRunTime() < 1.0:
+        _run_highs(triples(), 30.0, integral=True)
+    assert [_run_highs(odd_cycle(), 0.9, integral)[1] for integral in (False, True)] == ["lp", "mip"]
+
+
+def triples():
+    rng = np.random.default_rng(0)
+    columns = [sorted(rng.choice(50, 3, replace=False)) for _ in range(400)]
+    return make_program(50, columns, [0] * 50 + list(-1 - rng.random(400) / 100))
+
+
+def test_the_limit_on_nodes_is_no_timeout():
+    outcome = _run_highs(triples(), 600.0, integral=True)[1]
+    assert _solver().getModelStatus() == highspy.HighsModelStatus.kSolutionLimit
+    assert outcome == "mip"
