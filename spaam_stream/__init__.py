@@ -4,16 +4,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from spaam_stream.archive.history import History
+    from spaam_stream.archive.journeys import Journey
     from spaam_stream.broker import Broker, BrokerError
     from spaam_stream.client.reader import Client
     from spaam_stream.kafka.connection import KafkaUnavailableError
+    from spaam_stream.messages.events import Event
     from spaam_stream.messages.results import Point, Positions, Segment, SegmentBatch, Track
+    from spaam_stream.messages.types import DeadLetter
     from spaam_stream.settings.sections import KafkaSettings
 
 __all__ = [
     "Broker",
     "BrokerError",
     "Client",
+    "DeadLetter",
+    "Event",
+    "History",
+    "Journey",
     "KafkaSettings",
     "KafkaUnavailableError",
     "Point",
@@ -28,6 +36,10 @@ _HOMES = {
     "Broker": "broker",
     "BrokerError": "broker",
     "Client": "client.reader",
+    "DeadLetter": "messages.types",
+    "Event": "messages.events",
+    "History": "archive.history",
+    "Journey": "archive.journeys",
     "KafkaSettings": "settings.sections",
     "KafkaUnavailableError": "kafka.connection",
 } | dict.fromkeys(("Point", "Positions", "Segment", "SegmentBatch", "Track"), "messages.results")

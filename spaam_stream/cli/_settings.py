@@ -1,7 +1,7 @@
 """A flag for every setting, made from the settings' own definitions."""
 
-from collections.abc import Callable
-from dataclasses import Field, fields
+from collections.abc import Callable, Iterable
+from dataclasses import Field, fields, replace
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from spaam_core.data.settings import METHODS
-from spaam_stream.settings.config import SECTIONS, load_config
+from spaam_stream.settings.config import SECTIONS, SETTINGS, load_config
 
 Command = Callable[..., Any]
 
@@ -38,14 +38,18 @@ _ABOUT = {
 }
 
 
-def settings_options(*sections: str) -> Callable[[Command], Command]:
+def settings_options(
+    *sections: str, also: Iterable[str] = (), **defaults: Any
+) -> Callable[[Command], Command]:
     """Add `--config` and the flags of these sections: "kafka", "service", "tracker" (with `--roads`).
 
-    The command receives them, with the file and the variables, as one argument: `config`.
+    The command receives them, with the file and the variables, as one argument: `config`. `also` names
+    single settings of other sections. `defaults` replace those of the service's settings for this command.
     """
     settings = [s for name in sections for s in fields(SECTIONS[name]) if not s.metadata.get("secret")]
+    settings += [SETTINGS[name] for name in also]
     names = [setting.name for setting in settings]
-    options = [_option(setting) for setting in settings]
+    options = [_option(setting, defaults.get(setting.name, setting.default)) for setting in settings]
     if "tracker" in sections:
         names.append("roads")
         about = "A map: GeoJSON or OpenStreetMap."
@@ -57,7 +61,9 @@ def settings_options(*sections: str) -> Callable[[Command], Command]:
         @wraps(command)
         def with_config(*, config: Path | None, **arguments: Any) -> Any:
             flags = {name: arguments.pop(name) for name in names}
-            return command(config=load_config(config, flags), **arguments)
+            loaded = load_config(config, flags)
+            unset = {name: value for name, value in defaults.items() if name not in loaded.given}
+            return command(config=replace(loaded, service=replace(loaded.service, **unset)), **arguments)
 
         for option in reversed(options):
             with_config = option(with_config)
@@ -66,8 +72,8 @@ def settings_options(*sections: str) -> Callable[[Command], Command]:
     return decorate
 
 
-def _option(setting: Field[Any]) -> Callable[[Any], Any]:
-    name, default = setting.name, setting.default
+def _option(setting: Field[Any], default: Any) -> Callable[[Any], Any]:
+    name = setting.name
     flag = "--" + name.replace("_", "-")
     about = setting.metadata.get("about") or _ABOUT[name]
     if isinstance(default, bool):

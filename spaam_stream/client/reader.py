@@ -10,9 +10,11 @@ from kafka import OffsetAndMetadata, TopicPartition
 
 from spaam_core.data.tracks import Points
 from spaam_stream.kafka.connection import Connector, explained
+from spaam_stream.messages.events import Event, decode_event
 from spaam_stream.messages.output import decode_provisional, decode_segments
 from spaam_stream.messages.results import Positions, Segment, SegmentBatch, Track
 from spaam_stream.messages.topics import home_partition
+from spaam_stream.messages.types import DeadLetter, decode_message
 from spaam_stream.settings.config import load_config
 from spaam_stream.settings.sections import KafkaSettings
 
@@ -60,7 +62,7 @@ class Client:
         group: str | None = None,
         max_points: int | None = None,
     ) -> Iterator[Track]:
-        """Each track, every time it grows or ends: the same object, which is forgotten after its end.
+        """Each track, every time it grows, waits or ends: the same object, which is forgotten after its end.
 
         `max_points` keeps only so many of a track's latest points.
         """
@@ -72,6 +74,7 @@ class Client:
             if batch.closed:
                 for track in feeds.pop(batch.feed).values():
                     track.ended, track.new_points = True, []
+                    track.end_reason, track.waiting_since = "closed", None
                     yield track
 
     def segments(
@@ -97,6 +100,29 @@ class Client:
         """Committed segments as columns, a message at a time: the fast form, for whole cities."""
         for value in self._values(self._connector.topics.segments, feed, start, timeout_s, group):
             yield decode_segments(value)
+
+    def events(
+        self,
+        feed: str | None = None,
+        *,
+        start: Start = "earliest",
+        timeout_s: float | None = None,
+        group: str | None = None,
+    ) -> Iterator[Event]:
+        """Each event that `spaam alerts` has committed."""
+        return map(decode_event, self._values(self._connector.topics.events, feed, start, timeout_s, group))
+
+    def dead_letters(
+        self,
+        feed: str | None = None,
+        *,
+        start: Start = "earliest",
+        timeout_s: float | None = None,
+        group: str | None = None,
+    ) -> Iterator[DeadLetter]:
+        """Each message that the service refused, and why."""
+        for value in self._values(self._connector.topics.dead_letters, feed, start, timeout_s, group):
+            yield decode_message(value, DeadLetter)
 
     def provisional(
         self,
@@ -146,6 +172,9 @@ class Client:
 def _grow(live: dict[int, Track], segment: Segment, lonlat: bool, max_points: int | None) -> Track:
     track = live.pop(segment.track_id, None) or Track(segment.feed, segment.track_id, lonlat, segment.starts)
     track.new_points, track.ended = segment.points, segment.ends
+    track.end_reason, track.waiting_since = segment.end_reason, segment.waiting_since
+    if segment.points:
+        track.track_class = str(segment.points[-1].attributes.get("track_class", track.track_class))
     track.points += segment.points
     if max_points is not None:
         del track.points[: max(0, len(track.points) - max_points)]

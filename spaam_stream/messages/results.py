@@ -1,16 +1,16 @@
 """What the client yields."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 from spaam_core.data.tracks import Points, Segments
 from spaam_stream.messages.types import Closure
 
 
-class Point(NamedTuple):
-    """`position` is (lon, lat) or (x, y). `velocity` is in m/s, east and north or along x and y."""
-
+class _Point(NamedTuple):
     frame: int
     time: float
     position: tuple[float, float]
@@ -19,20 +19,59 @@ class Point(NamedTuple):
     confidence: float
     interpolated: bool
 
+
+class Point(_Point):
+    """`position` is (lon, lat) or (x, y). `velocity` is in m/s, east and north or along x and y.
+
+    `attributes` holds what else the detector said of it, such as `score`, and `track_class`. It is no part of
+    the tuple, which programs may unpack.
+    """
+
+    attributes: Mapping[str, float | str] = MappingProxyType({})
+
     @property
     def speed(self) -> float:
         return (self.velocity[0] ** 2 + self.velocity[1] ** 2) ** 0.5
 
+    @property
+    def heading(self) -> float:
+        """Degrees clockwise from north (or from +y), from 0 up to 360."""
+        return (math.degrees(math.atan2(*self.velocity)) + 360.0) % 360.0
+
+
+def point_list(columns: Points) -> list[Point]:
+    points = list(
+        map(
+            Point,
+            columns.frame.tolist(),
+            columns.time.tolist(),
+            zip(*columns.position.T.tolist(), strict=True),
+            zip(*columns.velocity.T.tolist(), strict=True),
+            columns.detection_id.tolist(),
+            columns.confidence.tolist(),
+            columns.interpolated.tolist(),
+        )
+    )
+    rows = zip(*(values.tolist() for values in columns.attributes.values()), strict=True)
+    for point, row in zip(points, rows, strict=False):
+        point.attributes = {k: v for k, v in zip(columns.attributes, row, strict=True) if v == v and v != ""}
+    return points
+
 
 @dataclass(frozen=True, slots=True)
 class Segment:
-    """A final stretch of one track. One that ends its track may have no points."""
+    """A final stretch of one track. One that ends its track, or says that it waits, may have no points.
+
+    `end_reason` is "" while the track goes on, and then "left", "lost", "stopped" or "closed".
+    """
 
     feed: str
     track_id: int
     sequence: int
     ends: bool
     points: list[Point]
+    end_reason: str = ""
+    waiting_since: float | None = None
 
     @property
     def starts(self) -> bool:
@@ -57,13 +96,18 @@ class Track:
     ended: bool = False
     points: list[Point] = field(default_factory=list)
     new_points: list[Point] = field(default_factory=list)
+    end_reason: str = ""
+    waiting_since: float | None = None
+    track_class: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class SegmentBatch:
     """The segments of one message, as columns. Iterate over it for `Segment` objects.
 
-    If `closed` is set, no track of the feed is live after this batch.
+    If `closed` is set, no track of the feed is live after this batch. `final_time` is the feed's clock: all
+    up to it is final. `frame_times` are those of the frames that have just become so. Where segments that
+    became final together take several messages, only the last has those three.
     """
 
     feed: str
@@ -72,25 +116,20 @@ class SegmentBatch:
     closed: Closure | None
     input_partition: int
     input_offset: int
+    final_time: float | None = None
+    frame_times: tuple[float, ...] = ()
 
     def __iter__(self) -> Iterator[Segment]:
-        heads, columns = self.segments, self.segments.points
-        points = list(
-            map(
-                Point,
-                columns.frame.tolist(),
-                columns.time.tolist(),
-                zip(*columns.position.T.tolist(), strict=True),
-                zip(*columns.velocity.T.tolist(), strict=True),
-                columns.detection_id.tolist(),
-                columns.confidence.tolist(),
-                columns.interpolated.tolist(),
+        heads = self.segments
+        points, offsets = point_list(heads.points), heads.offsets.tolist()
+        columns = heads.track_id, heads.sequence, heads.ends, heads.end_reason, heads.waiting_since
+        for k, (track_id, sequence, ends, reason, since) in enumerate(
+            zip(*(c.tolist() for c in columns), strict=True)
+        ):
+            own = points[offsets[k] : offsets[k + 1]]
+            yield Segment(
+                self.feed, track_id, sequence, ends, own, reason, None if math.isnan(since) else since
             )
-        )
-        offsets = heads.offsets.tolist()
-        rows = zip(heads.track_id.tolist(), heads.sequence.tolist(), heads.ends.tolist(), strict=True)
-        for k, (track_id, sequence, ends) in enumerate(rows):
-            yield Segment(self.feed, track_id, sequence, ends, points[offsets[k] : offsets[k + 1]])
 
 
 @dataclass(frozen=True, eq=False)

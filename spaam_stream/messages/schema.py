@@ -9,21 +9,42 @@ from typing import Any
 
 import msgspec
 
+from spaam_stream.messages.events import Event
 from spaam_stream.messages.types import DeadLetter, ProvisionalMessage, SegmentsMessage
 
 FOLDER = Path(__file__).with_name("schemas")
-SENT = {"segments": SegmentsMessage, "provisional": ProvisionalMessage, "dead-letter": DeadLetter}
+SENT = {
+    "segments": SegmentsMessage,
+    "provisional": ProvisionalMessage,
+    "dead-letter": DeadLetter,
+    "event": Event,
+}
 _AXES = (["lon", "lat"], ["x", "y"])
+# Added within version 1, so that older messages lack them.
+_ADDED: dict[type, tuple[str, ...]] = {
+    SegmentsMessage: (
+        "attributes",
+        "end_reason",
+        "waiting_since",
+        "part",
+        "parts",
+        "final_time",
+        "frame_times",
+    ),
+    ProvisionalMessage: ("attributes",),
+}
 
 
 def schema_of(kind: type) -> dict[str, Any]:
     definitions = msgspec.json.schema(kind)["$defs"]
     for definition in definitions.values():
         properties = definition["properties"]
-        definition["required"] = [name for name in properties if not any(name in axes for axes in _AXES)]
+        has_axes = "lon" in properties and kind is not Event  # which has null for the unused pair
+        optional = (*_ADDED.get(kind, ()), *(name for axes in _AXES for name in axes if has_axes))
+        definition["required"] = [name for name in properties if name not in optional]
         for described in properties.values():
             described.pop("default", None)
-        if "lon" in properties:
+        if has_axes:
             definition["oneOf"] = [{"required": axes} for axes in _AXES]
             for name in (*_AXES[0], *_AXES[1]):
                 properties[name] = {"type": "array", "items": {"type": "number"}}

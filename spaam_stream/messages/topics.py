@@ -1,8 +1,12 @@
 """The names of the topics, and where a feed's messages lie in them."""
 
+from collections.abc import Iterable
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 from kafka.partitioner.default import murmur2
+
+_MAX_LISTED = 10
 
 
 class Topics(NamedTuple):
@@ -11,6 +15,8 @@ class Topics(NamedTuple):
     provisional: str
     dead_letters: str
     state: str
+    events: str
+    alerts_state: str
 
     @classmethod
     def named(cls, prefix: str) -> "Topics":
@@ -28,6 +34,13 @@ class Role(NamedTuple):
     @property
     def topics(self) -> tuple[str, ...]:
         return (self.input, *self.outputs, *filter(None, [self.state]))
+
+
+def no_such(noun: str, name: str, existing: Iterable[str]) -> str:
+    """For a message about a name that may be mistyped: "no feed 'nort'; there are 'north', 'south'"."""
+    names = sorted(existing, key=lambda each: (-SequenceMatcher(None, name, each).ratio(), each))
+    listed = ", ".join(map(repr, names[:_MAX_LISTED])) + (", and others" if len(names) > _MAX_LISTED else "")
+    return f"no {noun} {name!r}; there {'is' if len(names) == 1 else 'are'} {listed or 'none'}"
 
 
 def home_partition(feed: str, partitions: int) -> int:

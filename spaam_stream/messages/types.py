@@ -1,8 +1,11 @@
 """The messages that the service sends. Their fields are released: add to them, never change them."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
-from msgspec import Meta, Struct
+import msgspec
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from spaam_core.data.errors import InputError
 
 VERSION = 1
 
@@ -29,6 +32,30 @@ Reason = Literal[
 ]
 
 
+M = TypeVar("M")
+
+
+class _Versioned(Struct):
+    version: int
+
+
+def decode_message(value: bytes, kind: type[M]) -> M:
+    try:
+        return msgspec.json.decode(value, type=kind)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"a message is not a {kind.__name__} of version {VERSION} ({error}); "
+            "if a newer service wrote it, upgrade spaam"
+        ) from error
+
+
+def is_newer(value: bytes) -> bool:
+    try:
+        return decode_message(value, _Versioned).version > VERSION
+    except InputError:
+        return False
+
+
 def _about(description: str) -> Any:
     return Meta(description=description)
 
@@ -47,6 +74,15 @@ class PointColumns(Struct, kw_only=True, omit_defaults=True):
         list[Annotated[float, Meta(ge=0, le=1)]],
         _about("The probability that the link from the track's previous detection is right."),
     ]
+    attributes: (
+        Annotated[
+            dict[str, list[float | str | None]],
+            _about(
+                "The detections' other columns, and track_class. A missing number is null, and text empty."
+            ),
+        ]
+        | UnsetType
+    ) = UNSET
 
 
 class FinalPointColumns(PointColumns, kw_only=True):
@@ -71,6 +107,13 @@ class SegmentColumns(Struct, kw_only=True):
     starts: list[bool]
     ends: list[bool]
     point_count: Annotated[list[int], _about("Segment k owns the next point_count[k] points.")]
+    end_reason: Annotated[
+        list[str],
+        _about("Empty, or why the track ends: left (the view), lost, stopped (too long) or closed."),
+    ] = []
+    waiting_since: Annotated[
+        list[float | None], _about("Null, or the time since which the vehicle stands unseen.")
+    ] = []
 
 
 class SegmentsMessage(Struct, kw_only=True):
@@ -83,6 +126,15 @@ class SegmentsMessage(Struct, kw_only=True):
     ] = None
     input_partition: Annotated[int, _about("The feed's partition of the frames topic.")]
     input_offset: Annotated[int, _about("The offset there of the last message that was read for the feed.")]
+    part: Annotated[int, _about("Segments that became final together may take several messages, from 0.")] = 0
+    parts: int = 1
+    final_time: Annotated[
+        float | None,
+        _about("The feed's clock: all up to this time is final. Null in all parts but the last."),
+    ] = None
+    frame_times: Annotated[
+        list[float], _about("In the last part: of the frames that became final, with or without points.")
+    ] = []
     segments: SegmentColumns
     points: FinalPointColumns
 

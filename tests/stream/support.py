@@ -69,10 +69,10 @@ def validator(name):
 
 
 class Running:
-    """A service on a thread."""
+    """A service, or another instance, on a thread."""
 
-    def __init__(self, config):
-        self.service, self.error = Service(config), None
+    def __init__(self, config, make=Service):
+        self.service, self.error = make(config), None
         self._stop = threading.Event()
         self.thread = threading.Thread(target=self._run, daemon=True)
         self.thread.start()

@@ -1,0 +1,212 @@
+"""Writes, compacts and expires an archive's files.
+
+Each file appears whole, and is named for the messages that it holds. A writer passes over what a folder has
+already, so segments that are read again after a crash, or by two instances at once, are stored once.
+"""
+
+import fcntl
+import logging
+import math
+import os
+import secrets
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from spaam_core.data.errors import InputError
+from spaam_core.formats.atomic import atomic_output, naming_failures
+from spaam_stream.archive import geoparquet, layout
+from spaam_stream.archive.layout import Piece
+from spaam_stream.messages.results import SegmentBatch
+
+# A file of so many rows is left as it is. Merging takes about 0.5 kB of memory a row.
+FULL_ROWS = 400_000
+_MANY_FILES = 12
+# An hour that nothing has been added to for so long has its last small files merged.
+_SETTLED_S = 300
+# A file expires whole, so its points may differ in age by only this share of the time that they are kept.
+_KEEP_SHARE = 0.1
+_HOUR_S = 3600
+# So that any time that a feed may have makes a name.
+_MAX_TIME_S = 1e15
+
+log = logging.getLogger(__name__)
+
+
+class Slice(NamedTuple):
+    """What one batch holds of one hour. `piece` describes the file that it would make alone."""
+
+    piece: Piece
+    table: pa.Table
+    footer: geoparquet.Footer
+
+
+class Archive:
+    """A folder that several threads and processes may write to. Making one creates it."""
+
+    def __init__(self, root: Path, keep_s: float = math.inf) -> None:
+        self.root, self._keep_s = root, keep_s
+        self.tidy_every_s = min(60.0, _KEEP_SHARE * keep_s)
+        with naming_failures(root):
+            root.mkdir(parents=True, exist_ok=True)
+            with self._locked(root):
+                if layout.read_marker(root) is None:
+                    if [name for name in os.listdir(root) if name[0] != "." and name != "lost+found"]:
+                        raise InputError(f"{root} holds other files and is no archive; give an empty folder")
+                    _store(root / layout.MARKER, layout.Marker(layout.VERSION, secrets.token_hex(4)))
+        self.id = (layout.read_marker(root) or layout.Marker(0)).id
+
+    def offset(self, source: str) -> int | None:
+        """All of the source's messages before it are in the files."""
+        try:
+            return msgspec.json.decode((self.root / f"_{source}.json").read_bytes(), type=int)
+        except (FileNotFoundError, msgspec.DecodeError):
+            return None
+
+    def set_offset(self, source: str, offset: int) -> None:
+        with self._locked(self.root):
+            _sweep_partial(self.root)
+            _store(self.root / f"_{source}.json", offset)
+
+    def slices(self, batch: SegmentBatch, source: str, offset: int, published_s: float) -> Iterator[Slice]:
+        segments, feed = batch.segments, layout.feed_folder(self.root, batch.feed)
+        points, source = segments.points, f"{source}_{'lonlat' if batch.lonlat else 'xy'}"
+        # Ends are stored at the batch's latest time, which is never before their tracks' last points.
+        latest_s = max(points.time.max(initial=-math.inf), *batch.frame_times, batch.final_time or -math.inf)
+        times = np.append(points.time, [latest_s] * bool(segments.ends.any())).clip(-_MAX_TIME_S, _MAX_TIME_S)
+        if not math.isfinite(latest_s):  # A released service says neither the time nor why a track ended.
+            return
+        hours = (times // _HOUR_S).astype(np.int64)
+        for hour in np.unique(hours).tolist():
+            own, ended = points[hours[: len(points)] == hour], segments.ends & (hour == hours.max())
+            ends = {
+                reason: segments.track_id[ended & (segments.end_reason == reason)].tolist()
+                for reason in np.unique(segments.end_reason[ended]).tolist()
+            }
+            ids, span = np.append(own.track_id, segments.track_id[ended]), times[hours == hour]
+            piece = Piece(
+                layout.hour_folder(feed, hour),
+                *(math.floor(span.min()), math.ceil(span.max()), int(ids.min()), int(ids.max()), len(own)),
+                *(source, offset, offset, max(0, int(published_s)), max(0, math.ceil(published_s))),
+            )
+            yield Slice(piece, geoparquet.table_of(own, batch.lonlat), geoparquet.Footer(batch.feed, ends))
+
+    def add(self, slices: Sequence[Slice]) -> int:
+        """Store those that are not there yet, and say how many points those have."""
+        rows = 0
+        for (folder, source), group in groupby(sorted(slices, key=_home), _home):
+            with self._locked(folder.parent):
+                folder.mkdir(exist_ok=True)
+                stored = [
+                    piece.last_offset for piece in layout.pieces_in(folder)[0] if piece.source == source
+                ]
+                if new := [each for each in group if each.piece.last_offset > max(stored, default=-1)]:
+                    rows += _write(new).rows
+                    _sync(folder.parent, self.root)
+        return rows
+
+    def tidy(self, now_s: float, hours: Sequence[Path] | None = None) -> None:
+        """Merge small files, and delete old ones and what a crash has left: in these folders, or in all."""
+        if hours is None:
+            feeds = layout.subfolders(self.root, "feed")
+            hours = [hour for feed in feeds for hour in layout.subfolders(feed, "hour")]
+        for hour in hours:
+            with self._locked(hour.parent):
+                current, replaced = layout.pieces_in(hour)
+                old = [piece for piece in current if piece.last_published_s < now_s - self._keep_s]
+                for piece in replaced + old:
+                    piece.path.unlink()
+                _sweep_partial(hour)
+                for group in self._small_groups([piece for piece in current if piece not in old], now_s):
+                    _merge(group)
+                with suppress(OSError):  # unless they are empty
+                    hour.rmdir()
+                    hour.parent.rmdir()
+
+    def _small_groups(self, pieces: list[Piece], now_s: float) -> Iterator[list[Piece]]:
+        """Neighbours that are worth merging."""
+        group: list[Piece] = []
+        for piece, following in zip(pieces, [*pieces[1:], None], strict=False):
+            group.append(piece)
+            is_complete = (
+                sum(each.rows for each in group) >= FULL_ROWS
+                or (following is None and now_s - piece.last_published_s > _SETTLED_S)
+                or (following is not None and not self._may_join(group[0], following))
+            )
+            if is_complete or (following is None and len(group) >= _MANY_FILES):
+                if len(group) > 1:
+                    yield group
+                group = []
+
+    def _may_join(self, first: Piece, piece: Piece) -> bool:
+        span_s = piece.last_published_s - first.first_published_s
+        return (
+            piece.source == first.source and piece.rows < FULL_ROWS and span_s <= _KEEP_SHARE * self._keep_s
+        )
+
+    @contextmanager
+    def _locked(self, folder: Path) -> Iterator[None]:
+        """The lock's file lies in the root, since a feed's folder goes when all of it has expired."""
+        name = ".lock" if folder == self.root else f".lock{zlib.crc32(folder.name.encode()) % 64}"
+        with open(self.root / name, "ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            folder.mkdir(exist_ok=True)
+            yield
+
+
+def _home(each: Slice) -> tuple[Path, str]:
+    return each.piece.folder, each.piece.source
+
+
+def _write(slices: Sequence[Slice]) -> Piece:
+    columns = dict(zip(Piece._fields, zip(*(each.piece for each in slices), strict=True), strict=True))
+    spans: dict[str, Any] = {
+        name: (min if name.startswith("first") else max)(values) for name, values in columns.items()
+    }
+    piece = Piece(**spans)._replace(rows=sum(columns["rows"]))
+    footer = geoparquet.Footer(slices[0].footer.feed, {})
+    for each in slices:
+        for reason, ids in each.footer.ends.items():
+            footer.ends.setdefault(reason, []).extend(ids)
+    with atomic_output(piece.path) as stream:
+        geoparquet.write(stream, geoparquet.joined(each.table for each in slices), piece.lonlat, footer)
+    _sync(piece.folder)
+    return piece
+
+
+def _merge(pieces: list[Piece]) -> None:
+    try:
+        slices = [Slice(p, geoparquet.read(p.path), geoparquet.read_footer(p.path)) for p in pieces]
+    except (pa.ArrowException, OSError) as error:
+        log.error("cannot merge damaged files", extra={"folder": str(pieces[0].folder), "cause": str(error)})
+        return
+    _write(slices)
+    for piece in pieces:
+        piece.path.unlink()
+
+
+def _store(path: Path, value: object) -> None:
+    with atomic_output(path) as stream:
+        stream.write(msgspec.json.encode(value) + b"\n")
+
+
+def _sweep_partial(folder: Path) -> None:
+    for path in folder.glob(".*.partial"):
+        path.unlink()
+
+
+def _sync(*folders: Path) -> None:
+    """So that after a loss of power no file is missing whose offset or whose sources are gone."""
+    for folder in folders:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

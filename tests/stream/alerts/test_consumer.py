@@ -1,0 +1,117 @@
+"""`spaam alerts` on a real broker, with a webhook on loopback."""
+
+import json
+import threading
+from collections import Counter
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+import shapely
+
+from benchmarks.rig import wait_for
+from spaam_core import SettingsError
+from spaam_stream.alerts import find_events, read_rules
+from spaam_stream.alerts.consumer import Alerts
+from spaam_stream.alerts.webhook import Webhook
+from spaam_stream.kafka.state.store import Store
+from spaam_stream.messages import output
+from spaam_stream.messages.events import decode_event
+from tests.stream.support import WAIT_S, validator
+from tests.stream.tracks import HOSTILE, batches, feature, path, publish, running, save, together
+
+ZONE = shapely.box(100, -50, 200, 50)
+TRACKS = together(*(path(k, range(95 - 20 * k, 395 - 20 * k, 10), k) for k in range(5)))
+
+
+@pytest.fixture
+def rules(tmp_path):
+    return save(tmp_path / "rules.geojson", feature(ZONE, name=HOSTILE, dwell_s=8, count_s=10))
+
+
+def events(site, count):
+    wait_for(lambda: len(site.values(site.topics.events)) >= count, f"{count} events", WAIT_S)
+    return [decode_event(value) for value in site.values(site.topics.events)]
+
+
+def test_events_come_once_through_a_restart_and_a_failed_commit(site, rules, monkeypatch):
+    expected = find_events(TRACKS, read_rules(rules), feed="north")
+    monkeypatch.setattr(output, "_FINAL_POINTS", 4)  # Each batch takes three messages.
+    all_batches = list(batches(TRACKS, range(30)))
+    publish(site, all_batches[:3])
+    site.producer.send(site.topics.segments, b"{not segments", b"north").get(WAIT_S)
+    with running(site, Alerts, rules) as first:
+        first.wait_for_metric("spaam_events_total", 3, feed="north", rule=HOSTILE, kind="enter")
+        assert first.scrape().by("spaam_zone_vehicles", "rule") == {HOSTILE: 3}
+    commit, failures = Store.commit, [OSError("as if the broker were gone")]
+
+    def fail_once(store, *arguments):
+        if failures:
+            store._await_sends()
+            raise failures.pop()
+        commit(store, *arguments)
+
+    monkeypatch.setattr(Store, "commit", fail_once)
+    publish(site, all_batches[3:])
+    with running(site, Alerts, rules):
+        assert Counter(events(site, len(expected))) == Counter(expected)
+    assert len(site.values(site.topics.events, isolation_level="read_uncommitted")) > len(expected)
+    for value in site.values(site.topics.events):
+        validator("event").validate(json.loads(value))
+
+
+def test_rules_are_read_again_when_their_file_changes(site, tmp_path):
+    rules = save(tmp_path / "rules.geojson")
+    with running(site, Alerts, rules) as alerts:
+        rules.write_text("{half")
+        alerts.wait_for_metric("spaam_rules_stale", 1)
+        save(rules, feature(ZONE, name="drawn"), feature(shapely.box(11, 45, 11.01, 45.01), name="degrees"))
+        alerts.wait_for_metric("spaam_rules", 2)
+        publish(site, batches(path(1, [90, 110]), range(2), closed=None))
+        assert [(event.rule, event.kind) for event in events(site, 1)] == [("drawn", "enter")]
+        alerts.wait_for_metric("spaam_misfit_rules", 1, feed="north")
+        assert alerts.scrape()("spaam_rules_stale") == 0
+
+
+class Receiver(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def do_POST(self):
+        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        status = self.server.answer(body)
+        self.server.requests.append((status, self.path, self.headers, body))
+        self.send_response(status)
+        self.send_header("Content-Length", "0")
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+def test_the_webhook_gets_each_event_in_order_though_it_is_down_across_a_restart(site, rules):
+    expected = find_events(TRACKS, read_rules(rules), feed="north")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
+        server.requests, server.answer = [], lambda event: 503
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        webhook = Webhook(f"http://127.0.0.1:{server.server_port}/hook?a=b", "secret")
+        publish(site, batches(TRACKS, range(30)))
+        with running(site, Alerts, rules, webhook) as alerts:
+            committed = events(site, len(expected))
+            alerts.wait_for_metric("spaam_webhook_requests_total", 2, outcome="failed")
+        server.answer = lambda event: 422 if event["kind"] == "count" else 204
+        with running(site, Alerts, rules, webhook) as alerts:
+            alerts.wait_for_metric("spaam_webhook_requests_total", len(expected) - 2, outcome="delivered")
+            alerts.wait_for_metric("spaam_webhook_requests_total", 2, outcome="refused")
+        server.shutdown()
+    assert [body["id"] for status, *_, body in server.requests if status != 503] == [e.id for e in committed]
+    for _, target, headers, body in server.requests:
+        assert (target, headers["Authorization"]) == ("/hook?a=b", "Bearer secret")
+        assert headers["Idempotency-Key"] == body["id"]
+
+
+@pytest.mark.parametrize(
+    "url", ["127.0.0.1/secret", "file:///secret", "http://me:secret@127.0.0.1", "http://127.0.0.1:x/secret"]
+)
+def test_a_webhook_that_is_no_plain_url_is_refused_without_being_shown(url):
+    with pytest.raises(SettingsError) as refusal:
+        Webhook(url)
+    assert "secret" not in str(refusal.value)

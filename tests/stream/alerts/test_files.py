@@ -1,0 +1,132 @@
+"""Rules files, and `spaam alerts` on a tracks file."""
+
+import csv
+import json
+
+import pyproj
+import pytest
+import shapely
+from click.testing import CliRunner
+
+from spaam_core import InputError
+from spaam_core.formats import write_tracks
+from spaam_stream.alerts import find_events, parse_rules, read_rules
+from spaam_stream.cli import main
+from tests.stream.support import validator
+from tests.stream.tracks import HOSTILE, collection, feature, in_degrees, path, save
+
+ZONE, LINE = shapely.box(100, -50, 200, 50), shapely.LineString([(100, -50), (100, 50)])
+AROUND = shapely.box(11.001, 44.999, 11.002, 45.001)
+THROUGH = path(7, range(5, 300, 10))
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, ["alerts", *map(str, arguments)])
+
+
+def test_a_projected_layer_is_read_as_qgis_saves_it(tmp_path):
+    to_utm = pyproj.Transformer.from_crs("OGC:CRS84", "EPSG:32632").transform
+    drawn = shapely.force_3d(shapely.MultiPolygon([shapely.transform(AROUND, to_utm, interleaved=False)]))
+    layer = collection(feature(drawn, fid=1, Name=" depot ", stop_s=None, classes="", DWELL_S="5"))
+    layer["crs"] = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32632"}}
+    (file := tmp_path / "rules.geojson").write_text(json.dumps(layer), "utf-16")
+    events = find_events(in_degrees(THROUGH), read_rules(file), lonlat=True)
+    assert [(e.rule, e.kind) for e in events] == [("depot", "enter"), ("depot", "dwell"), ("depot", "leave")]
+    assert events[0].lon == pytest.approx(11.001, abs=1e-6)
+
+
+def test_an_outline_that_crosses_itself_keeps_both_halves():
+    (rule,) = parse_rules(feature(shapely.Polygon([(0, 0), (10, 10), (10, 0), (0, 10)]), name="bow"))
+    assert rule.shape.geometry.area == 50
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        (feature(ZONE), "it has no name"),
+        (feature(ZONE, name="good"), "an earlier rule is named 'good'"),
+        (feature(ZONE, name="a", stop_s="1 min"), "stop_s is '1 min'; it must be a number from 1"),
+        (feature(ZONE, name="a", count_s=0), "count_s is 0"),
+        (feature(ZONE, name="a", events="entry"), "events holds 'entry'; it may hold enter, leave"),
+        (feature(ZONE, name="a", events="stop"), "needs the property stop_s"),
+        (feature(ZONE, name="a", classes={"a": 1}), "classes is .*a list of names"),
+        (feature(LINE, name="a", stop_s=60), "a line gives no stop events"),
+        (feature(shapely.Point(1, 2), name="a"), "it is a point"),
+        (feature(None, name="a"), "it has no geometry"),
+        (feature(shapely.LineString([(1, 1), (1, 1)]), name="a"), "has no extent"),
+        (
+            feature(None, name="a") | {"geometry": {"type": "Polygon", "coordinates": [[1, 2]]}},
+            "do not make a Polygon",
+        ),
+        (feature(shapely.box(0, 0, 1e300, 1), name="a"), "no place on Earth"),
+        (5, "is not a GeoJSON feature"),
+    ],
+)
+def test_a_rule_that_cannot_be_used_is_named_with_its_fault(bad, message):
+    with pytest.raises(InputError, match=f"^the rules, feature 2.*{message}"):
+        parse_rules(collection(feature(ZONE, name="good"), bad))
+
+
+def test_a_mistyped_property_gets_a_warning(caplog):
+    parse_rules(feature(ZONE, name="a", dwel_s=60, owner="me"))
+    assert [record.getMessage().rpartition("; ")[2] for record in caplog.records] == ["did you mean dwell_s?"]
+
+
+@pytest.mark.parametrize(("lonlat", "zone"), [(False, AROUND), (True, shapely.box(5e5, 5e6, 6e5, 6e6))])
+def test_rules_in_other_coordinates_are_refused(lonlat, zone):
+    with pytest.raises(InputError, match="the rule 'a' does not fit the tracks"):
+        find_events(
+            in_degrees(THROUGH) if lonlat else THROUGH, parse_rules(feature(zone, name="a")), lonlat=lonlat
+        )
+
+
+def test_swapped_coordinates_get_a_warning(caplog):
+    swapped = parse_rules(feature(shapely.box(44.999, 11.001, 45.001, 11.002), name="a"))
+    assert find_events(in_degrees(THROUGH), swapped, lonlat=True) == []
+    assert "swapped" in caplog.text
+
+
+@pytest.fixture
+def files(tmp_path):
+    write_tracks(tmp_path / "tracks.csv", in_degrees(THROUGH), lonlat=True)
+    return (
+        tmp_path / "tracks.csv",
+        "--rules",
+        save(tmp_path / "rules.geojson", feature(AROUND, name=HOSTILE, count_s=20)),
+    )
+
+
+def test_each_format_holds_the_same_events_and_names_stay_text(files, tmp_path):
+    for extension in ("csv", "jsonl", "geojson"):
+        result = run(*files, "-o", tmp_path / f"events.{extension}", "--feed", "north")
+        assert result.stderr == "3 events from 1 rules: 1 enter, 1 leave, 1 count\n"
+    rows = list(csv.DictReader((tmp_path / "events.csv").read_text("utf-8").splitlines()))
+    messages = [json.loads(line) for line in (tmp_path / "events.jsonl").read_text("utf-8").splitlines()]
+    features = json.loads((tmp_path / "events.geojson").read_text("utf-8"))["features"]
+    assert [each["properties"] for each in features] == messages
+    assert [(row["id"], row["rule"], row["track_id"]) for row in rows] == [
+        (message["id"], f"'{HOSTILE}", str(message["track_id"] or "")) for message in messages
+    ]
+    for message in messages:
+        validator("event").validate(message)
+        assert message["rule"] == HOSTILE
+
+
+def test_another_trackers_file_needs_only_ids_frames_and_positions(tmp_path):
+    rows = "".join(f"{t},car,{min(60 + 15 * t, 150)},0\n" for t in range(30))
+    (tracks := tmp_path / "theirs.csv").write_text("frame,id,x,y\n" + rows)
+    result = run(tracks, "--rules", save(tmp_path / "rules.geojson", feature(ZONE, name="a", stop_s=10)))
+    assert [row["kind"] for row in csv.DictReader(result.stdout.splitlines())] == ["enter", "stop"]
+
+
+def test_tracks_without_events_give_only_the_header(tmp_path):
+    write_tracks(tmp_path / "tracks.csv", THROUGH[:0])
+    result = run(
+        tmp_path / "tracks.csv", "--rules", save(tmp_path / "rules.geojson", feature(ZONE, name="a"))
+    )
+    assert (result.exit_code, result.stdout.count("\n")) == (0, 1)
+
+
+def test_an_input_is_never_overwritten(files):
+    for output in (files[0], files[2]):
+        assert "would be lost" in run(*files, "-o", output).stderr
