@@ -6,7 +6,6 @@ Times are CPU seconds of the process, with compiled kernels.
 import argparse
 import logging
 import math
-import tempfile
 import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,14 +17,12 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.paper_scenes import Scene
 from spaam_core import Points, Tracker, TrackerSettings
-from spaam_core.buffer.graph import NONE, LinkGraph
-from spaam_core.data.arrays import Ints
+from spaam_core.buffer.graph import NONE
 from spaam_core.data.effort import Work
 from spaam_core.data.projection import Projection
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.paper.block import Block
 from spaam_core.paper.methods import Iterative, make_method
-from spaam_core.paper.model import fit_model
 from spaam_core.paper.windows import total_cost
 from spaam_core.roads.network import RoadNetwork, build_network
 from spaam_core.tracker import warm_up
@@ -40,8 +37,6 @@ CASES = {
     "hersfeld": ("hersfeld", 60, True),
 }
 PLOTTED = tuple(CASES)[:2]
-# The labelled data of semi-supervised SPAAM-EM: as in the paper, true tracks of WPAFB.
-LABELLED = ("wpafb-clean", 60)
 OFFLINE = TrackerSettings(lag_s=math.inf)
 METHODS = {
     "Online": replace(OFFLINE, method="online"),
@@ -50,8 +45,9 @@ METHODS = {
     "SPAAM-M": replace(OFFLINE, method="spaam-m"),
     "SPAAM-EM": replace(OFFLINE, method="spaam-em"),
     "SPAAM-EM, no guard": replace(OFFLINE, method="spaam-em", paper_split_guard=False),
+    "SPAAM-EM, no slack": replace(OFFLINE, method="spaam-em", paper_road_slack_m=0.0),
 }
-SEMI_SUPERVISED, DEFAULT = "SPAAM-EM, labelled", "Default"
+DEFAULT = "Default"
 
 
 @dataclass
@@ -64,15 +60,11 @@ class Result:
 
 def run_paper_method(scene: Scene, network: RoadNetwork, settings: TrackerSettings) -> Result:
     """What the tracker does at an infinite lag, with a pause after each iteration to read the cost."""
-    method, started = make_method(settings, network), time.process_time()
-    graph, first = _unlinked(scene), 0
-    for frame in scene.frames:
-        end = first + len(frame)
-        method.link(LinkGraph._make([*(column[:end] for column in graph[:-1]), 0]), first, Work())
-        first = end
+    method, graph, started = make_method(settings, network), scene.labelled().unlinked(), time.process_time()
+    method.link_all(graph, Work())
     online_s, iteration_s, costs = time.process_time() - started, [], []
     if isinstance(method, Iterative):
-        block = Block(graph, network, settings)
+        block = Block(graph, network, method.settings)
         costs.append(total_cost(block, OFFLINE.max_window))
         rng, started = np.random.default_rng([settings.seed, len(scene.frames)]), time.process_time()
         for _ in method.iterate(block, rng, 1.0, Work()):
@@ -80,20 +72,10 @@ def run_paper_method(scene: Scene, network: RoadNetwork, settings: TrackerSettin
             costs.append(total_cost(block, OFFLINE.max_window))
             started = time.process_time()
         online_s += time.process_time() - started  # MDA-ICM's last sweep, which it takes back
-    labels = np.where(graph.predecessor == NONE, np.arange(first), graph.predecessor)
+    labels = np.where(graph.predecessor == NONE, np.arange(len(graph.time)), graph.predecessor)
     for _ in range(len(scene.frames).bit_length()):
         labels = labels[labels]
     return Result(scene.score(labels), online_s + sum(iteration_s), iteration_s, costs)
-
-
-def _unlinked(scene: Scene) -> LinkGraph:
-    frame = np.repeat(np.arange(len(scene.frames)), [len(frame) for frame in scene.frames])
-    times = np.array([frame.time for frame in scene.frames])[frame]
-    positions, nothing = (
-        np.concatenate([f.positions for f in scene.frames]),
-        np.full(len(frame), NONE, np.int32),
-    )
-    return LinkGraph(positions, times, frame, nothing, nothing.copy(), np.ones(len(frame)), 0)
 
 
 def run_default(scene: Scene, with_map: bool) -> Result:
@@ -107,25 +89,10 @@ def network_of(scene: Scene, with_map: bool) -> RoadNetwork:
     return build_network(scene.roads if with_map else None, Projection((0.0, 0.0), lonlat=False))
 
 
-def _true_rows(scene: Scene) -> tuple[Ints, Ints]:
-    """The rows of the true detections and their vehicles, by vehicle and then by time."""
-    keys = [(frame.number, name) for frame in scene.frames for name in frame.ids.tolist()]
-    row_of, truth = {key: row for row, key in enumerate(keys)}, scene.truth.by_track()
-    labels = zip(truth.frame.tolist(), truth.detection_id.tolist(), strict=True)
-    return np.array([row_of[key] for key in labels]), truth.track_id
-
-
 def true_cost(scene: Scene, network: RoadNetwork) -> float:
-    block, (rows, vehicle) = Block(_unlinked(scene), network, OFFLINE), _true_rows(scene)
-    same = np.diff(vehicle) == 0
-    block.links.join(rows[:-1][same], rows[1:][same])
-    return total_cost(block, OFFLINE.max_window)
-
-
-def write_model(scene: Scene, path: Path) -> None:
-    graph, (rows, vehicle) = _unlinked(scene), _true_rows(scene)
-    model = fit_model(graph.position[rows], graph.time[rows], vehicle, network_of(scene, True), OFFLINE)
-    path.write_bytes(model.to_json())
+    labelled = scene.labelled()
+    graph = labelled.unlinked()._replace(**labelled.true_links(math.inf)._asdict())
+    return total_cost(Block(graph, network, OFFLINE), OFFLINE.max_window)
 
 
 def run_case(scenes: Path, case: str, with_default: bool) -> dict[str, Result]:
@@ -138,11 +105,6 @@ def run_case(scenes: Path, case: str, with_default: bool) -> dict[str, Result]:
     start, *_, end = results["SPAAM-EM"].costs
     truth = true_cost(scene, network)
     print(f"Total cost: online {start:.0f}, SPAAM-EM {end:.0f}, true tracks {truth:.0f}", flush=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        model = Path(scratch, "model.json")
-        write_model(Scene.read(scenes / LABELLED[0], LABELLED[1]), model)
-        settings = replace(METHODS["SPAAM-EM"], paper_model=str(model))
-        results[SEMI_SUPERVISED] = run_paper_method(scene, network, settings)
     if with_default:
         results[DEFAULT] = run_default(scene, with_map)
     if case in PLOTTED:

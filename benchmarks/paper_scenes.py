@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from spaam_core import Frame, Points, RoadMap
+from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Ints
 from spaam_core.data.projection import Projection
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.formats import read_detections, read_tracks
+from spaam_core.paper.labels import Labelled
 
 # Shorter tracks are dropped, as spaam does by default.
 MIN_DETECTIONS = 3
@@ -39,6 +41,17 @@ class Scene:
         kept = {(frame.number, name) for frame in frames for name in frame.ids.tolist()}
         keys = zip(self.truth.frame.tolist(), self.truth.detection_id.tolist(), strict=True)
         return Scene(frames, self.roads, self.truth[np.array([key in kept for key in keys])])
+
+    def labelled(self) -> Labelled:
+        keys = zip(self.truth.frame.tolist(), self.truth.detection_id.tolist(), strict=True)
+        vehicle_of = dict(zip(keys, np.unique(self.truth.track_id, return_inverse=True)[1], strict=True))
+        return Labelled(
+            np.concatenate([frame.positions for frame in self.frames]),
+            np.concatenate([np.full(len(frame), frame.time) for frame in self.frames]),
+            np.array(
+                [vehicle_of.get((f.number, name), NONE) for f in self.frames for name in f.ids.tolist()]
+            ),
+        )
 
     def score(self, labels: Ints, min_detections: int = MIN_DETECTIONS) -> Scores:
         """Score a track label for every detection, in frame order."""

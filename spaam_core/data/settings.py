@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from spaam_core.data.errors import SettingsError
 
 METHODS = ("spaam", "online", "mda-icm", "spaam-m", "spaam-em", "spaam-minus")
+PAPER_WEIGHTS = tuple(f"paper_{term}_weight" for term in ("motion", "road_distance", "road_direction", "gap"))
 
 # Lowest and highest value of each numeric setting.
 _RANGES = {
@@ -24,6 +25,7 @@ _RANGES = {
     "paper_road_distance_weight": (0, 1e6),
     "paper_road_direction_weight": (0, 1e6),
     "paper_gap_weight": (0, 1e6),
+    "paper_road_slack_m": (0, 100),
     "paper_neighbours": (1, 8),
     "paper_temperature": (1e-3, 1e3),
 }
@@ -33,6 +35,10 @@ _KINDS = {
     bool: (bool, "true or false"),
     str: (str, "text"),
 }
+
+
+class Printed(float):
+    """A weight that was left as the paper prints it, so that `paper_model` may replace it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +62,7 @@ class TrackerSettings:
     paper_road_distance_weight: float = 0.02
     paper_road_direction_weight: float = 100.0
     paper_gap_weight: float = 2.8
+    paper_road_slack_m: float = 3.5  # a lane's width
     paper_neighbours: int = 2
     paper_temperature: float = 1.0
     paper_split_guard: bool = True
@@ -71,6 +78,10 @@ class TrackerSettings:
             if not lowest <= getattr(self, name) <= highest:
                 allowed = f"at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
                 raise SettingsError(f"{name} is {getattr(self, name)!r}; it must be {allowed}")
+        for name in PAPER_WEIGHTS if self.paper_model else ():
+            # By identity: the printed value too wins over a model's, if somebody gave it.
+            if getattr(self, name) is getattr(TrackerSettings, name):
+                object.__setattr__(self, name, Printed(getattr(self, name)))
         if self.method not in METHODS:
             raise SettingsError(f"method is {self.method!r}; it must be one of {', '.join(METHODS)}")
         if self.min_window > self.max_window:

@@ -17,20 +17,29 @@ _STRAY_MPS = 4.0
 
 
 class Block:
-    """`links` are the graph's own arrays. `frame` counts from the oldest frame."""
+    """`links` are the graph's own arrays. `frame` counts from the oldest frame.
 
-    def __init__(self, graph: LinkGraph, network: RoadNetwork, settings: TrackerSettings) -> None:
+    The link into a `pinned` row stays: a published track needs it to reach `min_detections`.
+    """
+
+    def __init__(
+        self, graph: LinkGraph, network: RoadNetwork, settings: TrackerSettings, pinned: Flags | None = None
+    ) -> None:
         self.network, self.settings, self.first_open = network, settings, graph.first_open
         self.weights = Weights.of(settings)
         self.links = Links(graph.predecessor, graph.successor)
         self.evidence = gather_evidence(network, graph.position, graph.time)
         self.frame = graph.frame - graph.frame[0]
         self.frame_count = int(self.frame[-1]) + 1
+        self.may_change = np.arange(len(self.frame)) >= self.first_open  # of the link into each row
+        if pinned is not None:
+            self.may_change &= ~pinned
 
     def open_links(self) -> Pairs:
         """The links that may still change."""
         tails = np.flatnonzero(self.links.successor >= self.first_open)
-        return Pairs(tails, self.links.successor[tails].astype(np.int64))
+        links = Pairs(tails, self.links.successor[tails].astype(np.int64))
+        return links.where(self.may_change[links.heads])
 
     def loose_ends(self) -> tuple[Flags, Flags]:
         """The rows that may gain a successor, and those that may gain a predecessor."""

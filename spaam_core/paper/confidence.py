@@ -1,7 +1,6 @@
 """The confidence model of SPAAM-EM, with its fallback."""
 
 import logging
-from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from spaam_core.paper.block import Block
 from spaam_core.paper.cost import FEATURES, link_features
 from spaam_core.paper.marginal import marginal_confidence
 from spaam_core.paper.mixture import DegenerateFit, fit_mixture
-from spaam_core.paper.model import MOTION_FEATURES, read_model
+from spaam_core.paper.model import MOTION_FEATURES, LinkModel
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +21,13 @@ _UNKNOWN = 0.5
 
 
 class MixtureConfidence:
-    """Fits the mixture to the links at hand, and to the labelled links of `paper_model` if that is set."""
+    """Fits the mixture to the links at hand, and to the labelled links of a model if there is one."""
 
-    def __init__(self, settings: TrackerSettings, has_map: bool) -> None:
+    def __init__(self, settings: TrackerSettings, has_map: bool, model: LinkModel | None = None) -> None:
         self._features = len(FEATURES) if has_map else MOTION_FEATURES
         self._labelled = None
-        self._warned = False
-        if settings.paper_model:
-            model = read_model(Path(settings.paper_model))
+        self.warns = True  # of the next degenerate fit
+        if model is not None and model.semi_supervised:
             if model.neighbours != settings.paper_neighbours:
                 raise SettingsError(
                     f"paper_neighbours is {settings.paper_neighbours}, but {settings.paper_model} was fitted "
@@ -44,7 +42,7 @@ class MixtureConfidence:
         try:
             mixture = fit_mixture(features[known], self._labelled, rng)
         except DegenerateFit as reason:
-            level, self._warned = logging.DEBUG if self._warned else logging.WARNING, True
+            level, self.warns = logging.WARNING if self.warns else logging.DEBUG, False
             log.log(level, "The mixture fit is degenerate (%s); using marginal confidence instead", reason)
             return marginal_confidence(block, links)
         confidence = np.full(len(known), _UNKNOWN)

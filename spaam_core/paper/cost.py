@@ -16,9 +16,9 @@ import numpy as np
 
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints
-from spaam_core.data.settings import TrackerSettings
+from spaam_core.data.settings import PAPER_WEIGHTS, TrackerSettings
 from spaam_core.paper.evidence import Evidence, Links
-from spaam_core.roads.snapping import NO_EDGE
+from spaam_core.paper.road_terms import against_road, road_terms
 from spaam_core.runtime.kernels import inlined, lean
 
 # Slower than this, a velocity is mostly noise: it has no direction, and counts as this fast.
@@ -38,11 +38,13 @@ class Weights(NamedTuple):
     gap: float
     neighbours: int
     split_guard: bool
+    road_slack_m: float
 
     @staticmethod
     def of(settings: TrackerSettings) -> "Weights":
-        weights = (float(getattr(settings, f"paper_{name}_weight")) for name in Weights._fields[:4])
-        return Weights._make((*weights, int(settings.paper_neighbours), settings.paper_split_guard))
+        weights = (float(getattr(settings, name)) for name in PAPER_WEIGHTS)
+        neighbours, slack_m = int(settings.paper_neighbours), float(settings.paper_road_slack_m)
+        return Weights._make((*weights, neighbours, settings.paper_split_guard, slack_m))
 
 
 class Chain(NamedTuple):
@@ -82,7 +84,10 @@ class PaperCost(NamedTuple):
         (first, end), weights, chain, frames = state, self.weights, self.chain, self.frames
         length, penalty = _load_future(self.evidence, chain, links, end, self.context), 0.0
         for k in range(first, end):
-            distance, direction = road_terms(self.evidence, chain.rows[k], _heading(chain, k, end))
+            row, heading = chain.rows[k], _heading(chain, k, end)
+            distance, direction = road_terms(self.evidence, row, heading)
+            if direction > 0.0:
+                direction = against_road(self.evidence, row, chain.rows[k + 1], weights.road_slack_m)
             penalty += weights.road_distance * distance + weights.road_direction * direction
             if k < end - 1 and length > 2:
                 magnitude, angle = _similarities(chain, k, length, weights.neighbours)
@@ -138,24 +143,6 @@ def _describe(
         if length > 2:
             out[k, 0], out[k, 1] = _similarities(chain, first, length, neighbours)
         out[k, 2], out[k, 3] = road_terms(evidence, pairs[k, 0], _heading(chain, first, end))
-
-
-@inlined
-def road_terms(evidence: Evidence, row: int, heading: tuple[float, float]) -> tuple[float, float]:
-    """Rd and Rθ, against the nearby road that best fits a unit heading, or (0, 0) for none."""
-    if evidence.edge[row, 0] == NO_EDGE:
-        return 0.0, 0.0
-    if heading[0] == 0.0 and heading[1] == 0.0:
-        return evidence.lane_distance_m[row, 0], 0.0
-    best, best_cosine = 0, -2.0
-    for k in range(evidence.edge.shape[1]):
-        if evidence.edge[row, k] == NO_EDGE:
-            break
-        cosine = heading[0] * evidence.direction[row, k, 0] + heading[1] * evidence.direction[row, k, 1]
-        cosine = cosine if evidence.oneway[row, k] else abs(cosine)
-        if cosine > best_cosine:
-            best, best_cosine = k, cosine
-    return evidence.lane_distance_m[row, best], max(1.0 - best_cosine, 0.0)
 
 
 @inlined

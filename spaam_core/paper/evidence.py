@@ -9,12 +9,16 @@ from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.snapping import NO_EDGE, snap
 
-# Farther than this from a centre line, a vehicle is not on that road.
+# Farther than this from every centre line, a vehicle is off the map.
 ON_ROAD_M = 12.0
 
 
 class Evidence(NamedTuple):
-    """One row per detection. The road columns hold its nearest roads, up to the first NO_EDGE."""
+    """One row per detection. The road columns hold its nearest roads, up to the first NO_EDGE.
+
+    Only `near` roads put a detection on the map, but it may be on any: where the map is some metres off,
+    the opposite carriageway is nearer than its own.
+    """
 
     position: Floats
     time: Floats
@@ -23,6 +27,7 @@ class Evidence(NamedTuple):
     lane_distance_m: Floats  # to the centre line, divided by the number of lanes
     direction: Floats
     oneway: Flags
+    near: Flags  # within ON_ROAD_M
 
 
 class Links(NamedTuple):
@@ -42,12 +47,13 @@ class Links(NamedTuple):
 
 def gather_evidence(network: RoadNetwork, position: Floats, time: Floats) -> Evidence:
     snaps = snap(network, position)
-    on_road = snaps.distance_m <= ON_ROAD_M
+    near = snaps.distance_m <= ON_ROAD_M
+    on_road = near[:, :1] & (snaps.edge != NO_EDGE)
     roads = network.edges[snaps.edge[on_road]]
     lane_distance_m, oneway = np.zeros_like(snaps.distance_m), np.zeros_like(on_road)
     lane_distance_m[on_road], oneway[on_road] = snaps.distance_m[on_road] / roads["lanes"], roads["oneway"]
     edge = np.where(on_road, snaps.edge, NO_EDGE)
-    return Evidence(position, time, edge, snaps.along_m, lane_distance_m, snaps.direction, oneway)
+    return Evidence(position, time, edge, snaps.along_m, lane_distance_m, snaps.direction, oneway, near)
 
 
 def recent_velocity(position: Floats, time: Floats, predecessor: Ints, rows: Ints) -> tuple[Floats, Ints]:

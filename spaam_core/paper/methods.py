@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
 from spaam_core.association.method import Method
 from spaam_core.buffer.graph import LinkGraph
 from spaam_core.buffer.rows import Buffer
-from spaam_core.data.arrays import Floats
+from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.adjacency import Pairs
 from spaam_core.paper.block import Block
 from spaam_core.paper.confidence import MixtureConfidence
 from spaam_core.paper.marginal import marginal_confidence
+from spaam_core.paper.model import LinkModel, read_model
 from spaam_core.paper.online import link_frame
 from spaam_core.paper.search import draw_dissolved, icm_sweep, spaam_iteration
 from spaam_core.paper.windows import total_cost
@@ -27,29 +30,38 @@ _MAX_SWEEPS = 24
 class Online:
     """Frame-to-frame links, never revised."""
 
-    def __init__(self, settings: TrackerSettings, network: RoadNetwork) -> None:
-        self.settings, self.network = settings, network
+    def __init__(
+        self, settings: TrackerSettings, network: RoadNetwork, model: LinkModel | None = None
+    ) -> None:
+        self.settings, self.network = model.weighing(settings) if model else settings, network
 
     def link(self, graph: LinkGraph, first_new: int, work: Work) -> None:
         with work.stage("link"):
             link_frame(graph, first_new, self.network, self.settings, work)
 
+    def link_all(self, graph: LinkGraph, work: Work) -> None:
+        """Link a whole sequence, as if its frames came one by one."""
+        for first, end in pairwise(np.searchsorted(graph.frame, np.arange(graph.frame[-1] + 2))):
+            self.link(LinkGraph._make([*(column[:end] for column in graph[:-1]), 0]), int(first), work)
+
 
 class Iterative(Online):
     """A method that improves the online links, one iteration at a time."""
 
-    def reestimate(self, graph: LinkGraph, rng: np.random.Generator, effort: int, work: Work) -> None:
+    def reestimate(
+        self, graph: LinkGraph, rng: np.random.Generator, effort: int, work: Work, pinned: Flags | None = None
+    ) -> None:
         if effort == 0 or graph.first_open == len(graph.time):
             return
         with work.stage("snap"):
-            block = Block(graph, self.network, self.settings)
+            block = Block(graph, self.network, self.settings, pinned)
         before = graph.successor.copy()
         for _ in self.iterate(block, rng, effort / FULL_EFFORT, work):
             pass
         work.links_changed += int((graph.successor != before).sum())
         with work.stage("confidence"):
             links = block.open_links()
-            graph.confidence[graph.first_open :] = 1.0
+            graph.confidence[block.may_change] = 1.0
             graph.confidence[links.heads] = self.confidence(block, links, rng)
 
     def iterate(self, block: Block, rng: np.random.Generator, share: float, work: Work) -> Iterator[int]:
@@ -96,12 +108,14 @@ class SpaamM(Iterative):
 
 
 class SpaamEm(SpaamM):
-    def __init__(self, settings: TrackerSettings, network: RoadNetwork) -> None:
-        super().__init__(settings, network)
-        self._mixture = MixtureConfidence(settings, has_map=len(network.edges) > 0)
+    def __init__(
+        self, settings: TrackerSettings, network: RoadNetwork, model: LinkModel | None = None
+    ) -> None:
+        super().__init__(settings, network, model)
+        self.mixture = MixtureConfidence(settings, len(network.edges) > 0, model)
 
     def confidence(self, block: Block, links: Pairs, rng: np.random.Generator) -> Floats:
-        return self._mixture(block, links, rng)
+        return self.mixture(block, links, rng)
 
 
 _METHODS = {
@@ -115,7 +129,9 @@ _METHODS = {
 
 def make_method(settings: TrackerSettings, network: RoadNetwork) -> Online:
     """The method that `settings.method` names. `network` has no edges when there is no map."""
-    return _METHODS[settings.method](settings, network)
+    uses_model = settings.paper_model and settings.method != "online"
+    model = read_model(Path(settings.paper_model)) if uses_model else None
+    return _METHODS[settings.method](settings, network, model)
 
 
 class PaperMethod(Method):
@@ -130,4 +146,4 @@ class PaperMethod(Method):
     def conclude(self, end_row: int, effort: int, work: Work) -> None:
         if end_row > self.buffer.first_open and isinstance(self._method, Iterative):
             rng = np.random.default_rng([self._seed, self.buffer.frames_received])
-            self._method.reestimate(self.buffer.graph, rng, effort, work)
+            self._method.reestimate(self.buffer.graph, rng, effort, work, self.buffer["pinned"] == 1)

@@ -1,23 +1,19 @@
-"""The file that `spaam fit` writes: what labelled links add to the mixture's likelihood (equation 17)."""
+"""The file that `spaam fit` writes: the labelled links of equation 17, and the weights of equation 5."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
 
-from spaam_core.buffer.graph import NONE
-from spaam_core.data.arrays import Floats, Ints
-from spaam_core.data.errors import InputError
-from spaam_core.data.settings import TrackerSettings
+from spaam_core.data.errors import InputError, SettingsError
+from spaam_core.data.settings import PAPER_WEIGHTS, Printed, TrackerSettings
 from spaam_core.formats.text import read_text
-from spaam_core.paper.cost import FEATURES, Weights, link_features
-from spaam_core.paper.evidence import Links, gather_evidence
+from spaam_core.paper.cost import FEATURES
 from spaam_core.paper.mixture import Moments
-from spaam_core.roads.network import RoadNetwork
 
-VERSION = 1
-_MIN_LINKS = 30
+VERSION = 2  # Version 1 has no weights.
 MOTION_FEATURES = 2
 
 
@@ -26,7 +22,7 @@ class _Header(msgspec.Struct):
     version: int
 
 
-class LinkModel(_Header):
+class LinkModel(_Header, omit_defaults=True):
     """The count, mean and covariance of the features of right links. Without a map there are only two."""
 
     neighbours: int
@@ -34,6 +30,15 @@ class LinkModel(_Header):
     links: Annotated[int, msgspec.Meta(ge=1, le=2**53)]
     mean: list[float]
     covariance: list[list[float]]
+    weights: dict[str, float] = {}  # by the name of their setting
+    # False where the labelled links made EM worse: with heavy tails, their Gaussian covers wrong links.
+    semi_supervised: bool = True
+
+    def weighing(self, settings: TrackerSettings) -> TrackerSettings:
+        """The settings with this model's weights in place of those that nobody set."""
+        unset = [name for name in self.weights if isinstance(getattr(settings, name), Printed)]
+        learnt: dict[str, Any] = {name: self.weights[name] for name in unset}
+        return replace(settings, **learnt)
 
     def moments(self, features: int) -> Moments:
         covariance = np.array(self.covariance)[:features, :features]
@@ -43,43 +48,13 @@ class LinkModel(_Header):
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
 
 
-def fit_model(
-    position: Floats, time: Floats, vehicle: Ints, network: RoadNetwork, settings: TrackerSettings
-) -> LinkModel:
-    """Learn from detections in metres, each with the number of its vehicle."""
-    order = np.lexsort((time, vehicle))
-    position, time, vehicle = position[order], time[order], vehicle[order]
-    step_s = np.diff(time)
-    tails = np.flatnonzero((np.diff(vehicle) == 0) & (step_s > 0) & (step_s <= settings.max_gap_s))
-    links = Links(np.full(len(time), NONE, np.int32), np.full(len(time), NONE, np.int32))
-    links.join(tails, tails + 1)
-    features = link_features(gather_evidence(network, position, time), Weights.of(settings), links, tails)
-    names = FEATURES if len(network.edges) else FEATURES[:MOTION_FEATURES]
-    features = features[~np.isnan(features[:, 0]), : len(names)]
-    if len(features) < _MIN_LINKS:
-        raise InputError(
-            f"the labelled tracks hold {len(features)} usable links; a fit takes at least {_MIN_LINKS}, "
-            f"in tracks of three or more detections at most {settings.max_gap_s:g} s apart"
-        )
-    _, mean, covariance = Moments.of(features, np.ones(len(features)))
-    return LinkModel(
-        format="spaam-paper-model",
-        version=VERSION,
-        neighbours=settings.paper_neighbours,
-        features=names,
-        links=len(features),
-        mean=mean.tolist(),
-        covariance=covariance.tolist(),
-    )
-
-
 def read_model(path: Path) -> LinkModel:
     try:
         text = read_text(path)
         version = msgspec.json.decode(text, type=_Header).version
-        if version != VERSION:
+        if not 1 <= version <= VERSION:
             raise InputError(
-                f"{path}: the model has version {version}, and this spaam reads version {VERSION}"
+                f"{path}: the model has version {version}, and this spaam reads versions 1 to {VERSION}"
             )
         model = msgspec.json.decode(text, type=LinkModel)
     except msgspec.DecodeError as error:
@@ -88,7 +63,18 @@ def read_model(path: Path) -> LinkModel:
         raise InputError(
             f"{path}: features, mean and covariance do not make a Gaussian; run `spaam fit` again"
         )
+    _check_weights(path, model.weights)
     return model
+
+
+def _check_weights(path: Path, weights: dict[str, Any]) -> None:
+    for name in weights:
+        if name not in PAPER_WEIGHTS:
+            raise InputError(f"{path}: unknown weight {name!r}; the weights are {', '.join(PAPER_WEIGHTS)}")
+    try:
+        TrackerSettings(**weights)
+    except SettingsError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _is_sound(model: LinkModel) -> bool:

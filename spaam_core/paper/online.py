@@ -12,8 +12,9 @@ from spaam_core.data.arrays import Floats, Ints
 from spaam_core.data.effort import Work
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.paper.adjacency import HeadIndex, Pairs, reachable
-from spaam_core.paper.cost import road_terms, velocity
+from spaam_core.paper.cost import velocity
 from spaam_core.paper.evidence import Evidence, Links, gather_evidence, recent_velocity
+from spaam_core.paper.road_terms import road_terms
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.runtime.kernels import lean
 

@@ -27,15 +27,26 @@ _ABOUT = {
     "seed": "Seeds the random dissolving of links.",
     "workers": "Threads for one feed; 0 chooses by the cores.",
     "solver_time_limit_s": "After this, a solve keeps the tracks it has.",
-    "paper_motion_weight": "The paper's cost: the weight of irregular motion.",
+    "paper_motion_weight": "The weight of irregular motion.",
     "paper_road_distance_weight": "The weight of distance from the road.",
     "paper_road_direction_weight": "The weight of heading against the road.",
     "paper_gap_weight": "The weight of a missed frame.",
+    "paper_road_slack_m": "How far a step may stray from the road's direction for free.",
     "paper_neighbours": "The paper's W: how many steps a step is compared with.",
     "paper_temperature": "Divides costs before spaam-m turns them into confidence.",
     "paper_split_guard": "Keep the paper's cost from splitting tracks.",
-    "paper_model": "A model from `spaam fit`.",
+    "paper_model": "A model from `spaam fit`. A weight that is given wins over the model's.",
 }
+
+
+class TrackingCommand(click.Command):
+    """Its help lists the paper's settings apart, since the default method ignores them."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = [record for option in self.get_params(ctx) if (record := option.get_help_record(ctx))]
+        for title, of_paper in (("Options", False), ("Options of the paper's methods", True)):
+            with formatter.section(title):
+                formatter.write_dl([row for row in records if row[0].startswith("--paper-") == of_paper])
 
 
 def settings_options(

@@ -3,11 +3,14 @@ from importlib import import_module
 import click
 
 from spaam_stream.cli._instance import run_instance
-from spaam_stream.cli._settings import settings_options
+from spaam_stream.cli._settings import TrackingCommand, settings_options
 from spaam_stream.settings.config import Config
 
 
-@click.command(epilog="\b\nExample:\n  spaam serve --bootstrap-servers localhost:9092 --roads roads.geojson")
+@click.command(
+    cls=TrackingCommand,
+    epilog="\b\nExample:\n  spaam serve --bootstrap-servers localhost:9092 --roads roads.geojson",
+)
 @settings_options("kafka", "service", "tracker")
 def command(config: Config) -> None:
     """Track live feeds: frames from Kafka in, segments out, until SIGTERM or Ctrl-C.

@@ -17,7 +17,7 @@ from spaam_stream.cli._files import (
     output_options,
     refuse_to_overwrite,
 )
-from spaam_stream.cli._settings import settings_options
+from spaam_stream.cli._settings import TrackingCommand, settings_options
 from spaam_stream.settings.config import Config
 from spaam_stream.terminal import progress_bar
 
@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 
 
 @click.command(
-    epilog="\b\nExample:\n  spaam track scene/detections.csv --roads scene/roads.geojson -o tracks.csv"
+    cls=TrackingCommand,
+    epilog="\b\nExample:\n  spaam track scene/detections.csv --roads scene/roads.geojson -o tracks.csv",
 )
 @output_options
 @detection_options

@@ -12,9 +12,10 @@ from scipy.stats import multivariate_normal
 from spaam_core import InputError, SettingsError, TrackerSettings
 from spaam_core.paper.confidence import MixtureConfidence
 from spaam_core.paper.marginal import marginal_confidence
+from spaam_core.paper.methods import make_method
 from spaam_core.paper.mixture import DegenerateFit, Moments, fit_mixture
 from spaam_core.paper.model import read_model
-from tests.core.paper.toys import block_of, drive
+from tests.core.paper.toys import block_of, drive, roads
 
 SAMPLE = Path(__file__).with_name("model-v1.json")
 
@@ -100,7 +101,9 @@ def test_a_version_1_model_opens(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2, "mean": None}, "has version 2"),
+        ({"version": 3, "mean": None}, "has version 3"),
+        ({"version": 2, "weights": {"lag_s": 5}}, "unknown weight 'lag_s'"),
+        ({"version": 2, "weights": {"paper_gap_weight": -1}}, "paper_gap_weight is -1.0"),
         ({"format": "other"}, "spaam fit"),
         ({"links": 0}, r"\$.links"),
         ({"mean": [1.0]}, "do not make a Gaussian"),
@@ -115,4 +118,4 @@ def test_a_bad_model_is_refused_by_name(tmp_path, change, message):
 
 def test_a_model_must_have_the_same_neighbours():
     with pytest.raises(SettingsError, match="paper_neighbours is 3"):
-        MixtureConfidence(TrackerSettings(paper_model=str(SAMPLE), paper_neighbours=3), has_map=True)
+        make_method(TrackerSettings(method="spaam-em", paper_model=str(SAMPLE), paper_neighbours=3), roads())

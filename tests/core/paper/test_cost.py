@@ -13,7 +13,7 @@ EASTWARD = [(-500, 0), (500, 0)]
 
 
 def cost_of(track, frames, network=None, rows=None, guard=False, **settings):
-    block = block_of(track, network=network, paper_split_guard=guard, **settings)
+    block = block_of(track, network=network, paper_split_guard=guard, paper_road_slack_m=0.0, **settings)
     chain, rows = Chain.for_window(frames, block.weights), np.array(rows or range(len(track)), np.int32)
     cost = PaperCost(block.evidence, block.weights, chain, frames, block.weights.neighbours)
     return track_cost(cost, block.links, rows)

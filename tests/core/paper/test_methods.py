@@ -9,7 +9,7 @@ import pytest
 from benchmarks import paper as benchmark
 from benchmarks.paper_scenes import Scene
 from spaam_core import Frame, Points, Tracker, TrackerSettings
-from spaam_core.buffer.graph import NONE, LinkGraph
+from spaam_core.buffer.graph import NONE
 from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.evaluation import evaluate
 from spaam_core.paper.methods import make_method
@@ -32,10 +32,7 @@ def run(frames, road_map=None, **settings):
 
 
 def link_online(graph, network):
-    method = make_method(TrackerSettings(method="online"), network)
-    for frame in np.unique(graph.frame):
-        first, end = np.searchsorted(graph.frame, [frame, frame + 1])
-        method.link(LinkGraph(*(column[:end] for column in graph[:-1]), 0), first, Work())
+    make_method(TrackerSettings(method="online"), network).link_all(graph, Work())
 
 
 def convoy(rng):
@@ -118,6 +115,18 @@ def test_effort_scales_the_work_and_published_links_stay(method):
         columns.append(sum(solve.columns for solve in work.solves))
     assert 0 == columns[0] < columns[1]
     assert columns[1] < columns[2] or method == "spaam-minus"  # which only shortens its one window
+
+
+@pytest.mark.parametrize("method", ITERATIVE)
+def test_a_pinned_link_stays_although_it_is_wrong(method):
+    def links_after(pin):
+        east, north = drive((0, 0), (10, 0), range(8)), drive((35, -35), (0, 10), range(8))
+        graph = graph_of(*({f: (a if f < 4 else b)[f] for f in a} for a, b in ((east, north), (north, east))))
+        tracker = make_method(TrackerSettings(method=method, paper_temperature=1e3), roads())
+        tracker.reestimate(graph, np.random.default_rng(0), FULL_EFFORT, Work(), (graph.frame == 4) & pin)
+        return graph.predecessor[graph.frame == 4].tolist()
+
+    assert (links_after(True), links_after(False)) == ([6, 7], [7, 6])
 
 
 def test_the_benchmark_scores_what_the_tracker_publishes(scene):

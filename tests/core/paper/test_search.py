@@ -6,11 +6,12 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 
+from spaam_core.association.interface import track_cost
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.effort import Work
 from spaam_core.paper import hypotheses
 from spaam_core.paper.adjacency import Pairs, reachable
-from spaam_core.paper.cost import Chain, load_chain, track_cost
+from spaam_core.paper.cost import Chain, PaperCost
 from spaam_core.paper.search import draw_dissolved, hierarchy, icm_sweep, spaam_iteration
 from spaam_core.paper.windows import Windows, associate, total_cost
 from tests.core.paper.toys import block_of, drive, graph_of, roads
@@ -33,8 +34,8 @@ def test_a_window_gets_the_cheapest_of_all_partitions(seed, monkeypatch):
     unlinked, chain = block.links.copy(), Chain.for_window(3, block.weights)
 
     def cost(track):
-        stretch = load_chain(chain, unlinked, np.array(track, np.int32), block.weights.neighbours)
-        return track_cost(block.evidence, block.weights, chain, stretch, 3)[0]
+        model = PaperCost(block.evidence, block.weights, chain, 3, block.weights.neighbours)
+        return track_cost(model, unlinked, np.array(track, np.int32))
 
     @cache
     def cheapest(rows):

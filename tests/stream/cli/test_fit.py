@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from spaam_core.data.settings import PAPER_WEIGHTS
 from spaam_core.simulation import simulate
 from spaam_stream.cli import main
 
@@ -21,7 +22,8 @@ def scene(tmp_path, monkeypatch):
 def test_a_fitted_model_changes_the_confidence_of_spaam_em():
     assert spaam("fit detections.csv truth.csv --roads roads.geojson -o model.json").exit_code == 0
     model = json.loads(Path("model.json").read_text())
-    assert (model["version"], len(model["features"])) == (1, 4) and 300 < model["links"] < 600
+    assert (model["version"], len(model["features"])) == (2, 4) and 300 < model["links"] < 600
+    assert set(model["weights"]) == set(PAPER_WEIGHTS)
     track = "track detections.csv --method spaam-em -o -"
     for options in ("--roads roads.geojson", ""):
         plain, labelled = spaam(f"{track} {options}"), spaam(f"{track} {options} --paper-model model.json")
@@ -33,6 +35,24 @@ def test_true_positions_serve_as_labels_and_are_smoother_than_detections():
         json.loads(spaam(f"fit detections.csv {name}.csv -o -").stdout) for name in ("truth", "positions")
     )
     assert len(exact["features"]) == 2 and exact["mean"][1] > noisy["mean"][1] > 0.9
+    assert set(exact["weights"]) == {"paper_motion_weight", "paper_gap_weight"}
+
+
+def test_a_flag_wins_over_the_model_even_with_the_printed_weight(request):
+    first = json.loads((request.config.rootpath / "tests/core/paper/model-v1.json").read_text())
+    Path("model.json").write_text(json.dumps(first | {"version": 2, "weights": {"paper_motion_weight": 900}}))
+    plain, modelled, overruled = (
+        spaam(f"track detections.csv --method spaam-m -o - {options}").stdout
+        for options in ("", "--paper-model model.json", "--paper-model model.json --paper-motion-weight 12.5")
+    )
+    assert plain == overruled != modelled
+
+
+@pytest.mark.parametrize("command", ["track", "serve"])
+def test_help_lists_the_papers_settings_apart(command):
+    general, paper = spaam(f"{command} --help").stdout.split("Options of the paper's methods:")
+    assert "--lag-s" in general and "--paper-" not in general
+    assert "--paper-model" in paper and "--lag-s" not in paper
 
 
 @pytest.mark.parametrize(
