@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from spaam_core.data.settings import TrackerSettings
     from spaam_core.data.tracks import Points, Segments
     from spaam_core.formats.maps.read import read_roads
-    from spaam_core.tracker import Tracker, track
+    from spaam_core.tables import track
+    from spaam_core.tracker import Tracker
 
 __all__ = [
     "Frame",
@@ -32,7 +33,7 @@ _DATA = ("data.errors", "data.frames", "data.roadmap", "data.settings", "data.tr
 
 
 def __getattr__(name: str) -> Any:
-    for home in (*_DATA, "formats.maps.read", "tracker") if name in __all__ else ():
+    for home in (*_DATA, "formats.maps.read", "tables", "tracker") if name in __all__ else ():
         if hasattr(module := import_module(f"{__name__}.{home}"), name):
             return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

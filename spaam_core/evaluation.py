@@ -1,7 +1,7 @@
 """Scores tracks against truth: CLEAR MOT (Bernardin and Stiefelhagen) and IDF1 (Ristani and others)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -48,12 +48,14 @@ def evaluate(
 
     `max_distance_m` asks for matching by distance. Bare `Points` are in the other side's coordinates.
     """
-    known, found = _table(truth, "the truth"), _table(tracks, "the tracks")
+    known, found = _table(truth, is_truth=True), _table(tracks, is_truth=False)
     if isinstance(truth, Points) or isinstance(tracks, Points):
         lonlat = known.lonlat or found.lonlat
         known, found = (TrackTable(side.points, lonlat, side.name) for side in (known, found))
     if not len(known.points):
-        raise InputError(f"{known.name} has no rows, so there is nothing to score against")
+        raise InputError(f"{known.name} has no rows that count, so there is nothing to score against")
+    if "camera" in known.points.attributes:
+        known, found = _one_sighting_each(known, found)
     if max_distance_m is None and _has_ids(known) and (_has_ids(found) or not len(found.points)):
         true, given = (_ordered(side, side.points[~side.points.interpolated]) for side in (known, found))
         pairs = matches = _same_detections(true, given, (known.name, found.name))
@@ -67,10 +69,35 @@ def evaluate(
     return _scores(true, given, pairs, matches, max_distance_m)
 
 
-def _table(side: TrackTable | Points | FilePath, name: str) -> TrackTable:
+def _table(side: TrackTable | Points | FilePath, is_truth: bool) -> TrackTable:
     if isinstance(side, Points):
-        return TrackTable(side, name=name)
-    return side if isinstance(side, TrackTable) else read_tracks(side)
+        return TrackTable(side, name="the truth" if is_truth else "the tracks")
+    return side if isinstance(side, TrackTable) else read_tracks(side, truth=is_truth)
+
+
+def _one_sighting_each(truth: TrackTable, tracks: TrackTable) -> tuple[TrackTable, TrackTable]:
+    """A vehicle that several cameras saw counts once, by the detection that a track has if any does."""
+    true, given = truth.points, tracks.points
+    if "camera" in given.attributes:
+        true, given = (
+            replace(
+                side,
+                detection_id=np.where(
+                    side.interpolated, "", side.attributes["camera"] + ":" + side.detection_id
+                ),
+            )
+            for side in (true, given)
+        )
+    unused = np.ones(len(true), bool)
+    if _has_ids(truth) and _has_ids(tracks):
+        real = np.flatnonzero(~true.interpolated)
+        unused[
+            real[_same_detections(true[real], given[~given.interpolated], (truth.name, tracks.name))[0]]
+        ] = False
+    true = true[np.lexsort((unused, true.track_id, true.frame))]
+    camera = true.attributes["camera"]
+    again = (np.diff(true.frame) == 0) & (np.diff(true.track_id) == 0) & (camera[1:] != camera[:-1])
+    return replace(truth, points=true[np.r_[True, ~again]]), replace(tracks, points=given)
 
 
 def _has_ids(table: TrackTable) -> bool:

@@ -93,24 +93,22 @@ def check_map(positions: Floats, lonlat: bool, roads: RoadMap) -> None:
             "the map is in lon/lat, but the detections are x and y. Give them as lon and lat "
             "(for a file, --crs converts them), or use a map in the same x and y"
         )
-    covered = 0.0 if lonlat and roads.lonlat is False else _covered(positions, lonlat, roads)
-    if covered < _WELL_COVERED and _covered(positions[:, ::-1], lonlat, roads) > max(
-        _WELL_COVERED, 4 * covered
-    ):
+    share = 0.0 if lonlat and roads.lonlat is False else covered(positions, lonlat, roads)
+    if share < _WELL_COVERED and covered(positions[:, ::-1], lonlat, roads) > max(_WELL_COVERED, 4 * share):
         axes = "lon and lat" if lonlat else "x and y"
         raise InputError(f"{axes} are swapped in the detections or in the map; the other way round they fit")
     if lonlat and roads.lonlat is False:
         is_swapped = (np.abs(roads.vertices) <= (90, 180)).all()
         cause = "its lon and lat seem to be swapped" if is_swapped else "save it in EPSG:4326"
         raise InputError(f"the detections are in lon/lat, but the map is not; {cause}")
-    if covered < _MIN_COVERED:
+    if share < _MIN_COVERED:
         raise InputError(
             f"the map does not cover the detections. It spans {_extent(roads.vertices)} and they span "
             f"{_extent(positions)}. Use a map of their area and in their coordinates, or none"
         )
-    if covered < _WELL_COVERED:
+    if share < _WELL_COVERED:
         log.warning(
-            "the map covers only %.0f%% of the detections; the rest are tracked without it", 100 * covered
+            "the map covers only %.0f%% of the detections; the rest are tracked without it", 100 * share
         )
 
 
@@ -134,18 +132,18 @@ def check_outcome(tracked: int, detections: int, times: Floats, settings: Tracke
     log.warning("only %d of %d detections are in tracks: %s", tracked, detections, cause)
 
 
-def _covered(positions: Floats, lonlat: bool, roads: RoadMap) -> float:
+def covered(positions: Floats, lonlat: bool, roads: RoadMap, within_m: float = _NEAR_ROAD_M) -> float:
     """The share of the positions that lie near a road."""
     import shapely
 
-    if lonlat and np.abs(positions[:, 1]).max() > 90:
+    if not len(positions) or (lonlat and np.abs(positions[:, 1]).max() > 90):
         return 0.0
     plane = Projection.around(positions, lonlat)
     vertices, points = plane.to_metres(roads.vertices), plane.to_metres(positions)
     if not np.isfinite(vertices).all():
         return 0.0
     lines = shapely.linestrings(vertices, indices=np.repeat(np.arange(len(roads)), np.diff(roads.offsets)))
-    near = shapely.STRtree(np.asarray(lines)).query(shapely.points(points), "dwithin", _NEAR_ROAD_M)
+    near = shapely.STRtree(np.asarray(lines)).query(shapely.points(points), "dwithin", within_m)
     return len(np.unique(near[0])) / len(points)
 
 

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Detections", "TrackTable", "TrackWriter", "read_detections", "read_tracks", "write_tracks"]
 
-DETECTION_FORMATS = ("csv", "tsv", "jsonl", "mot", "parquet")
-TRACK_FORMATS = ("csv", "jsonl", "geojson", "mot", "parquet")
+DETECTION_FORMATS = ("csv", "tsv", "jsonl", "mot", "parquet", "kw18", "viame", "visdrone", "coco", "yolo")
+TRACK_FORMATS = ("csv", "jsonl", "geojson", "mot", "parquet", "kw18")
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 

@@ -9,10 +9,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from spaam_core.data.arrays import TEXT, Texts
+from spaam_core.data.arrays import TEXT, Flags, Texts
 
 
-def from_numpy(values: NDArray[Any]) -> pa.Array:
+def from_numpy(values: NDArray[Any], missing: Flags | None = None) -> pa.Array:
+    if missing is not None and missing.any():
+        full, valid = from_numpy(values), np.packbits(~missing, bitorder="little")
+        return pa.Array.from_buffers(full.type, len(full), [pa.py_buffer(valid), *full.buffers()[1:]])
     if values.dtype.kind in "TUO":
         return _from_texts(values.tolist())
     data = np.packbits(values, bitorder="little") if values.dtype == bool else np.ascontiguousarray(values)

@@ -1,8 +1,9 @@
 """A stretch of a table's rows, and the reading of its cells as numbers, times and text."""
 
-import re
 import unicodedata
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +13,16 @@ from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.data.errors import InputError
 from spaam_core.formats.arrow import from_numpy, text, to_numpy
 from spaam_core.formats.dates import seconds_of
+from spaam_core.formats.reading import BadRows, Unstated
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_DIGITS_AND_MARKS = r"^[-+]?[\d.,]+([eE][-+]?\d+)?$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # Above this a float no longer holds every whole number.
 _MAX_EXACT = 2**53
+# In a batch of several files, a row's number also holds that of its file.
+ROWS_PER_FILE = 2**32
 
 
 @dataclass(frozen=True)
@@ -31,18 +36,26 @@ class Batch:
     rows: Ints
     row_word: str = "line"
     decimal_comma: bool = False  # whether 1,234 is known to be a little over one
+    format: str = "csv"
+    files: Sequence[str] = ()  # those of a folder
+    geometry: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)  # of frame messages, by row
+    serials: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # tell rows of one line apart
+
+    def __post_init__(self) -> None:
+        if len(self.serials) != len(self.rows):
+            object.__setattr__(self, "serials", np.arange(len(self.rows)))
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __contains__(self, role: str) -> bool:
+    def __contains__(self, role: object) -> bool:
         return role in self.cells
 
     def select(self, kept: Flags) -> "Batch":
         if kept.all():
             return self
         cells = {role: column.filter(from_numpy(kept)) for role, column in self.cells.items()}
-        return replace(self, cells=cells, rows=self.rows[kept])
+        return replace(self, cells=cells, rows=self.rows[kept], serials=self.serials[kept])
 
     def without_blank_rows(self) -> "Batch":
         blank = np.full(len(self), bool(self.cells))
@@ -51,21 +64,30 @@ class Batch:
                 blank &= self.blank(role)
         return self.select(~blank)
 
-    def error(self, role: str, row: int, problem: str) -> InputError:
+    def only(self, roles: Mapping[str, str]) -> "Batch":
+        """With these columns alone. `roles` gives, for each new role, the one that it has now."""
+        cells = {new: self.cells[old] for new, old in roles.items()}
+        return replace(self, cells=cells, headers={new: self.headers[old] for new, old in roles.items()})
+
+    def where(self, row: int) -> str:
+        file, number = divmod(int(self.rows[row]), ROWS_PER_FILE)
+        return f"{self.files[file] if self.files else self.file}, {self.row_word} {number}"
+
+    def complaint(self, role: str, row: int, problem: str) -> str:
+        if role not in self:
+            return f"{self.where(row)}: {problem}"
         value = self.cells[role][int(row)].as_py()
         found = "empty" if value in (None, "") else repr(value)[:60]
-        place = f"{self.file}, {self.row_word} {self.rows[row]}"
-        return InputError(f"{place}: {self.headers[role]} is {found}; {problem}")
+        return f"{self.where(row)}: {self.headers[role]} is {found}; {problem}"
 
     def require(self, role: str, good: Flags, problem: str) -> None:
         if not good.all():
-            raise self.error(role, int(np.argmin(good)), problem)
+            bad = np.flatnonzero(~good)
+            raise BadRows((self.complaint(role, row, problem) for row in map(int, bad)), self.serials[bad])
 
-    def lacks(self, what: str, advice: str) -> InputError:
+    def lacks(self, what: str, advice: str, option: str = "") -> InputError:
         found = ", ".join(filter(None, self.all_headers))[:200]
-        if re.match(r"\d+, -?\d", found):
-            advice = "Add a header row, or give --input-format mot if this is MOTChallenge text"
-        return InputError(f"{self.file} has no {what}; its columns are: {found}. {advice}")
+        return Unstated(f"{self.file} has no {what}; its columns are: {found}. {advice}", option)
 
     def blank(self, role: str) -> Flags:
         column = self.cells[role]
@@ -78,8 +100,11 @@ class Batch:
         try:
             column = self.cells[role].cast(pa.string())
         except pa.ArrowException as error:
-            raise self.error(role, 0, "it must be a number or text") from error
+            raise InputError(self.complaint(role, 0, "it must be a number or text")) from error
         return pc.utf8_trim_whitespace(pc.coalesce(column, text("")) if column.null_count else column)
+
+    def matches(self, role: str, pattern: str) -> Flags:
+        return _matches(self.texts(role), pattern)
 
     def ids(self, role: str) -> pa.Array:
         """Text in which one id has one spelling: `12.0` is `12`, and accents are composed."""
@@ -96,6 +121,14 @@ class Batch:
         except pa.ArrowException:
             values = to_numpy(self._plain_numbers(role).cast(pa.float64()))
         self.require(role, np.isfinite(values), "it must be a finite number")
+        return values
+
+    def optional_numbers(self, role: str) -> Floats:
+        """NaN where the cell is blank, or there is no such column."""
+        values = np.full(len(self), np.nan)
+        if role in self:
+            given = ~self.blank(role)
+            values[given] = self.select(given).numbers(role)
         return values
 
     def whole_numbers(self, role: str) -> Ints:
@@ -122,12 +155,16 @@ class Batch:
         if role != "date" and "date" in self and pc.all(pc.match_substring_regex(column, r"^\d+:")).as_py():
             column = pc.binary_join_element_wise(self.texts("date"), column, text(" "))
         coded = column.dictionary_encode()
-        codes, values = to_numpy(coded.indices), []
+        codes, values, problems = to_numpy(coded.indices), [], {}
         for code, cell in enumerate(coded.dictionary.to_pylist()):
             try:
                 values.append(seconds_of(cell))
             except ValueError as error:
-                raise self.error(role, int(np.argmax(codes == code)), str(error)) from error
+                problems[code] = str(error)
+        if len(bad := np.flatnonzero(np.isin(codes, list(problems)))):
+            raise BadRows(
+                (self.complaint(role, int(row), problems[codes[row]]) for row in bad), self.serials[bad]
+            )
         return np.array(values)[codes]
 
     def _plain_numbers(self, role: str) -> pa.Array:
@@ -135,6 +172,7 @@ class Batch:
         column = pc.replace_substring(column, "\N{MINUS SIGN}", "-")
         column = pc.replace_substring_regex(column, r"[ '](\d{3})", r"\1")
         if pc.any(pc.match_substring(column, ",")).as_py():
+            self.require(role, _matches(column, _DIGITS_AND_MARKS), "it must be a number")
             column = self._without_commas(role, column)
         self.require(role, _matches(column, _NUMBER), "it must be a number")
         return column
@@ -148,6 +186,8 @@ class Batch:
             problem = "the comma could mark decimals or thousands, so write the number with a decimal point"
             self.require(role, ~commas | self.decimal_comma, problem)
         grouped = _matches(column, _GROUPED % (r"\.", ","))
+        if commas.sum() < (points & ~grouped).sum():
+            self.require(role, ~commas, "other rows have a decimal point, so use one kind throughout")
         self.require(role, grouped | ~points, "other rows have a decimal comma, so use one kind throughout")
         return pc.replace_substring(pc.replace_substring(column, ".", ""), ",", ".")
 

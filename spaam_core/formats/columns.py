@@ -26,9 +26,29 @@ _NAMES = {
     "x": f"x easting east utmx positionx {_centre('x')}",
     "y": f"y northing north utmy positiony {_centre('y')}",
 }
-DETECTION_ROLES: Roles = {role: names.split() for role, names in _NAMES.items()}
+# Columns that a file may lack.
+_OPTIONAL_NAMES = {
+    "left": "left x1 xmin minx bbleft bboxleft boxleft xtl tlx",
+    "top": "top y1 ymin miny bbtop bboxtop boxtop ytl tly",
+    "right": "right x2 xmax maxx bbright bboxright boxright xbr brx",
+    "bottom": "bottom y2 ymax maxy bbbottom bboxbottom boxbottom ybr bry",
+    "width": "width w bbwidth bboxwidth boxwidth",
+    "height": "height h bbheight bboxheight boxheight",
+    "score": "score detectionscore conf confidence",
+    "class": "class cls classid classname category categoryid label objectclass vehicleclass",
+    "camera": "camera cameraid cam camid",
+}
+FEATURES = "feature_*"
+KEPT = "kept:"  # starts the role of a column that is only carried
+TWIN = "twin:"  # starts the role of a further column that could have another's role
+
+_COMMON: Roles = {role: names.split() for role, names in (_NAMES | _OPTIONAL_NAMES).items()}
+DETECTION_ROLES: Roles = {**_COMMON, FEATURES: ()}
 TRACK_ROLES: Roles = {
-    **DETECTION_ROLES,
+    **_COMMON,
+    "score": ("score",),
+    "track_class": ("trackclass",),
+    "ignored": ("ignore", "ignored", "isignored"),
     "detection_id": ("detectionid", "detid", "detection"),
     "track_id": ("trackid", "vehicleid", "objectid", "track", "vehicle", "particle", "id"),
     "speed": ("speed",),
@@ -67,27 +87,48 @@ def plain(name: str) -> str:
     return "".join(words[:-1] if len(words) > 1 and words[-1] in _UNITS else words)
 
 
-def match_columns(names: Sequence[str], roles: Roles, file: str) -> dict[str, int]:
+def is_spare(role: str) -> bool:
+    """Whether a row can be tracked without this cell."""
+    return role in _OPTIONAL_NAMES or role.startswith((KEPT, "feature_"))
+
+
+def match_columns(names: Sequence[str], roles: Roles) -> dict[str, int]:
     """The place in `names` of each role that is there."""
     plain_names = [plain(name) for name in names]
     found = {}
     for role, spellings in roles.items():
         for spelling in spellings:
             places = [place for place, name in enumerate(names) if name.strip() == spelling]
-            places = places or [place for place, name in enumerate(plain_names) if name == spelling]
-            if len(places) > 1:
-                rivals = " and ".join(repr(names[place]) for place in places)
-                raise InputError(f"{file}: the columns {rivals} could each be {role}; rename all but one")
+            places = places or [place for place, name in enumerate(plain_names) if name and name == spelling]
             if places:
                 found[role] = places[0]
+                found |= {f"{TWIN}{place}:{role}": place for place in places[1:]}
                 break
+    if FEATURES in roles:
+        for place, name in enumerate(names):
+            if len(words := _words(name)) > 1 and words[0] == "feature":
+                found.setdefault("_".join(words), place)
     return found
 
 
-def with_choices(roles: Roles, choices: Mapping[str, str]) -> Roles:
-    """`roles`, but with the columns that the user has named."""
-    for role in choices.keys() - roles.keys():
-        raise InputError(f"{role!r} is no role of a column; the roles are {', '.join(roles)}")
+def count_known(names: Sequence[str], roles: Roles) -> int:
+    """How many roles these names fill."""
+    present = set(map(plain, names)) - {""}
+    return sum(not present.isdisjoint(known) for role, known in roles.items() if not role.startswith(KEPT))
+
+
+def with_choices(roles: Roles, choices: Mapping[str, str], kept: Sequence[str] = ()) -> Roles:
+    """`roles`, but with the columns that the user has named. The name `_` leaves a role without one."""
     taken = {plain(name) for name in choices.values()}
     others = {role: [name for name in names if name not in taken] for role, names in roles.items()}
-    return others | {role: [name, plain(name)] for role, name in choices.items()}
+    named = {**choices, **{KEPT + name: name for name in kept}}
+    return others | {role: [name, plain(name)] if name != "_" else [] for role, name in named.items()}
+
+
+def role_called(name: str) -> str:
+    """A role of detections, by its own name or that of a column, so that `x1` is `left`."""
+    if name in _COMMON or re.fullmatch(r"feature_\w+", name):
+        return name
+    for role in match_columns([name], _COMMON):
+        return role
+    raise InputError(f"{name!r} is no role of a column; the roles are {', '.join(DETECTION_ROLES)}")

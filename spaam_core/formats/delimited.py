@@ -14,12 +14,16 @@ import pyarrow.csv
 from spaam_core.data.arrays import Ints
 from spaam_core.data.errors import InputError
 from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import Roles, match_columns, plain, unit_of
+from spaam_core.formats.columns import Roles, count_known, is_spare, match_columns, unit_of
+from spaam_core.formats.reading import Reading, Skipped
 
 SEPARATORS = ",;\t| "
 # Titles and export details above a header are a few lines, not pages.
 _MAX_PREAMBLE_LINES = 100
 _REMARKS = ("#", "```")
+# The role of a row's first cell, in which a spreadsheet labels its totals.
+FIRST_CELL = "first cell"
+TOTAL = r"(?i)^\s*((\S+ )?(sub-?)?totals?|sum|summe|gesamt|average|mean):?\s*$"
 
 
 class Layout(NamedTuple):
@@ -29,19 +33,20 @@ class Layout(NamedTuple):
 
 
 def read_delimited(
-    blocks: Iterator[str], file: str, roles: Roles, layout: Layout | None = None
+    blocks: Iterator[str], file: str, reading: Reading, layout: Layout | None = None
 ) -> Iterator[Batch]:
     """At least one batch, which may have no rows."""
     first = next(blocks, "")
-    layout = layout or _find_header(first, file, roles)
-    places = match_columns(layout.names, roles, file)
+    layout = layout or _find_header(first, file, reading.roles)
+    places = match_columns(layout.names, reading.roles) | {FIRST_CELL: 0}
     headers = {role: layout.names[place] for role, place in places.items()}
     line = layout.lines_before_data + 1
+    needed = 1 + max(place for role, place in places.items() if not is_spare(role))
     data = "".join(first.split("\n", layout.lines_before_data)[layout.lines_before_data :])
     for block in _whole_records(chain([data], blocks)):
         wanted = list(places.values())
         columns, rows = _parse_regular(block, layout, wanted) or _parse_ragged(
-            block, layout, wanted, file, line
+            block, layout, wanted, needed, (file, line), reading.skipped
         )
         cells = dict(zip(places, columns, strict=True))
         yield Batch(file, cells, headers, layout.names, rows + line, decimal_comma=layout.separator == ";")
@@ -62,10 +67,9 @@ def first_lines(block: str) -> list[str]:
 def _find_header(block: str, file: str, roles: Roles) -> Layout:
     """The line and separator that give the most known column names."""
     lines = first_lines(block)
-    role_of = {name: role for role, names in roles.items() for name in names}
 
     def merit(layout: Layout) -> tuple[int, int, int]:
-        known = len({role_of.get(plain(name)) for name in layout.names} - {None})
+        known = count_known(layout.names, roles)
         # A title in words may mention the columns, so spaces separate only where nothing else does.
         is_words = layout.separator == " "
         return (min(known, 2) - is_words, known, 0 if known else len(layout.names) * (not is_words))
@@ -110,7 +114,11 @@ def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
 def _parse_regular(block: str, layout: Layout, wanted: list[int]) -> tuple[list[pa.Array], Ints] | None:
     """The quick way, for a block in which every line is one full row."""
     marks = (*_REMARKS, f'{layout.separator} "', "\ufeff")
-    if layout.separator == " " or any(mark in block for mark in marks) or _repeats_header(block, layout):
+    if any(mark in block for mark in marks) or _repeats_header(block, layout):
+        return None
+    if layout.separator == " " and (
+        block.startswith(" ") or any(gap in block for gap in ("  ", "\n ", " \n"))
+    ):
         return None
     names = [str(place) for place in range(len(layout.names))]
     try:
@@ -133,8 +141,9 @@ def _repeats_header(block: str, layout: Layout) -> bool:
 
 
 def _parse_ragged(
-    block: str, layout: Layout, wanted: list[int], file: str, first_line: int
+    block: str, layout: Layout, wanted: list[int], needed: int, start_at: tuple[str, int], skipped: Skipped
 ) -> tuple[list[pa.Array], Ints]:
+    file, first_line = start_at
     width = len(layout.names)
     lines = io.StringIO(block.replace("\ufeff", ""))
     reader = csv.reader(lines, delimiter=layout.separator, skipinitialspace=True)
@@ -145,19 +154,25 @@ def _parse_ragged(
             row, start = start, reader.line_num
             if not "".join(cells).strip() or cells == layout.names or _is_remark(cells, width):
                 continue
-            if "".join(cells[width:]).strip() or len(cells) <= max(wanted, default=0):
+            if len(cells) < width and re.match(TOTAL, cells[0]):
+                cells += [""] * (width - len(cells))
+            if "".join(cells[width:]).strip() or len(cells) < needed:
                 advice = "; quote cells that hold the separator" if len(cells) > width else ""
                 found = layout.separator.join(cells)[:60]
-                raise InputError(
+                skipped.add(
                     f"{file}, line {first_line + row}: {found!r} has {len(cells)} cells, not {width}{advice}"
                 )
+                continue
             records.append(cells)
             rows.append(row)
         if records and "\n" in records[-1][-1] and block.count('"') % 2:
             raise InputError(f"{file}, line {first_line + rows[-1]}: a quote is opened and never closed")
     except csv.Error as error:
         raise InputError(f"{file}, line {first_line + start}: {error}; is a quote left open?") from error
-    columns = [pa.array([cells[place] for cells in records], pa.string()) for place in wanted]
+    columns = [
+        pa.array([cells[place] if place < len(cells) else "" for cells in records], pa.string())
+        for place in wanted
+    ]
     return columns, np.array(rows, np.int64)
 
 

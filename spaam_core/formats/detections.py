@@ -1,40 +1,41 @@
 """Reads a file of detections and gives it back frame by frame."""
 
-import math
-from collections.abc import Iterator, Mapping
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from spaam_core.data import mistakes
-from spaam_core.data.arrays import Floats
+from spaam_core.data import clocks, mistakes
+from spaam_core.data.arrays import Arrays, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
 from spaam_core.data.roadmap import RoadMap
-from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT
-from spaam_core.formats.arrow import from_numpy, to_numpy, to_texts
+from spaam_core.formats.arrow import to_numpy
 from spaam_core.formats.atomic import naming_failures
-from spaam_core.formats.columns import DETECTION_ROLES, with_choices
-from spaam_core.formats.coordinates import Coordinates
+from spaam_core.formats.columns import DETECTION_ROLES, KEPT, role_called, with_choices
+from spaam_core.formats.geometry.placement import Placement
+from spaam_core.formats.grouping import Survey, frame_of
+from spaam_core.formats.options import Options
+from spaam_core.formats.reading import Reading, Skipped, Unstated
 from spaam_core.formats.rows import RowReader
-from spaam_core.formats.source import FilePath, name_of
+from spaam_core.formats.source import FilePath
 from spaam_core.formats.spool import Spool
-from spaam_core.formats.tables import read_table
+from spaam_core.formats.tables import read_table, table_name
+from spaam_core.georeference.cameras import Parts, join, seeing, split
 
-# Enough positions to judge their units and a map's coverage.
-_SAMPLE_SIZE = 2000
+log = logging.getLogger(__name__)
 
 
 class Detections:
     """A checked file of detections, held on disk. `read_detections` makes one; `len` counts its frames."""
 
-    def __init__(self, file: str, spool: Spool, coordinates: Coordinates, numbered: bool) -> None:
-        self.coordinates = coordinates
-        self._file, self._spool, self._numbered = file, spool, numbered
-        self._times: list[float] = []
-        self.detection_count = 0
-        self._sample = self._survey()
+    def __init__(self, file: str, spool: Spool, reader: RowReader) -> None:
+        self.coordinates = reader.positions.coordinates
+        self.headers = reader.headers
+        self._file, self._spool, self._reader = file, spool, reader
+        self._survey = Survey(file, spool, reader.numbered)
+        self.detection_count = sum(self._survey.counts)
 
     @property
     def lonlat(self) -> bool:
@@ -44,65 +45,39 @@ class Detections:
     @property
     def times(self) -> Floats:
         """Of the frames, in seconds."""
-        return np.array(self._times)
+        return np.array(self._survey.times)
+
+    @property
+    def attributes(self) -> Arrays:
+        """Those that the frames have, without any rows."""
+        return self._survey.attributes
 
     def __len__(self) -> int:
-        return len(self._times)
+        return len(self._survey.times)
 
     def frames(self) -> Iterator[Frame]:
         """In time order. Each is ordered by id, or else by position, so the order of rows has no effect."""
-        for index, rows in enumerate(self._spool.groups()):
-            number = self._number(index, rows)
-            rows = _present(rows)
-            positions = _positions(rows)
-            if rows["id"].null_count == len(rows):
-                order = np.lexsort(positions.T)
-                yield Frame(number, self._times[index], positions[order], order)
-            else:
-                ids = _ids(rows)
-                order = _id_order(ids)
-                yield Frame(
-                    number, self._times[index], positions[order], to_texts(ids.take(from_numpy(order)))
-                )
+        return (join(parts, self.lonlat) for parts in self.parts())
 
     def read_roads(self, path: FilePath) -> RoadMap:
         """A map in the coordinates of these frames. It is refused if it does not cover them."""
-        return self.coordinates.read_roads(path, self._sample, self._file)
+        return self.coordinates.read_roads(path, self._survey.sample, self._file)
 
-    def _number(self, index: int, rows: pa.RecordBatch) -> int:
-        return rows["frame"][0].as_py() if self._numbered else index
-
-    def _survey(self) -> Floats:
-        """Checks each frame as a whole before any is tracked or sent, and draws a sample of positions."""
-        random = np.random.default_rng(0)
-        sample: Floats = np.empty((0, 2))
-        draws = np.empty(0)
-        previous, latest = 0, -math.inf
+    def parts(self) -> Iterator[Parts]:
+        """Each frame before its cameras are joined. Where there are none, its one part is called ""."""
+        survey, footprint = self._survey, self._reader.positions.footprint
         for index, rows in enumerate(self._spool.groups()):
-            number, times = self._number(index, rows), to_numpy(rows["time"])
-            if times.min() <= latest:
-                raise InputError(
-                    f"{self._file}: frame {number} is at time {times.min()}, but frame {previous} is at "
-                    f"{latest}; time must rise with the frame number. To ignore these times, give --fps"
-                )
-            previous, latest = number, times.max()
-            self._times.append(float(times.min()))
-            rows = _present(rows)
-            self._check_ids(number, rows)
-            self.detection_count += len(rows)
-            draws = np.append(draws, random.random(len(rows)))
-            kept = np.argpartition(draws, min(_SAMPLE_SIZE, len(draws)) - 1)[:_SAMPLE_SIZE]
-            sample, draws = np.concatenate((sample, _positions(rows)))[kept], draws[kept]
-        return sample
-
-    def _check_ids(self, number: int, rows: pa.RecordBatch) -> None:
-        if rows["id"].null_count < len(rows) and len((ids := _ids(rows)).unique()) < len(rows):
-            counts = ids.value_counts()
-            repeated = counts[int(np.argmax(to_numpy(counts.field("counts"))))]["values"].as_py()
-            raise InputError(
-                f"{self._file}: frame {number} has the detection id {repeated!r} more than once; "
-                "give each detection of a frame its own id, or leave the column out"
-            )
+            frame = frame_of(rows, survey.numbers[index], survey.times[index], survey.attributes)
+            parts = {"": frame}
+            if cameras := survey.cameras_in(rows):
+                parts = dict.fromkeys(cameras, frame.take(np.empty(0, int))) | split(frame)
+            number = frame.number if self._reader.numbered else None
+            outlines = {name: footprint(number, name) for name in parts}
+            parts = {
+                name: part if outlines[name] is None else seeing(part, outlines[name])
+                for name, part in parts.items()
+            }
+            yield Parts(parts, survey.cameras_at(index) if cameras else 1)
 
 
 def read_detections(
@@ -115,61 +90,79 @@ def read_detections(
     crs: str | None = None,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
+    names: Sequence[str] | None = None,
+    keep_columns: Sequence[str] = (),
+    min_score: float | None = None,
+    classes: Sequence[str | int] | None = None,
+    skip_bad_rows: bool = False,
+    image_size: tuple[float, float] | None = None,
+    homographies: Sequence[FilePath] = (),
+    world_file: FilePath | None = None,
+    control_points: FilePath | None = None,
+    corners: FilePath | None = None,
+    footprints: FilePath | None = None,
 ) -> Detections:
-    """Read CSV, TSV, JSON Lines, MOTChallenge text or Parquet. The path `-` is standard input.
+    """Read a table, a detector's file or a folder of YOLO labels. The path `-` is standard input.
 
     `fps` gives each frame the time `frame / fps`. `columns` names the column of a role, as in
-    `{"time": "gps_clock"}`. `docs/files.md` has the rest.
+    `{"time": "gps_clock"}`, and `names` all those of a table without a header. The others are like the
+    flags in `docs/files.md` and `docs/cameras.md`.
     """
-    _check_options(format, fps, time_unit)
-    file, spool, columns = name_of(path), Spool(), columns or {}
+    options = Options(**{name: value for name, value in locals().items() if name != "path"})
+    return _read(path, options)
+
+
+def _read(source: Any, options: Options) -> Detections:
+    file, spool, placement = table_name(source), Spool(), Placement(options)
+    chosen = {role_called(role): name for role, name in (options.columns or {}).items()}
+    skipped = Skipped(options.skip_bad_rows, " (--skip-bad-rows leaves such rows out)")
+    reading = Reading(
+        with_choices(DETECTION_ROLES, chosen, options.keep_columns),
+        options.format,
+        options.encoding,
+        options.names,
+        pixels=placement.moves or options.pixel_size_m is not None,
+        skipped=skipped,
+    )
+    named = chosen | {KEPT + name: name for name in options.keep_columns}
     reader = None
-    for batch in filter(len, read_table(path, with_choices(DETECTION_ROLES, columns), format, encoding)):
-        for role in columns.keys() - batch.cells.keys():
-            raise batch.lacks(f"column {columns[role]!r}", f"Name one of them as {role}")
-        reader = reader or RowReader(batch, fps, time_unit, pixel_size_m, crs)
-        rows = reader.read(batch)
+    for batch in filter(len, read_table(source, reading)):
+        if reader is None:
+            for role, name in named.items():
+                if role not in batch and name != "_":
+                    advice = "Keep one of them" if role.startswith(KEPT) else f"Name one of them as {role}"
+                    raise batch.lacks(f"column {name!r}", advice)
+            reader = RowReader(batch, options, placement)
+        rows = reader.read(batch, skipped)
         with naming_failures("a temporary file (TMPDIR chooses the folder)"):
             spool.add(to_numpy(rows["frame" if reader.numbered else "time"]), rows)
-    if reader is None:
-        raise InputError(f"{file} is empty: it holds no detections")
-    detections = Detections(file, spool, reader.coordinates, reader.numbered)
-    try:
-        if crs is None and pixel_size_m is None:
-            mistakes.check_positions(detections._sample, detections.lonlat)
-        if reader.guessed_seconds:
-            mistakes.check_times(detections.times)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
+    skipped.report(file)
+    if reader is None or not len(detections := Detections(file, spool, reader)):
+        raise InputError(
+            f"{file} is empty: it holds no detections{' that can be read' * bool(skipped.count)}"
+        )
+    if placement.residual:
+        log.warning("%s", placement.residual)
+    reader.attributes.check_remainder(file, detections.detection_count)
+    _check_whole(detections, options)
     return detections
 
 
-def _check_options(format: str | None, fps: float | None, time_unit: str | None) -> None:
-    if format is not None and format not in DETECTION_FORMATS:
-        raise InputError(f"the format is {format!r}; it must be one of {', '.join(DETECTION_FORMATS)}")
-    if time_unit is not None and time_unit not in SECONDS_PER_UNIT:
-        raise InputError(f"the time unit is {time_unit!r}; it must be one of {', '.join(SECONDS_PER_UNIT)}")
-    if fps is not None and not 0 < fps < math.inf:
-        raise InputError(f"fps is {fps}; it must be a positive number of frames a second")
-
-
-def _present(rows: pa.RecordBatch) -> pa.RecordBatch:
-    """Without the rows that only mark a frame as empty."""
-    placed = ~np.isnan(to_numpy(rows["x"]))
-    return rows if placed.all() else rows.filter(from_numpy(placed))
-
-
-def _positions(rows: pa.RecordBatch) -> Floats:
-    return np.column_stack((to_numpy(rows["x"]), to_numpy(rows["y"])))
-
-
-def _ids(rows: pa.RecordBatch) -> pa.Array:
-    """A detection that has no id gets its place in the frame."""
-    ids = rows["id"]
-    return pc.coalesce(ids, from_numpy(np.arange(len(ids))).cast(pa.string())) if ids.null_count else ids
-
-
-def _id_order(ids: pa.Array) -> np.ndarray:
-    """Shorter ids first, so that 9 comes before 10."""
-    keys = pa.RecordBatch.from_arrays([pc.binary_length(ids), ids], ["length", "id"])
-    return to_numpy(pc.sort_indices(keys, [("length", "ascending"), ("id", "ascending")]))
+def _check_whole(detections: Detections, options: Options) -> None:
+    """For the mistakes that show only in the whole file."""
+    file, survey, reader = detections._file, detections._survey, detections._reader
+    try:
+        if options.crs is None and options.pixel_size_m is None:
+            mistakes.check_positions(survey.sample, detections.lonlat)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+    try:
+        if reader.guessed_seconds:
+            mistakes.check_times(detections.times)
+    except InputError as error:
+        raise Unstated(f"{file}: {error}", "time_unit") from error
+    if reader.numbered:
+        if complaint := clocks.uneven_times(np.array(survey.numbers), detections.times):
+            log.warning("%s: %s. To time frames by their numbers, give --fps %s", file, *complaint)
+    elif cause := clocks.merged_frames(detections.times, detections.frames(), detections.lonlat):
+        log.warning("%s: %s. Write fractions of a second, or add a frame column and give --fps", file, cause)

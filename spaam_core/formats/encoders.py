@@ -9,18 +9,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core.formats.arrow import from_numpy, joined_bytes, text, to_numpy
+from spaam_core.formats.arrow import from_numpy, joined_bytes, text
+from spaam_core.formats.coordinates import Coordinates
 
 # What a spreadsheet would run. Apostrophes in front count too, so that the escape can be undone.
 FORMULA = r"['\s]*[=+\-@\t\r]"
 _PLAIN_NUMBER = r"^[-+]?\d+(\.\d+)?$"
-# MOTChallenge wants a box and a detection is a point, so each gets a square about a car long.
-_BOX_M = 4.0
 
 
 class Encoder:
-    def __init__(self, stream: IO[bytes], schema: pa.Schema, metres_per_unit: float) -> None:
-        self._stream, self._schema, self._metres_per_unit = stream, schema, metres_per_unit
+    def __init__(self, stream: IO[bytes], schema: pa.Schema, coordinates: Coordinates) -> None:
+        self._stream, self._schema, self._coordinates = stream, schema, coordinates
         self._start()
 
     def _start(self) -> None:
@@ -35,29 +34,16 @@ class Encoder:
 
 class Csv(Encoder):
     def _start(self) -> None:
-        self._stream.write(",".join(self._schema.names).encode() + b"\n")
+        self._stream.write(csv_lines([from_numpy(np.array([name])) for name in self._schema.names]))
 
     def write(self, rows: pa.RecordBatch) -> None:
         self._stream.write(csv_lines(rows.columns))
 
 
-class Mot(Encoder):
-    def write(self, rows: pa.RecordBatch) -> None:
-        unused = from_numpy(np.full(len(rows), -1))
-        if "lon" in self._schema.names:
-            box, world = [unused] * 4, [rows["lon"], rows["lat"]]
-        else:
-            side = round(_BOX_M / self._metres_per_unit, 2)
-            corner = [from_numpy(np.round(to_numpy(rows[axis]) - side / 2, 3)) for axis in "xy"]
-            box, world = [*corner, *[from_numpy(np.full(len(rows), side))] * 2], [rows["x"], rows["y"]]
-        self._stream.write(
-            csv_lines([rows["frame"], rows["track_id"], *box, rows["confidence"], *world, unused])
-        )
-
-
 class JsonLines(Encoder):
     def _start(self) -> None:
-        self._record = msgspec.defstruct("Point", self._schema.names, gc=False)
+        names = {f"field{place}": name for place, name in enumerate(self._schema.names)}
+        self._record = msgspec.defstruct("Point", list(names), rename=names, gc=False)
 
     def write(self, rows: pa.RecordBatch) -> None:
         records = map(self._record, *(column.to_pylist() for column in rows.columns))
@@ -103,21 +89,12 @@ class GeoJson(Encoder):
         self._stream.write(b"\n]}\n")
 
 
-ENCODERS: dict[str, type[Encoder]] = {
-    "csv": Csv,
-    "jsonl": JsonLines,
-    "geojson": GeoJson,
-    "mot": Mot,
-    "parquet": Parquet,
-}
-
-
-def csv_lines(columns: list[pa.Array]) -> bytes:
+def csv_lines(columns: list[pa.Array], separator: str = ",") -> bytes:
     """Rows of CSV in which no text can act as a formula, and only cells that need it are quoted."""
     cells = [
         _safe(column) if pa.types.is_string(column.type) else column.cast(pa.string()) for column in columns
     ]
-    lines = pc.binary_join_element_wise(*cells, text(","), null_handling="replace")
+    lines = pc.binary_join_element_wise(*cells, text(separator), null_handling="replace")
     return joined_bytes(pc.binary_join_element_wise(lines, text(""), text("\n")))
 
 

@@ -1,4 +1,4 @@
-"""Reads JSON as a table: a detection or a frame message on each line, one array, or GeoJSON features."""
+"""Reads JSON as a table: a detection or a frame message on each line, one array, GeoJSON or COCO."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -9,43 +9,66 @@ import pyarrow as pa
 
 from spaam_core.data.errors import InputError
 from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import Roles, match_columns
+from spaam_core.formats.columns import match_columns
+from spaam_core.formats.dialects import coco
 from spaam_core.formats.jsontext import has_value_per_line, parse_json
+from spaam_core.formats.reading import Reading
+from spaam_core.georeference.fields import FIELDS
 
 Record = dict[str, Any]
 
 
-def read_records(blocks: Iterator[str], file: str, roles: Roles) -> Iterator[Batch]:
+def read_records(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     first = next(blocks, "")
-    if not has_value_per_line(first) or '"FeatureCollection"' in first:
+    if not has_value_per_line(first) or '"FeatureCollection"' in first or coco.is_data_set(first):
         document = parse_json("".join([first, *blocks]), file) or []
-        values = document.get("features", [document]) if isinstance(document, dict) else document
-        yield _batch(enumerate(values if isinstance(values, list) else [values], 1), file, roles, "record")
+        if isinstance(document, dict):
+            document = coco.annotations(document, file) or document.get("features", [document])
+        yield _batch(
+            enumerate(document if isinstance(document, list) else [document], 1), file, reading, "record"
+        )
         return
     line = 1
     for block in chain([first], blocks):
-        texts = enumerate(block.split("\n"), line)
-        yield _batch(((row, parse_json(text, file, row)) for row, text in texts if text), file, roles, "line")
+        yield _batch(_lines(block, line, file, reading), file, reading, "line")
         line += block.count("\n")
 
 
-def _batch(values: Iterable[tuple[int, Any]], file: str, roles: Roles, row_word: str) -> Batch:
+def _lines(block: str, first_line: int, file: str, reading: Reading) -> Iterator[tuple[int, Any]]:
+    for row, text in enumerate(block.split("\n"), first_line):
+        try:
+            if text:
+                yield row, parse_json(text, file, row)
+        except InputError as error:
+            reading.skipped.add(str(error))
+
+
+def _batch(values: Iterable[tuple[int, Any]], file: str, reading: Reading, row_word: str) -> Batch:
     records: list[Record] = []
     rows: list[int] = []
+    geometry, format = {}, "jsonl"
     for row, value in values:
         try:
-            found = _flatten(value)
-        except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{file}, {row_word} {row}: {str(value)[:60]} cannot be read; "
-                'a record looks like {"frame": 1, "time": 0.5, "x": 10, "y": 20}'
-            ) from error
+            if value and "bbox" in value and (reading.format == "coco" or coco.is_result(value)):
+                found, format = [coco.as_row(value)], "coco"
+            else:
+                found = _flatten(value)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            example = coco.EXAMPLE if format == "coco" else '{"frame": 1, "time": 0.5, "x": 10, "y": 20}'
+            reading.skipped.add(
+                f"{file}, {row_word} {row}: {str(value)[:60]} cannot be read; a record looks like {example}"
+            )
+            continue
+        if found and ("detections" in value or "columns" in value) and not value.keys().isdisjoint(FIELDS):
+            geometry[row] = {name: value[name] for name in FIELDS if name in value}
         records += found
         rows += [row] * len(found)
     names = list(dict.fromkeys(chain.from_iterable(records)))
-    headers = {role: names[place] for role, place in match_columns(names, roles, file).items()}
+    headers = {role: names[place] for role, place in match_columns(names, reading.roles).items()}
     cells = {role: _column([record.get(name) for record in records]) for role, name in headers.items()}
-    return Batch(file, cells, headers, names, np.array(rows, np.int64), row_word)
+    return Batch(
+        file, cells, headers, names, np.array(rows, np.int64), row_word, format=format, geometry=geometry
+    )
 
 
 def _flatten(value: Any) -> list[Record]:
@@ -56,11 +79,11 @@ def _flatten(value: Any) -> list[Record]:
         value = {key: item for key, item in value.items() if key != "columns"}
         value["detections"] = [dict(zip(columns, row, strict=True)) for row in rows]
     if "detections" in value:
-        frame = {key: item for key, item in value.items() if key not in ("detections", "id")}
+        frame = {key: item for key, item in value.items() if key not in ("detections", "id", *FIELDS)}
         return [frame | detection for detection in value["detections"]] or [frame]
     if isinstance(value.get("geometry"), dict):
         return _feature_rows(value["geometry"], value["properties"])
-    return [value]
+    return [value | box] if isinstance(box := value.get("box"), dict) else [value]
 
 
 def _feature_rows(geometry: Record, properties: Record) -> list[Record]:

@@ -24,7 +24,9 @@ class Spool:
         self.close = weakref.finalize(self, self._file.close)
         self._keys = array("d")
         self._offsets = array("q", [0])
-        self._schema: pa.Schema = None
+        self._schemas: list[
+            pa.Schema
+        ] = []  # of each run, since the records of JSON may differ in their fields
 
     def add(self, keys: Floats | Ints, rows: pa.RecordBatch) -> None:
         if not len(keys):
@@ -32,11 +34,12 @@ class Spool:
         if (np.diff(keys) < 0).any():
             order = np.argsort(keys, kind="stable")
             keys, rows = keys[order], rows.take(from_numpy(order))
-        self._schema = rows.schema
+        schema = self._schemas[-1] if self._schemas and self._schemas[-1] == rows.schema else rows.schema
         self._file.seek(self._offsets[-1])
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(keys)) + 1), len(keys)]):
             self._file.write(rows.slice(start, stop - start).serialize())
             self._keys.append(keys[start])
+            self._schemas.append(schema)
             self._offsets.append(self._file.tell())
 
     def groups(self) -> Iterator[pa.RecordBatch]:
@@ -48,8 +51,14 @@ class Spool:
     def _read(self, run: int) -> pa.RecordBatch:
         self._file.seek(self._offsets[run])
         data = self._file.read(self._offsets[run + 1] - self._offsets[run])
-        return pa.ipc.read_record_batch(pa.py_buffer(data), self._schema)
+        return pa.ipc.read_record_batch(pa.py_buffer(data), self._schemas[run])
 
 
 def concatenate(parts: list[pa.RecordBatch]) -> pa.RecordBatch:
-    return parts[0] if len(parts) == 1 else pa.Table.from_batches(parts).combine_chunks().to_batches()[0]
+    if len(parts) == 1:
+        return parts[0]
+    if all(part.schema == parts[0].schema for part in parts):
+        table = pa.Table.from_batches(parts)
+    else:
+        table = pa.concat_tables([pa.Table.from_batches([part]) for part in parts], promote_options="default")
+    return table.combine_chunks().to_batches()[0]

@@ -1,50 +1,103 @@
 """Reads a table of any supported format, in batches of bounded size."""
 
-import re
-from collections.abc import Iterator
+import logging
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import IO
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from spaam_core.data.errors import InputError
+from spaam_core.formats.arrow import to_numpy
 from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import Roles, match_columns
-from spaam_core.formats.delimited import read_delimited
-from spaam_core.formats.mot import looks_like_mot, read_mot
+from spaam_core.formats.columns import TWIN, Roles, is_spare, match_columns
+from spaam_core.formats.delimited import FIRST_CELL, TOTAL, read_delimited
+from spaam_core.formats.dialects import headerless, kw18, mot, viame, yolo
+from spaam_core.formats.dialects.recognition import format_of
+from spaam_core.formats.reading import Reading
 from spaam_core.formats.records import read_records
 from spaam_core.formats.source import FilePath, extension_of, name_of, open_source, peek
 from spaam_core.formats.text import text_blocks
 
-_PARQUET_BATCH_ROWS = 1 << 16
+_BATCH_ROWS = 1 << 16
+_TEXT_READERS: dict[str, Callable[[Iterator[str], str, Reading], Iterator[Batch]]] = {
+    "csv": read_delimited,
+    "tsv": read_delimited,
+    "jsonl": read_records,
+    "coco": read_records,
+    "mot": mot.read,
+    "visdrone": mot.read,
+    "kw18": kw18.read,
+    "viame": viame.read,
+    "named": headerless.read,
+}
+_IN_MEMORY = "the table"
+
+log = logging.getLogger(__name__)
 
 
-def read_table(
-    path: FilePath, roles: Roles, format: str | None = None, encoding: str | None = None
-) -> Iterator[Batch]:
-    """Batches without blank rows. The content tells the format unless `format` does."""
-    file = name_of(path)
-    with open_source(path) as stream:
-        if format == "parquet" or peek(stream, 4) == b"PAR1":
-            batches = _read_parquet(stream, file, roles)
+def read_table(source: FilePath | pa.Table, reading: Reading) -> Iterator[Batch]:
+    """Batches without blank rows or totals. The content tells the format unless `reading` does."""
+    warned: set[str] = set()
+    for batch in _batches(source, reading):
+        batch = _without_twins(_without_totals(batch, reading.id_role), warned)
+        yield batch.without_blank_rows()
+
+
+def table_name(source: FilePath | pa.Table) -> str:
+    return _IN_MEMORY if isinstance(source, pa.Table) else name_of(source)
+
+
+def _batches(source: FilePath | pa.Table, reading: Reading) -> Iterator[Batch]:
+    if isinstance(source, pa.Table):
+        yield from _arrow_batches(source.schema, source.to_batches(_BATCH_ROWS), _IN_MEMORY, reading.roles)
+        return
+    file = name_of(source)
+    if reading.format == "yolo" or os.path.isdir(source):
+        yield from yolo.read(source, reading)
+        return
+    with open_source(source) as stream:
+        if reading.format == "parquet" or peek(stream, 4) == b"PAR1":
+            yield from _read_parquet(stream, file, reading.roles)
         else:
-            blocks = text_blocks(stream, file, encoding)
+            blocks = text_blocks(stream, file, reading.encoding)
             first = next(blocks, "")
-            format = format or _text_format(first, extension_of(path))
-            read = {"jsonl": read_records, "mot": read_mot}.get(format, read_delimited)
-            batches = read(chain([first], blocks), file, roles)
-        for batch in batches:
-            yield batch.without_blank_rows()
+            read = _TEXT_READERS[format_of(first, file, extension_of(source), reading)]
+            yield from read(chain([first], blocks), file, reading)
 
 
-def _text_format(head: str, extension: str) -> str:
-    if not head.strip() and extension not in (".csv", ".tsv"):
-        return "jsonl"  # a format without a header, in which an empty file is a table without rows
-    if re.match(r"\s*(?:(?:```|//).*\s*)*(?:\{|\[\s*[{\]])", head):
-        return "jsonl"
-    # A table that has lost its header is all numbers too, so a .csv file is never taken for MOTChallenge.
-    return "mot" if extension not in (".csv", ".tsv") and looks_like_mot(head) else "csv"
+def _without_totals(batch: Batch, id_role: str) -> Batch:
+    total = np.zeros(len(batch), bool)
+    for role in (FIRST_CELL, id_role):
+        column = batch.cells.get(role)
+        if (
+            column is not None
+            and pa.types.is_string(column.type)
+            and not pc.all(pc.ascii_is_decimal(column)).as_py()
+        ):
+            total |= batch.matches(role, TOTAL)
+    if total.any():
+        more = f", like {total.sum() - 1} more," if total.sum() > 1 else ""
+        log.warning("%s%s is a total of other rows, and is left out", batch.where(int(total.argmax())), more)
+    return batch.only({role: role for role in batch.cells if role != FIRST_CELL}).select(~total)
+
+
+def _without_twins(batch: Batch, warned: set[str]) -> Batch:
+    """A column may be there twice, as where pandas writes an index that is also a column."""
+    for twin in [role for role in batch.cells if role.startswith(TWIN) and role not in warned]:
+        role = twin.split(":", 2)[2]
+        if not (same := to_numpy(pc.equal(batch.ids(role), batch.ids(twin)))).all():
+            rivals = f"the columns {batch.headers[role]!r} and {batch.headers[twin]!r}"
+            problem = f"{batch.where(int(same.argmin()))}: {rivals} could each be {role}, and differ"
+            if not is_spare(role):
+                raise InputError(f"{problem}; rename all but one")
+            log.warning("%s; the first is taken", problem)
+            warned.add(twin)
+    return batch.only({role: role for role in batch.cells if not role.startswith(TWIN)})
 
 
 def _read_parquet(stream: IO[bytes], file: str, roles: Roles) -> Iterator[Batch]:
@@ -52,22 +105,30 @@ def _read_parquet(stream: IO[bytes], file: str, roles: Roles) -> Iterator[Batch]
 
     try:
         parquet = pyarrow.parquet.ParquetFile(stream)
-        names = parquet.schema_arrow.names
-        headers = {role: names[place] for role, place in match_columns(names, roles, file).items()}
-        parts = parquet.iter_batches(_PARQUET_BATCH_ROWS, columns=list(headers.values()), use_threads=False)
-        row = 1
-        for part in (
-            parts if parquet.metadata.num_rows else [pa.RecordBatch.from_pylist([], parquet.schema_arrow)]
-        ):
-            cells = {role: _simple(part.column(name)) for role, name in headers.items()}
-            yield Batch(file, cells, headers, names, row + np.arange(part.num_rows), "row")
-            row += part.num_rows
+        schema = parquet.schema_arrow
+        wanted = {schema.names[place] for place in match_columns(schema.names, roles).values()}
+        parts = parquet.iter_batches(_BATCH_ROWS, columns=sorted(wanted), use_threads=False)
+        for batch in _arrow_batches(schema, parts if parquet.metadata.num_rows else [], file, roles):
+            yield replace(batch, format="parquet")
     except pa.ArrowException as error:
         raise InputError(f"{file} is not a whole Parquet file: {error}") from error
 
 
+def _arrow_batches(
+    schema: pa.Schema, parts: Iterator[pa.RecordBatch] | list[pa.RecordBatch], file: str, roles: Roles
+) -> Iterator[Batch]:
+    """At least one. A table in memory counts its rows from 0, as pandas and Polars do."""
+    row = int(file != _IN_MEMORY)
+    for part in parts or [pa.RecordBatch.from_pylist([], schema)]:
+        places = match_columns(part.schema.names, roles)
+        headers = {role: part.schema.names[place] for role, place in places.items()}
+        cells = {role: _simple(part.column(place)) for role, place in places.items()}
+        yield Batch(file, cells, headers, schema.names, row + np.arange(part.num_rows), "row")
+        row += part.num_rows
+
+
 def _simple(column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        column = _simple(column.dictionary).take(column.indices)
     is_text = pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type)
     return column.cast(pa.string()) if is_text else column

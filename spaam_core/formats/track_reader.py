@@ -1,5 +1,6 @@
 """Reads tracks, from spaam or from another tracker, and ground truth."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import cast
 
@@ -7,15 +8,19 @@ import numpy as np
 import pyarrow.compute as pc
 
 from spaam_core.data import mistakes
-from spaam_core.data.arrays import TEXT, Floats, Ints, Texts
+from spaam_core.data.arrays import TEXT, Arrays, Floats, Ints, Texts
 from spaam_core.data.tracks import Points
 from spaam_core.formats.arrow import to_texts
 from spaam_core.formats.batch import Batch
 from spaam_core.formats.columns import TRACK_ROLES
 from spaam_core.formats.encoders import FORMULA
-from spaam_core.formats.rows import axes_of
+from spaam_core.formats.positions import axes_of
+from spaam_core.formats.reading import BadRows, Reading
 from spaam_core.formats.source import FilePath, name_of
 from spaam_core.formats.tables import read_table
+from spaam_core.georeference.boxes import Boxes, sides_among
+
+_TEXTS = ("class", "track_class", "camera")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +32,18 @@ class TrackTable:
     name: str = "the tracks"
 
 
-def read_tracks(path: FilePath) -> TrackTable:
+def read_tracks(path: FilePath, *, truth: bool = False) -> TrackTable:
     """Read any format that `write_tracks` writes. `vehicle_id` or `id` may stand for `track_id`.
 
-    Track ids that are not all whole numbers are numbered in alphabetical order.
+    Track ids that are not all whole numbers are numbered in alphabetical order. With `truth`, the rows
+    that the file marks as ignored are left out.
     """
     parts, labels = [], [Points.empty().detection_id]
     axes: set[str] = set()
-    for batch in read_table(path, TRACK_ROLES):
+    header = "frame,track_id,x,y, or if this is MOTChallenge text, end its name in .txt"
+    for batch in read_table(path, Reading(TRACK_ROLES, truth=truth, header=header)):
+        if truth and "ignored" in batch:
+            batch = batch.select(~batch.matches("ignored", r"(?i)^(1([.,]0*)?|true|yes|y|x)$"))
         for role in ("track_id", "frame"):
             if role not in batch and batch.all_headers:
                 raise batch.lacks(f"{role} column", "Tracks and truth need frame, and track_id or vehicle_id")
@@ -56,19 +65,32 @@ def _points(batch: Batch) -> Points:
         time = batch.dates("time") if batch.holds_dates("time") else batch.numbers("time")
     ids: Texts = np.full(len(batch), "", TEXT)
     if "detection_id" in batch:
-        ids = to_texts(pc.replace_substring_regex(batch.ids("detection_id"), f"^'({FORMULA})", r"\1"))
-    position = np.column_stack([_optional(batch, role) for role in axes_of(batch) or ("x", "y")])
-    heading = np.radians(_optional(batch, "heading"))
-    velocity = _optional(batch, "speed")[:, None] * np.column_stack((np.sin(heading), np.cos(heading)))
-    return Points(frame, frame, time, ids, position, velocity, _optional(batch, "confidence"))
+        ids = _unescaped(batch, "detection_id")
+    axes = axes_of(batch) or ("x", "y")
+    if len(axes) == 2:
+        position = np.column_stack([batch.optional_numbers(role) for role in axes])
+    else:
+        position = Boxes.of(axes, batch.optional_numbers).centre
+    heading = np.radians(batch.optional_numbers("heading"))
+    velocity = batch.optional_numbers("speed")[:, None] * np.column_stack((np.sin(heading), np.cos(heading)))
+    confidence = batch.optional_numbers("confidence")
+    return Points(frame, frame, time, ids, position, velocity, confidence, _attributes(batch))
 
 
-def _optional(batch: Batch, role: str) -> Floats:
-    values = np.full(len(batch), np.nan)
-    if role in batch:
-        given = ~batch.blank(role)
-        values[given] = batch.select(given).numbers(role)
-    return values
+def _attributes(batch: Batch) -> Arrays:
+    found: Arrays = {role: _unescaped(batch, role) for role in _TEXTS if role in batch}
+    with suppress(BadRows):  # Columns of these names may hold something else in another tool's file.
+        if "score" in batch:
+            found["score"] = batch.optional_numbers("score")
+        if sides := sides_among(batch):
+            found |= Boxes.of(sides, batch.optional_numbers).attributes
+        elif "width" in batch and "height" in batch:
+            found |= {role: batch.optional_numbers(role) for role in ("width", "height")}
+    return found
+
+
+def _unescaped(batch: Batch, role: str) -> Texts:
+    return to_texts(pc.replace_substring_regex(batch.ids(role), f"^'({FORMULA})", r"\1"))
 
 
 def _numbered(labels: Texts) -> Ints:

@@ -3,24 +3,33 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from spaam_core.data.arrays import Arrays
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
 from spaam_core.formats import TRACK_FORMATS
 from spaam_core.formats.arrow import from_numpy, to_numpy
 from spaam_core.formats.atomic import atomic_output, is_stream, naming_failures
 from spaam_core.formats.coordinates import Coordinates
-from spaam_core.formats.encoders import ENCODERS
+from spaam_core.formats.dialects.writers import Kw18, Mot
+from spaam_core.formats.encoders import Csv, Encoder, GeoJson, JsonLines, Parquet
+from spaam_core.formats.layout import table_of, with_dates, written_attributes
 from spaam_core.formats.source import FilePath, extension_of
 from spaam_core.formats.spool import Spool, concatenate
 
+_ENCODERS: dict[str, type[Encoder]] = {
+    "csv": Csv,
+    "jsonl": JsonLines,
+    "geojson": GeoJson,
+    "mot": Mot,
+    "parquet": Parquet,
+    "kw18": Kw18,
+}
 _EXTENSIONS = {f".{name}": name for name in TRACK_FORMATS} | {
     ".ndjson": "jsonl",
     ".txt": "mot",
@@ -32,14 +41,18 @@ _BATCH_ROWS = 1 << 16
 _IDS_PER_GROUP = 1 << 12
 
 
-def track_format(path: FilePath, format: str | None = None) -> str:
+def track_format(path: FilePath, format: str | None = None, iso_time: bool = False) -> str:
     """The format that was asked for, or else the one that the extension names."""
     if format is None:
         format = _EXTENSIONS.get(extension_of(path), "csv" if is_stream(path) else None)
     if format not in TRACK_FORMATS or os.fspath(path).lower().endswith((".bz2", ".xz")):
         raise InputError(
             f"cannot tell how to write {os.fspath(path)}; end its name with .csv, .jsonl, .geojson, .txt "
-            f"(MOTChallenge) or .parquet, or give --format as one of {', '.join(TRACK_FORMATS)}"
+            f"(MOTChallenge), .kw18 or .parquet, or give --format as one of {', '.join(TRACK_FORMATS)}"
+        )
+    if iso_time and format in ("mot", "kw18"):
+        raise InputError(
+            f"{format} has no place for ISO times; leave out --iso-time, or choose another format"
         )
     return format
 
@@ -50,6 +63,7 @@ class TrackWriter:
     Rows wait on disk and are written by time and then by track, so the file does not depend on how the
     points were split into calls. Only a pipe gets its rows at once. `coordinates`, from `Detections`,
     turns positions back into those of the input. `interpolated` adds the column of that name.
+    `attributes` has the further columns, which by default are those of the first points.
     """
 
     def __init__(
@@ -60,11 +74,20 @@ class TrackWriter:
         format: str | None = None,
         interpolated: bool = False,
         coordinates: Coordinates | None = None,
+        attributes: Arrays | None = None,
+        iso_time: bool = False,
     ) -> None:
-        self._path, self._format, self._interpolated = path, track_format(path, format), interpolated
+        self._path, self._format, self._interpolated = (
+            path,
+            track_format(path, format, iso_time),
+            interpolated,
+        )
         self._coordinates = coordinates or Coordinates(lonlat)
-        self._by_track = self._format == "geojson"
-        if self._by_track:
+        self._attributes = None if attributes is None else written_attributes(attributes)
+        self._iso_time = iso_time
+        self._encoder: Encoder | None = None
+        self._by_track = self._format in ("geojson", "kw18")
+        if self._format == "geojson":
             if not self._coordinates.lonlat:
                 raise InputError(
                     f"cannot write {os.fspath(path)}: GeoJSON holds lon/lat, but the tracks are in x and y. "
@@ -80,8 +103,6 @@ class TrackWriter:
                 None if is_stream(self._path) else os.path.dirname(os.path.realpath(self._path))
             )
             stack.callback(self._spool.close)
-            schema = self._table(Points.empty()).schema
-            self._encoder = ENCODERS[self._format](self._stream, schema, self._coordinates.metres_per_unit)
             stack.push(self._finish)
             self._stack = stack.pop_all()
         return self
@@ -94,7 +115,7 @@ class TrackWriter:
     def write(self, points: Points) -> None:
         with naming_failures(self._path):
             if self._at_once and len(points):
-                self._encoder.write(self._sorted(self._table(points)))
+                self._encode(self._table(points))
                 self._stream.flush()
             elif len(points):
                 keys = points.track_id // _IDS_PER_GROUP if self._by_track else points.time
@@ -103,8 +124,11 @@ class TrackWriter:
     def _finish(self, kind: type[BaseException] | None, *_: object) -> None:
         with naming_failures(self._path):
             for rows in self._batches() if kind is None else ():
-                self._encoder.write(self._sorted(rows))
-            if kind is None or self._format == "parquet":  # which would otherwise write when it is collected
+                self._encode(rows)
+            if kind is None and self._encoder is None:
+                self._encode(self._table(Points.empty()))
+            # Parquet would otherwise write when it is collected.
+            if self._encoder and (kind is None or self._format == "parquet"):
                 self._encoder.finish()
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
@@ -119,35 +143,19 @@ class TrackWriter:
         if waiting:
             yield concatenate(waiting)
 
-    def _sorted(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+    def _encode(self, rows: pa.RecordBatch) -> None:
         track_id, time = to_numpy(rows["track_id"]), to_numpy(rows["time"])
-        return rows.take(from_numpy(np.lexsort((time, track_id) if self._by_track else (track_id, time))))
+        if self._iso_time:
+            rows = with_dates(rows, time, as_text=self._format != "parquet")
+        self._encoder = self._encoder or _ENCODERS[self._format](self._stream, rows.schema, self._coordinates)
+        if len(rows):
+            order = np.lexsort((time, track_id) if self._by_track else (track_id, time))
+            self._encoder.write(rows.take(from_numpy(order)))
 
     def _table(self, points: Points) -> pa.RecordBatch:
-        # Rounded as in the service's messages, so that a feed's export equals the tracked file: to about a
-        # centimetre, and velocity before speed and heading. Adding zero turns -0.0 into 0.0.
-        axes, decimals = (("lon", "lat"), 7) if self._coordinates.file_lonlat else (("x", "y"), 2)
-        position = np.round(self._coordinates.to_file(points.position.astype(np.float64)), decimals) + 0.0
-        points = replace(points, velocity=np.round(points.velocity.astype(np.float64), 2) + 0.0)
-        columns: dict[str, Any] = {
-            "track_id": points.track_id.astype(np.int64),
-            "frame": points.frame.astype(np.int64),
-            "time": points.time.astype(np.float64),
-            "detection_id": points.detection_id,
-            axes[0]: position[:, 0],
-            axes[1]: position[:, 1],
-            "speed": np.round(points.speed, 2),
-            "heading": np.round(points.heading, 1) % 360,
-            "confidence": np.round(points.confidence.astype(np.float64), 3),
-        }
-        arrays = {name: from_numpy(values) for name, values in columns.items()}
-        filled = from_numpy(points.interpolated)
-        arrays["detection_id"] = pc.if_else(
-            filled, pa.nulls(len(points), pa.string()), arrays["detection_id"]
-        )
-        if self._interpolated:
-            arrays["interpolated"] = filled
-        return pa.RecordBatch.from_arrays(list(arrays.values()), list(arrays))
+        if self._attributes is None:
+            self._attributes = written_attributes(points.attributes)
+        return table_of(points, self._coordinates, self._interpolated, self._attributes)
 
 
 def write_tracks(
@@ -157,12 +165,15 @@ def write_tracks(
     lonlat: bool = False,
     format: str | None = None,
     interpolated: bool | None = None,
+    iso_time: bool = False,
 ) -> None:
-    """Write CSV, JSON Lines, GeoJSON, MOTChallenge text or Parquet, by `format` or by extension.
+    """Write CSV, JSON Lines, GeoJSON, MOTChallenge text, kw18 or Parquet, by `format` or by extension.
 
     The column `interpolated` is there if any point is, unless the argument says otherwise.
     """
     if interpolated is None:
         interpolated = bool(points.interpolated.any())
-    with TrackWriter(path, lonlat=lonlat, format=format, interpolated=interpolated) as writer:
+    with TrackWriter(
+        path, lonlat=lonlat, format=format, interpolated=interpolated, iso_time=iso_time
+    ) as writer:
         writer.write(points)

@@ -26,18 +26,36 @@ def write_scene(scene: Scene, folder: FilePath, on_frame: Callable[[], object]) 
             for name in ("roads.geojson", "detections.csv", "truth.csv", "positions.csv")
         )
         roads.write(msgspec.json.encode(scene.roads_geojson()) + b"\n")
-        detections.write(f"frame,time,detection_id,{axes}\n".encode())
-        truth.write(b"frame,detection_id,vehicle_id\n")
+        truth.write(b"frame,detection_id,vehicle_id" + b",camera" * bool(scene.rig) + b"\n")
         positions.write(f"frame,time,vehicle_id,{axes},speed\n".encode())
-        for frame, source, vehicle_id, position, speed_mps in scene.observations():
+        if scene.rig:
+            detections.write(b"frame,time,camera,detection_id,x_px,y_px\n")
+            corners = stack.enter_context(atomic_output(Path(folder, "corners.csv")))
+            names = ",".join(f"{axis}{k}" for k in "1234" for axis in axes.split(","))
+            corners.write(f"frame,camera,image_width,image_height,{names}\n".encode())
+        else:
+            detections.write(f"frame,time,detection_id,{axes}\n".encode())
+        for (frame, source, vehicle_id, position, speed_mps), shots in scene.exposures():
             when, true = (frame.number, frame.time), np.flatnonzero(source != FALSE_ALARM)
-            empty = f"{frame.number},{frame.time},,,\n".encode()
-            detections.write(_lines(when, np.arange(len(frame)), *frame.positions.T) or empty)
-            truth.write(_lines(when[:1], true, source[true]))
+            if scene.rig:
+                first = 0
+                for camera, pixels, outline in shots:
+                    rows = _lines((*when, camera), first + np.arange(len(pixels)), *pixels.T)
+                    detections.write(rows or f"{frame.number},{frame.time},{camera},,,\n".encode())
+                    corners.write(
+                        _lines((frame.number, camera), *np.r_[scene.rig.image_size, outline.ravel()][:, None])
+                    )
+                    first += len(pixels)
+            else:
+                empty = f"{frame.number},{frame.time},,,\n".encode()
+                detections.write(_lines(when, np.arange(len(frame)), *frame.positions.T) or empty)
+            truth.write(
+                _lines(when[:1], true, source[true], *(values[true] for values in frame.attributes.values()))
+            )
             positions.write(_lines(when, vehicle_id, *position.T, speed_mps.round(2)))
             on_frame()
 
 
-def _lines(constants: tuple[float, ...], *columns: Any) -> bytes:
+def _lines(constants: tuple[float | str, ...], *columns: Any) -> bytes:
     arrays: list[pa.Array] = [from_numpy(np.full(len(columns[0]), value)) for value in constants]
     return csv_lines([*arrays, *map(from_numpy, columns)])

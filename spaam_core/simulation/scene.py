@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spaam_core.data.arrays import Floats
+from spaam_core.data.arrays import TEXT, Floats, Ints
 from spaam_core.data.frames import Frame
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points
 from spaam_core.formats.maps.geojson import read_geojson
 from spaam_core.formats.source import FilePath
+from spaam_core.georeference.cameras import Parts, join, seeing
+from spaam_core.georeference.views import from_corners
 from spaam_core.simulation.city import City, bend
 from spaam_core.simulation.lanes import lanes_of
+from spaam_core.simulation.rig import Rig, Shot
 from spaam_core.simulation.sensor import FALSE_ALARM, Observation, Sensor
 from spaam_core.simulation.settings import SceneSettings
 from spaam_core.simulation.traffic import Traffic
@@ -28,6 +31,7 @@ _GRIDLOCK_LANE_PER_VEHICLE_M = 11.0
 _GRIDLOCK_MPS = 2.5
 # Long enough for every signal to have formed and released a queue.
 _WARM_UP_S = 75.0
+_RIM_M = 50.0  # which the cameras see beyond the city, whose streets bend
 
 
 class Scene:
@@ -42,6 +46,8 @@ class Scene:
         # The planar city lies clear of the origin, so that its map cannot be taken for lon/lat.
         centre = settings.origin if self.lonlat else tuple(np.round(self._city.size_m / 2 + 100).tolist())
         self._plane = Projection((centre[0], centre[1]), self.lonlat)
+        radius_m = float(np.hypot(*self._city.size_m)) / 2 + _RIM_M
+        self.rig = Rig(settings, radius_m, self._random("rig")) if settings.cameras else None
 
     def __len__(self) -> int:
         return self.settings.frames
@@ -68,9 +74,20 @@ class Scene:
         return {"type": "FeatureCollection", "features": features}
 
     def frames(self) -> Iterator[Frame]:
-        return (observation.frame for observation in self.observations())
+        for (frame, *_), shots in self.exposures():
+            if self.rig is None:
+                yield frame
+                continue
+            cameras = frame.attributes["camera"]
+            parts = {shot.camera: seeing(frame.take(cameras == shot.camera), shot.corners) for shot in shots}
+            if parts:
+                yield join(Parts(parts, self.settings.cameras), self.lonlat)
 
     def observations(self) -> Iterator[Observation]:
+        return (observation for observation, _ in self.exposures())
+
+    def exposures(self) -> Iterator[tuple[Observation, list[Shot]]]:
+        """Each observation, with what each camera sent for it."""
         settings = self.settings
         top_speed_mps = _GRIDLOCK_MPS if settings.gridlock else math.inf
         traffic = Traffic(self._lanes, settings.vehicles, top_speed_mps, self._random("traffic"))
@@ -79,11 +96,16 @@ class Scene:
         traffic.renumber()
         for number in range(settings.frames):
             plan = traffic.positions()
-            points, source = sensor.detect(traffic, plan)
-            frame = Frame(number, round(number / settings.fps, 6), self._placed(points))
-            yield Observation(
-                frame, source, traffic.vehicle_id.copy(), self._placed(bend(plan)), traffic.speed_mps
-            )
+            time_s, shots = round(number / settings.fps, 6), list[Shot]()
+            if self.rig is None:
+                points, source = sensor.detect(traffic, plan)
+                frame = Frame(number, time_s, self._placed(points))
+            else:
+                frame, source, shots = self._filmed(
+                    self.rig, number, time_s, partial(sensor.detect, traffic, plan)
+                )
+            truth = traffic.vehicle_id.copy(), self._placed(bend(plan)), traffic.speed_mps
+            yield Observation(frame, source, *truth), shots
             traffic.drive(1 / settings.fps)
 
     def truth(self) -> "TrackTable":
@@ -102,15 +124,38 @@ class Scene:
                 frame.positions,
                 unknown,
                 ones * 1.0,
+                frame.attributes,
             )
             parts.append(points[source != FALSE_ALARM])
         return TrackTable(Points.concatenate(parts), self.lonlat, "the simulated truth")
 
     def write(self, folder: FilePath, on_frame: Callable[[], object] = lambda: None) -> None:
-        """Write `roads.geojson`, `detections.csv`, `truth.csv` and `positions.csv`."""
+        """Write `roads.geojson`, `detections.csv`, `truth.csv`, `positions.csv` and any `corners.csv`."""
         from spaam_core.simulation.files import write_scene
 
         write_scene(self, folder, on_frame)
+
+    def _filmed(
+        self, rig: Rig, number: int, time_s: float, detect: Callable[[], tuple[Floats, Ints]]
+    ) -> tuple[Frame, Ints, list[Shot]]:
+        """Each camera has a detector of its own. Positions are where its reported corners put its pixels."""
+        shots = []
+        places: list[Floats] = [np.empty((0, 2))]
+        sources: list[Ints] = [np.empty(0, np.int64)]
+        for camera, name in enumerate(rig.names):
+            points_m, source = detect()
+            if not rig.is_silent(camera, time_s):
+                inside, pixels, corners_m = rig.film(camera, time_s, points_m)
+                shots.append(Shot(name, pixels, self._placed(corners_m)))
+                places.append(
+                    from_corners(shots[-1].corners, tuple(rig.image_size), self.lonlat).to_ground(pixels)
+                )
+                sources.append(source[inside])
+        cameras = np.repeat(
+            np.array([shot.camera for shot in shots], TEXT), [len(shot.pixels) for shot in shots]
+        )
+        frame = Frame(number, time_s, np.concatenate(places), attributes={"camera": cameras})
+        return frame, np.concatenate(sources), shots
 
     def _random(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, *purpose.encode()])

@@ -17,6 +17,9 @@ _RANGES = {
     "min_speed_mps": (0, 100),
     "jitter_m": (0, 100),
     "split_rate": (0, 1),
+    "cameras": (0, 64),
+    "camera_error_m": (0, 100),
+    "silence_s": (0, 10**9),
 }
 
 
@@ -38,6 +41,9 @@ class SceneSettings:
     min_speed_mps: float = 0.5  # a motion detector loses slower vehicles
     jitter_m: float = 0.0  # shift of each whole frame
     split_rate: float = 0.0  # share of the detections that come with a second one
+    cameras: int = 0  # on an orbit, giving pixels; with none, detections are on the ground
+    camera_error_m: float = 1.0  # by which each camera's corners are off
+    silence_s: float = 0.0  # for which one camera sends nothing
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -48,5 +54,7 @@ class SceneSettings:
                     raise SettingsError(
                         f"{field.name} is {value!r}; it must be {noun} from {lowest} to {highest}"
                     )
+        if self.silence_s and not self.cameras:
+            raise SettingsError("silence_s is how long one camera is silent; give cameras too")
         if not (abs(self.origin[0]) <= 180 and abs(self.origin[1]) <= 90):
             raise SettingsError(f"origin is {self.origin!r}; it must be a longitude and a latitude")

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import signal
 import sys
 import threading
@@ -35,6 +36,29 @@ class DetectionFile:
 
         return read_detections(self.path, **self.options)
 
+    @property
+    def files(self) -> list[str]:
+        """All that is read."""
+        others = (self.options[name] for name in ("world_file", "control_points", "corners", "footprints"))
+        return [self.path, *self.options["homographies"], *filter(None, others)]
+
+    def arguments(self, **changes: str) -> list[str]:
+        """As they would be typed."""
+        words = [self.path]
+        for name, value in (self.options | changes).items():
+            flag = _OPTIONS[name][0]
+            if isinstance(value, bool):
+                words += [flag] * value
+            elif isinstance(value, dict):
+                words += [word for pair in value.items() for word in (flag, "=".join(pair))]
+            elif _OPTIONS[name][1].get("multiple"):
+                words += [word for item in value for word in (flag, item)]
+            elif isinstance(value, list | tuple):
+                words += [flag, ("x" if name == "image_size" else ",").join(map(str, value))]
+            elif value is not None:
+                words += [flag, str(value).removesuffix(".0") if isinstance(value, float) else value]
+        return words
+
 
 def _parse_columns(
     _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]
@@ -45,49 +69,97 @@ def _parse_columns(
     return dict(pair.split("=", 1) for pair in pairs)
 
 
-_READING = (
-    click.argument("detections", type=INPUT_FILE),
-    click.option(
-        "--input-format",
-        type=click.Choice(DETECTION_FORMATS),
-        help="By default the content tells the format.",
+def _parse_list(_context: click.Context, _option: click.Parameter, text: str | None) -> list[str] | None:
+    return None if text is None else [item.strip() for item in text.split(",")]
+
+
+def _parse_size(
+    _context: click.Context, _option: click.Parameter, text: str | None
+) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (size := re.fullmatch(r"\s*(\d{1,9})\s*[xX,*\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*", text)):
+        raise click.BadParameter(f"{text!r} must be the width and height in pixels, as in 4000x3000")
+    return int(size[1]), int(size[2])
+
+
+def _option(flag: str, about: str, metavar: str | None = None, **settings: Any) -> tuple[str, dict[str, Any]]:
+    if metavar == "FILE":
+        settings["type"] = click.Path(exists=True, dir_okay=False)
+    return flag, {"help": about, "metavar": metavar, **settings}
+
+
+# By the arguments of `read_detections`.
+_OPTIONS = {
+    "format": _option(
+        "--input-format", "By default the content tells the format.", type=click.Choice(DETECTION_FORMATS)
     ),
-    click.option("--fps", type=POSITIVE, metavar="RATE", help="Frames a second, for a file without times."),
-    click.option("--time-unit", type=click.Choice(list(SECONDS_PER_UNIT)), help="Unit of the time column."),
-    click.option(
-        "--pixel-size", "pixel_size_m", type=POSITIVE, metavar="METRES", help="Metres a pixel, for x and y."
+    "names": _option(
+        "--columns",
+        "Name the columns of a table without a header; _ skips one.",
+        "A,B,...",
+        callback=_parse_list,
     ),
-    click.option("--crs", metavar="CRS", help="Coordinate system of x and y, such as EPSG:32632."),
-    click.option(
+    "columns": _option(
         "--column",
-        "columns",
+        "The column that holds time, id, x, lon, score, class, camera and so on. May be repeated.",
+        "ROLE=NAME",
         multiple=True,
-        metavar="ROLE=NAME",
         callback=_parse_columns,
-        help="The column that holds frame, time, detection_id, x, y, lon or lat. May be repeated.",
     ),
-    click.option(
-        "--encoding", metavar="NAME", help="Code page of a file that is not Unicode.  [default: cp1252]"
+    "keep_columns": _option(
+        "--keep-column", "Carry this column to the tracks. May be repeated.", "NAME", multiple=True
     ),
-)
+    "encoding": _option("--encoding", "Code page of a file that is not Unicode.  [default: cp1252]", "NAME"),
+    "skip_bad_rows": _option(
+        "--skip-bad-rows", "Leave out the rows that cannot be read, and name them.", is_flag=True
+    ),
+    "min_score": _option("--min-score", "Leave out detections with a lower score.", "SCORE", type=float),
+    "classes": _option(
+        "--classes", "Leave out detections of other classes.", "A,B,...", callback=_parse_list
+    ),
+    "fps": _option("--fps", "Frames a second, for a file without times.", "RATE", type=POSITIVE),
+    "time_unit": _option(
+        "--time-unit", "Unit of the time column.", type=click.Choice(list(SECONDS_PER_UNIT))
+    ),
+    "image_size": _option(
+        "--image-size", "Width and height of the images, in pixels.", "WxH", callback=_parse_size
+    ),
+    "homographies": _option(
+        "--homography",
+        "One 3x3 matrix, or one for each frame. Several apply in order.",
+        "FILE",
+        multiple=True,
+    ),
+    "pixel_size_m": _option("--pixel-size", "Metres a pixel, for x and y.", "METRES", type=POSITIVE),
+    "world_file": _option("--world-file", "A world file or GeoTIFF that places the pixels.", "FILE"),
+    "crs": _option("--crs", "Coordinate system of x and y or of the world file, such as EPSG:32632.", "CRS"),
+    "control_points": _option("--control-points", "Four or more pixels with their lon and lat.", "FILE"),
+    "corners": _option("--corners", "The ground under the corners of each frame's image.", "FILE"),
+    "footprints": _option("--footprints", "The four corners of the ground that each frame saw.", "FILE"),
+}
 
 
 def detection_options(command: Command) -> Command:
     """Adds DETECTIONS and its options. The command receives `detections`, a `DetectionFile`."""
 
     @functools.wraps(command)
-    def gathered(detections: str, input_format: str | None, **others: Any) -> Any:
-        names = ("fps", "time_unit", "pixel_size_m", "crs", "columns", "encoding")
-        options = {name: others.pop(name) for name in names} | {"format": input_format}
+    def gathered(detections: str, **others: Any) -> Any:
+        options = {name: others.pop(_parameter(name)) for name in _OPTIONS}
         return command(detections=DetectionFile(detections, options), **others)
 
-    for option in reversed(_READING):
-        gathered = option(gathered)
-    return gathered
+    for name, (flag, settings) in reversed(_OPTIONS.items()):
+        gathered = click.option(flag, _parameter(name), **settings)(gathered)
+    return click.argument("detections", type=click.Path(exists=True, allow_dash=True))(gathered)
+
+
+def _parameter(name: str) -> str:
+    return "input_format" if name == "format" else name
 
 
 def output_options(command: Command) -> Command:
-    """Adds `-o` and `--format`. The command receives `output` and `output_format`."""
+    """Adds `-o` and its options. The command receives `output`, `output_format` and `iso_time`."""
+    command = click.option("--iso-time", is_flag=True, help="Write times as ISO 8601, in UTC.")(command)
     command = click.option(
         "--format",
         "output_format",
@@ -99,7 +171,7 @@ def output_options(command: Command) -> Command:
         "--output",
         required=True,
         type=click.Path(dir_okay=False, writable=True, allow_dash=True),
-        help="Tracks file: .csv, .jsonl, .geojson, .txt (MOTChallenge) or .parquet; - for standard output.",
+        help="Tracks: .csv, .jsonl, .geojson, .parquet, .kw18 or .txt (MOTChallenge); - is standard output.",
     )(command)
 
 

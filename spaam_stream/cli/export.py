@@ -32,6 +32,7 @@ def command(
     feed: str,
     output: str,
     output_format: str | None,
+    iso_time: bool,
     until: str,
     timeout_s: float | None,
     crs: str | None,
@@ -50,7 +51,7 @@ def command(
     from spaam_stream.kafka.connection import Connector
 
     require_feed_name(feed)
-    _try_output(output, output_format)
+    _try_output(output, output_format, iso_time)
     converted = Coordinates(False, crs, pixel_size_m) if crs or pixel_size_m else None
     with cleaning_up_on_sigterm(), LatestRun() as run:
         click.echo(f"Reading {feed} until {until}...", err=True)
@@ -60,7 +61,13 @@ def command(
             raise InputError("--crs is for a feed in lon/lat, and --pixel-size for one in x and y")
         tracks = points = 0
         with TrackWriter(
-            output, lonlat=lonlat, format=output_format, interpolated=run.interpolated, coordinates=converted
+            output,
+            lonlat=lonlat,
+            format=output_format,
+            interpolated=run.interpolated,
+            coordinates=converted,
+            attributes=run.attributes,
+            iso_time=iso_time,
         ) as writer:
             for batch in run:
                 writer.write(batch.segments.points)
@@ -71,11 +78,11 @@ def command(
     click.echo(f"Wrote {tracks:,} tracks with {points:,} points to {output}.", err=True)
 
 
-def _try_output(output: str, output_format: str | None) -> None:
+def _try_output(output: str, output_format: str | None, iso_time: bool) -> None:
     """Now, and not after hours of waiting for the feed to end."""
     from spaam_core.formats.track_writer import track_format
 
-    track_format(output, output_format)
+    track_format(output, output_format, iso_time)
     folder = os.path.dirname(os.path.abspath(output))
     if output != "-" and not os.path.exists(output) and not os.access(folder, os.W_OK | os.X_OK):
         raise InputError(f"cannot write {output}: the folder {folder} is missing or not writable")

@@ -33,6 +33,6 @@ def command(detections: DetectionFile, feed: str, speed: float, end: bool, confi
         raise click.BadParameter("it must be a number", param_hint="--speed")
     require_feed_name(feed)
     connector, source = Connector(config.kafka), detections.read()
-    with tqdm(source.frames(), total=len(source), unit="frame", disable=None) as frames:
+    with tqdm(source.parts(), total=len(source), unit="frame", disable=None) as frames:
         replay(connector, feed, frames, lonlat=source.lonlat, speed=speed, end=end)
     click.echo(f"Sent {len(source):,} frames with {source.detection_count:,} detections as {feed}.", err=True)

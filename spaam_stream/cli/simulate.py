@@ -30,16 +30,20 @@ from spaam_stream.terminal import SCENE_FILES, claim_folder, progress_bar
 @click.option("--min-speed-mps", default=0.5, help="Slower vehicles are not detected.")
 @click.option("--jitter-m", default=0.0, help="Standard deviation of each whole frame's shift.")
 @click.option("--split-rate", default=0.0, help="Share of the detections that come with a second one.")
+@click.option("--cameras", default=0, help="Overlapping cameras on an orbit, which give pixels.")
+@click.option("--camera-error-m", default=1.0, help="Standard deviation of each camera's registration.")
+@click.option("--silence-s", default=0.0, help="One camera sends nothing for so long, mid-scene.")
 def command(output: str, **settings: Any) -> None:
     """Write a simulated scene: roads, detections and truth.
 
     The folder gets roads.geojson, detections.csv, truth.csv (the vehicle behind each true detection)
-    and positions.csv (where every vehicle really is).
+    and positions.csv (where every vehicle really is). With --cameras, corners.csv has the ground
+    under each image: give it to `spaam track` as --corners.
     """
     from spaam_core.simulation import simulate
 
     scene = simulate(**settings)
-    claim_folder(Path(output), "simulate", SCENE_FILES)
+    claim_folder(Path(output), "simulate", SCENE_FILES + ("corners.csv",) * bool(scene.rig))
     with cleaning_up_on_sigterm(), progress_bar(len(scene)) as bar:
         scene.write(output, bar.update)
     click.echo(f"Wrote {len(scene):,} frames of {scene.settings.vehicles:,} vehicles to {output}", err=True)

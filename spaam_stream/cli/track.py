@@ -37,33 +37,48 @@ if TYPE_CHECKING:
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]")
 @settings_options("tracker")
 def command(
-    detections: DetectionFile, output: str, output_format: str | None, progress: bool | None, config: Config
+    detections: DetectionFile,
+    output: str,
+    output_format: str | None,
+    iso_time: bool,
+    progress: bool | None,
+    config: Config,
 ) -> None:
     """Track a file of detections.
 
-    DETECTIONS is CSV, TSV, JSON Lines, MOTChallenge text or Parquet, compressed or not; - is standard
-    input. The paper's methods run over the whole file at once, unless --lag-s is given.
+    DETECTIONS is a table (CSV, JSON Lines, Parquet), MOTChallenge, VisDrone, kw18, VIAME or COCO, compressed
+    or not, or a folder of YOLO labels; - is standard input.
+
+    The paper's methods run over the whole file at once, unless --lag-s is given.
     """
     from spaam_core.data import mistakes
+    from spaam_core.data.scale import ScaleCheck
     from spaam_core.formats.track_writer import TrackWriter, track_format
 
     started = time.monotonic()
     settings = _with_offline_default(config)
-    output_format = track_format(output, output_format)
-    refuse_to_overwrite(output, detections.path, config.roads)
+    output_format = track_format(output, output_format, iso_time)
+    refuse_to_overwrite(output, *detections.files, config.roads)
     source = detections.read()
     roads = source.read_roads(config.roads) if config.roads else None
     writer = TrackWriter(
-        output, format=output_format, interpolated=settings.fill_gaps, coordinates=source.coordinates
+        output,
+        format=output_format,
+        interpolated=settings.fill_gaps,
+        coordinates=source.coordinates,
+        attributes=source.attributes,
+        iso_time=iso_time,
     )
-    tracks = used = 0
+    tracks, used, scale = 0, 0, ScaleCheck()
     with cleaning_up_on_sigterm(), writer:
         from spaam_core import Tracker  # after all that can be refused quickly
 
         for segments in _segments(Tracker(settings, roads, lonlat=source.lonlat), source, progress):
             writer.write(segments.points)
+            scale.add(segments.points)
             tracks += int(segments.starts.sum())
             used += int((~segments.points.interpolated).sum())
+    source.coordinates.check_scale(scale)
     mistakes.check_outcome(used, source.detection_count, source.times, settings)
     click.echo(
         f"{tracks:,} tracks from {used:,} of {source.detection_count:,} detections; "

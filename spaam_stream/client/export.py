@@ -13,6 +13,8 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import TopicAuthorizationFailedError
 
 from spaam_core import InputError
+from spaam_core.data.arrays import Arrays
+from spaam_core.data.attributes import concatenated
 from spaam_stream.kafka.connection import Connector, explained
 from spaam_stream.kafka.decompression import limit_this_thread
 from spaam_stream.messages.output import decode_segments
@@ -33,6 +35,7 @@ class LatestRun:
         self.last: SegmentBatch | None = None
         self.lonlat: bool | None = None
         self.interpolated = False
+        self.attributes: Arrays = {}  # all that any point has, without rows
         self.whole = True
         self.restarted = False
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -47,6 +50,7 @@ class LatestRun:
         self._file.seek(0)
         self._file.truncate()
         self.last, self.lonlat, self.interpolated, self.whole = None, None, False, True
+        self.attributes = {}
         self.restarted = False
 
     def add(self, batch: SegmentBatch, value: bytes) -> None:
@@ -61,6 +65,7 @@ class LatestRun:
             self.restarted |= self.last is not None and self.last.closed is not None
         self.last = batch
         self.interpolated |= bool(batch.segments.points.interpolated.any())
+        self.attributes = concatenated([self.attributes, batch.segments.points[:0].attributes], [0, 0])
         self._file.write(value + b"\n")
 
     def __iter__(self) -> Iterator[SegmentBatch]:

@@ -2,12 +2,13 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from kafka.errors import MessageSizeTooLargeError
 
 from spaam_core import Frame, InputError
+from spaam_core.georeference.cameras import Parts
 from spaam_stream.kafka.connection import Connector, discard, explained
 from spaam_stream.messages.frames import MAX_FEED_NAME, encode_end, encode_frame, is_feed_name
 
@@ -21,7 +22,13 @@ def require_feed_name(feed: str) -> None:
 
 
 def replay(
-    connector: Connector, feed: str, frames: Iterable[Frame], *, lonlat: bool, speed: float, end: bool = True
+    connector: Connector,
+    feed: str,
+    frames: Iterable[Frame | Parts],
+    *,
+    lonlat: bool,
+    speed: float,
+    end: bool = True,
 ) -> None:
     """`speed` 1 keeps the frames' own pace, and 0 does not wait. Returns when Kafka has them all."""
     require_feed_name(feed)
@@ -32,8 +39,7 @@ def replay(
     origin_s = None
     try:
         with explained():
-            for frame in frames:
-                value = encode_frame(feed, frame, lonlat)
+            for frame, value in _messages(feed, frames, lonlat):
                 if speed:
                     origin_s = time.monotonic() - frame.time / speed if origin_s is None else origin_s
                     time.sleep(max(0.0, origin_s + frame.time / speed - time.monotonic()))
@@ -52,3 +58,12 @@ def replay(
                 producer.send(topic, encode_end(feed), key).get()
     finally:
         discard(producer)
+
+
+def _messages(feed: str, frames: Iterable[Frame | Parts], lonlat: bool) -> Iterator[tuple[Frame, bytes]]:
+    for item in frames:
+        parts = item if isinstance(item, Parts) else Parts({"": item})
+        whole = parts.frames.keys() == {""}
+        count = max(parts.expected, len(parts.frames))
+        for camera, frame in parts.frames.items():
+            yield frame, encode_frame(feed, frame, lonlat, None if whole else camera, count)

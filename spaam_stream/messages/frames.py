@@ -1,7 +1,7 @@
 """Frame messages. The envelope is read at once, to route and order it, and the detections in their turn."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -9,14 +9,18 @@ import msgspec
 import numpy as np
 from msgspec import Raw, Struct
 
-from spaam_core.data.arrays import Floats
+from spaam_core.data.columns import ATTRIBUTES, kept_name
 from spaam_core.data.frames import Frame
 from spaam_core.data.mistakes import MAX_EPOCH_S
 from spaam_core.formats.dates import seconds_of
+from spaam_core.georeference.cameras import MAX_CAMERAS
+from spaam_core.georeference.fields import FIELDS
 from spaam_stream.messages.types import VERSION, Reason
 
 MAX_FEED_NAME = 128
+MAX_TEXT = 128  # characters of a class, a camera or a kept field
 MAX_DEPTH = 32
+ABSENT = Raw(b"null")
 # Per allowed detection: room for unknown fields, yet a bound on the memory that decoding takes.
 _MAX_VALUES = 16
 _MAX_BRACKETS = 8
@@ -26,7 +30,7 @@ _DEPTH_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?')
 # Not JSON, but what Python's json module and others write.
 _NOT_A_NUMBER = re.compile(rb"(?<=[:,\[\s])(?:NaN|-?Infinity)(?=\s*+[,}\]])")
-_UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError)
+UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError)
 
 
 class Refusal(Exception):
@@ -55,14 +59,9 @@ class Envelope(NamedTuple):
     time: float
     body: Raw | None  # None in a message that only ends its feed
     columnar: bool
-
-
-class RawDetections(NamedTuple):
-    """As they were sent. A position that is missing or is no number is NaN; a missing id is None."""
-
-    positions: Floats
-    ids: list[Any]
-    lonlat: bool | None  # None if there are no positions to tell by
+    camera: str | None = None  # set in a message that is one part of a frame
+    cameras: int = 0  # how many parts there are, if it says
+    others: Mapping[str, Raw] = {}  # the fields that are read with the detections
 
 
 class _Fields(Struct):
@@ -71,33 +70,35 @@ class _Fields(Struct):
     end: Any = False
     frame: Any = None
     time: Any = None
-    detections: Raw = Raw(b"null")
-    columns: Raw = Raw(b"null")
+    detections: Raw = ABSENT
+    columns: Raw = ABSENT
+    camera: Any = None
+    cameras: Any = None
+    keep: Raw = ABSENT
+    homography: Raw = ABSENT
+    world_file: Raw = ABSENT
+    crs: Raw = ABSENT
+    control_points: Raw = ABSENT
+    image_size: Raw = ABSENT
+    corners: Raw = ABSENT
+    footprint: Raw = ABSENT
 
 
-class _Row(Struct, gc=False):
-    id: str | int | None = None
-    lon: float | None = None
-    lat: float | None = None
-    x: float | None = None
-    y: float | None = None
-
-
-class _Columns(Struct):
-    id: Raw = Raw(b"null")
-    lon: Raw = Raw(b"null")
-    lat: Raw = Raw(b"null")
-    x: Raw = Raw(b"null")
-    y: Raw = Raw(b"null")
-
-
-def encode_frame(feed: str, frame: Frame, lonlat: bool) -> bytes:
-    """In the columnar form."""
+def encode_frame(feed: str, frame: Frame, lonlat: bool, camera: str | None = None, cameras: int = 0) -> bytes:
+    """In the columnar form. With `camera`, it is one of a frame's `cameras` parts."""
     columns = dict(zip(("lon", "lat") if lonlat else ("x", "y"), frame.positions.T.tolist(), strict=True))
     columns["id"] = frame.ids.tolist()
-    return msgspec.json.encode(
-        {"version": VERSION, "feed": feed, "frame": frame.number, "time": frame.time, "columns": columns}
-    )
+    message: dict[str, Any] = {"version": VERSION, "feed": feed, "frame": frame.number, "time": frame.time}
+    for name, values in frame.attributes.items():
+        if name not in ATTRIBUTES and not name.startswith("feature_"):
+            message.setdefault("keep", []).append(name := kept_name(name))
+        if name != "camera" or camera is None:
+            columns[name] = values.tolist()
+    if camera is not None:
+        message |= {"camera": camera, "cameras": cameras}
+    if frame.footprint is not None:
+        message["footprint"] = frame.footprint.tolist()
+    return msgspec.json.encode(message | {"columns": columns})
 
 
 def encode_end(feed: str) -> bytes:
@@ -123,20 +124,6 @@ def open_envelope(value: bytes | None, max_bytes: int, max_detections: int) -> E
         raise
 
 
-def read_detections(envelope: Envelope, max_detections: int) -> RawDetections:
-    assert envelope.body is not None
-    try:
-        found = _read_columns(envelope.body) if envelope.columnar else _read_rows(envelope.body)
-    except (*_UNREADABLE, RecursionError) as error:
-        wanted = "columns must be an object of lists" if envelope.columnar else "detections must be a list"
-        raise Refusal("bad_message", f"{wanted}: {error}") from None
-    if len(found.ids) > max_detections:
-        raise Refusal(
-            "too_many_detections", f"the frame has {len(found.ids)}; max_detections is {max_detections}"
-        )
-    return found
-
-
 def _check_shape(value: bytes, max_detections: int) -> None:
     """Judge by punctuation alone, before anything is built."""
     marks = value.translate(None, _ALL_BUT_MARKS)
@@ -160,14 +147,14 @@ def _depth(steps: bytes) -> int:
 def _read_fields(value: bytes) -> _Fields:
     value = value.removeprefix(b"\xef\xbb\xbf")
     try:
-        with suppress(*_UNREADABLE):
+        with suppress(*UNREADABLE):
             return msgspec.json.decode(value, type=_Fields)
         return msgspec.json.decode(_NOT_A_NUMBER.sub(b"null", value), type=_Fields)
     except RecursionError:
         raise Refusal("too_deep", f"lists and objects are nested more than {MAX_DEPTH} deep") from None
     except msgspec.ValidationError as error:
         raise Refusal("bad_message", f"the message must be one JSON object: {error}") from None
-    except _UNREADABLE as error:
+    except UNREADABLE as error:
         raise Refusal("bad_json", f"the message must be JSON in UTF-8: {error}") from None
 
 
@@ -180,13 +167,28 @@ def _checked(fields: _Fields) -> Envelope:
         raise _wrong("feed", fields.feed, f"text of 1 to {MAX_FEED_NAME} printable characters")
     if fields.end is not None and not isinstance(fields.end, bool):
         raise _wrong("end", fields.end, "true or false")
-    bodies = [body for body in (fields.detections, fields.columns) if body != Raw(b"null")]
+    bodies = [body for body in (fields.detections, fields.columns) if body != ABSENT]
     if fields.end and not bodies:
         return Envelope(fields.feed, True, 0, 0.0, None, False)
     if len(bodies) != 1:
         raise Refusal("bad_message", "a frame must have either detections or columns; an empty list will do")
     number, time = _number(fields.frame), _seconds(fields.time)
-    return Envelope(fields.feed, bool(fields.end), number, time, bodies[0], bodies[0] is fields.columns)
+    others = {name: raw for name in ("keep", *FIELDS) if (raw := getattr(fields, name)) != ABSENT}
+    columnar = bodies[0] is fields.columns
+    return Envelope(fields.feed, bool(fields.end), number, time, bodies[0], columnar, *_part(fields), others)
+
+
+def _part(fields: _Fields) -> tuple[str | None, int]:
+    """A `camera` that is no name, such as a lens's calibration, is somebody else's field."""
+    if type(fields.camera) not in (str, int):
+        return None, 0
+    if len(camera := str(fields.camera)) > MAX_TEXT:
+        raise _wrong("camera", camera, f"at most {MAX_TEXT} characters")
+    if fields.cameras is not None and not (
+        type(fields.cameras) is int and 1 <= fields.cameras <= MAX_CAMERAS
+    ):
+        raise _wrong("cameras", fields.cameras, f"the number of the frame's parts, from 1 to {MAX_CAMERAS}")
+    return camera, fields.cameras or 0
 
 
 def _number(frame: Any) -> int:
@@ -212,48 +214,3 @@ def _seconds(time: Any) -> float:
 def _wrong(field: str, value: Any, wanted: str) -> Refusal:
     found = "missing" if value is None else repr(value)[:80]
     return Refusal("bad_message", f"{field} is {found}; it must be {wanted}")
-
-
-def _read_rows(body: Raw) -> RawDetections:
-    rows: list[_Row] = _each(body, _Row, _Row)
-    ids = [row.id for row in rows]
-    degrees = _pairs([row.lon for row in rows], [row.lat for row in rows])
-    in_degrees = int(np.isfinite(degrees[:, 0]).sum())
-    if 2 * in_degrees > len(rows):
-        return RawDetections(degrees, ids, True)
-    metres = _pairs([row.x for row in rows], [row.y for row in rows])
-    in_metres = int(np.isfinite(metres[:, 0]).sum())
-    if in_degrees > in_metres:
-        return RawDetections(degrees, ids, True)
-    return RawDetections(metres, ids, False if in_metres else None)
-
-
-def _read_columns(body: Raw) -> RawDetections:
-    columns, absent = msgspec.json.decode(body, type=_Columns), Raw(b"null")
-    lonlat = columns.lon != absent
-    axes = (columns.lon, columns.lat) if lonlat else (columns.x, columns.y)
-    if absent in axes:
-        raise Refusal("bad_message", "columns must hold lon and lat, or x and y")
-    first, second = (_each(axis, float | None, lambda: None) for axis in axes)
-    ids = [None] * len(first) if columns.id == absent else _each(columns.id, str | int | None, lambda: None)
-    if not len(first) == len(second) == len(ids):
-        raise Refusal("bad_message", f"columns have {len(first)}, {len(second)} and {len(ids)} entries")
-    return RawDetections(_pairs(first, second), ids, lonlat)
-
-
-def _each(body: Raw, kind: Any, blank: Callable[[], Any]) -> list[Any]:
-    """A list, with a blank for each entry of the wrong kind."""
-    with suppress(*_UNREADABLE):
-        return msgspec.json.decode(body, type=list[kind], strict=False)
-    decode = msgspec.json.Decoder(kind, strict=False).decode
-    entries = msgspec.json.decode(body, type=list[Raw])
-    for place, entry in enumerate(entries):
-        try:
-            entries[place] = decode(entry)
-        except _UNREADABLE:
-            entries[place] = blank()
-    return entries
-
-
-def _pairs(first: list[Any], second: list[Any]) -> Floats:
-    return np.column_stack((np.array(first, np.float64), np.array(second, np.float64)))

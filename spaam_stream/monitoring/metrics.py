@@ -21,7 +21,19 @@ from spaam_core.data.effort import Outcome, Work
 from spaam_core.data.tracks import Segments
 from spaam_stream.messages.types import Reason
 
-Event = Literal["opened", "resumed", "end", "idle", "restart", "reordered", "gap", "renumbered", "off_map"]
+Event = Literal[
+    "opened",
+    "resumed",
+    "end",
+    "idle",
+    "restart",
+    "reordered",
+    "gap",
+    "renumbered",
+    "off_map",
+    "uneven_times",
+    "odd_scale",
+]
 Flaw = Literal["malformed", "impossible", "repeated_id", "crowded"]
 
 # A closed feed's series stay this long, so that its last values are scraped and its alerts can be seen.

@@ -16,7 +16,10 @@ DRIVABLE = frozenset(
         *("unclassified", "residential", "living_street", "service", "road", "busway"),
     )
 )
-_ACCESS = ("motorcar", "motor_vehicle", "vehicle", "access")
+# OSM's transport modes, each from the most specific key to the most general. The first that is there counts.
+_MOTOR = ("motor_vehicle", "vehicle")
+_CAR = ("motorcar", *_MOTOR)
+_OTHER_MODES = (("bus", "psv"), ("taxi", "psv"), ("hgv",), ("goods",), ("motorcycle",))
 _NO = ("no", "false", "0", "n", "f")
 _YES = ("yes", "true", "1", "y")
 _AGAINST = ("-1", "reverse")
@@ -41,12 +44,10 @@ def is_open(tags: Tags) -> bool:
     """Whether any motor traffic uses the way. Private roads and bus lanes are seen from the air too."""
     if tags.get("area") in _YES:
         return False
-    if "no" not in map(tags.get, _ACCESS):
+    if _first(tags, (*_CAR, "access")) != "no":
         return True
-    if any(tags.get(kind, "no") != "no" for kind in ("bus", "psv", "taxi", "hgv")):
-        return True
-    most_specific = (tags[key] for key in _ACCESS if key in tags)
-    return next(most_specific, "yes") != "no"
+    # A ban on cars alone leaves the way to the others, unless they are banned in turn.
+    return any(_first(tags, (*keys, *_MOTOR, "access")) != "no" for keys in _OTHER_MODES)
 
 
 def level_of(tags: Tags) -> int:
@@ -57,8 +58,12 @@ def level_of(tags: Tags) -> int:
     return (tags.get("bridge", "no") not in _NO) - (tags.get("tunnel", "no") not in _NO)
 
 
+def _first(tags: Tags, keys: tuple[str, ...]) -> str | None:
+    return next((tags[key] for key in keys if tags.get(key)), None)
+
+
 def _direction(tags: Tags) -> int:
-    oneway = tags.get("oneway")
+    oneway = _first(tags, (*(f"oneway:{mode}" for mode in _CAR), "oneway"))
     if oneway in _YES:
         return 1
     if oneway in _AGAINST:
@@ -66,7 +71,7 @@ def _direction(tags: Tags) -> int:
     if oneway in _BOTH_WAYS:
         return 0
     circles = tags.get("junction") in ("roundabout", "circular")
-    return int(circles or tags.get("highway") in ("motorway", "motorway_link"))
+    return int(circles or tags.get("highway") == "motorway")
 
 
 def _lanes(tags: Tags, direction: int) -> int:
@@ -85,7 +90,7 @@ def _max_speed_mps(tags: Tags) -> float:
     """The highest limit given. Words such as `none`, `walk` or `DE:urban` give none."""
     speeds = []
     for key in ("maxspeed", "maxspeed:forward", "maxspeed:backward"):
-        if text := tags.get(key):
+        for text in re.split("[;|]", tags.get(key, "")):  # Each value has its own unit.
             unit = next(unit for unit in _MPS_PER_UNIT if unit in text)
             speeds += [number * _MPS_PER_UNIT[unit] for number in _numbers(text)]
     return max(speeds, default=math.nan)

@@ -26,7 +26,8 @@ class EffortControl:
 
     def update(self, entry: Entry, waited_s: float, still_arriving: bool, now: float) -> int:
         """The effort for a frame that has waited so long for its turn."""
-        self._recent.append(entry)
+        if entry.camera is None or all(held.number != entry.number for held in self._recent):
+            self._recent.append(entry)
         if waited_s > _CAUGHT_UP * self._max_delay_s:
             self._last_behind_at = now
         if self._mode == "never" or (self._mode == "live" and not (still_arriving and self._at_live_pace())):

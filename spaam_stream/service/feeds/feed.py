@@ -8,18 +8,21 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from spaam_core import Frame, InputError, RoadMap, Segments, SnapshotError, Tracker, TrackerSettings
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT
-from spaam_stream.messages.frames import Envelope, Refusal, read_detections, refusing_the_unforeseen
+from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
 from spaam_stream.messages.output import encode_provisional
 from spaam_stream.messages.types import Closure
 from spaam_stream.monitoring.metrics import Flaw, Metrics
+from spaam_stream.service.feeds.decoding import Decoded, Decoder
+from spaam_stream.service.feeds.joining import Gathering, Joiner
 from spaam_stream.service.feeds.ordering import RESTART_FRAMES, Entry, Order, Reject, Release, Sequencer, Step
-from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, centre_of, offsets_from, screen
+from spaam_stream.service.feeds.plausibility import Plausibility
+from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, centre_of, offsets_from
 from spaam_stream.settings.sections import ServiceSettings
 
 # The lag is in feed time, so a clock that hardly moves, such as one in days, would fill the buffer for ever.
@@ -37,6 +40,8 @@ class FeedSnapshot(Struct):
     lonlat: bool | None
     centre: tuple[float, float] | None
     version: int = 1
+    gathering: Gathering | None = None
+    in_pixels: list[str] = []
 
 
 class Maps(NamedTuple):
@@ -105,15 +110,18 @@ class Feed:
         self.effort = FULL_EFFORT
         self.output = Output()
         self.sequencer = Sequencer(limits.reorder_frames)
+        self.joiner = Joiner(limits.reorder_frames, self.sequencer)
         self.next_track_id = next_track_id
         self._setup, self._limits, self._metrics, self._port = setup, limits, metrics, port
         self._tracker: Tracker | None = None
         self._buffered: deque[Entry] = deque()
         self._centre: tuple[float, float] | None = None
         self._frames_elsewhere = 0
+        self._decoder = Decoder(name, limits.max_detections)
+        self._plausibility = Plausibility(name, metrics)
 
     def receive(self, entry: Entry) -> None:
-        self.take(self.sequencer.add(entry))
+        self.take(self.joiner.add(entry))
 
     def take(self, steps: Iterable[Step]) -> None:
         for step in steps:
@@ -122,26 +130,37 @@ class Feed:
                     self._metrics.events.labels(step.event).inc()
                 self._process(step.entry)
             elif isinstance(step, Reject):
-                self._reject(Refusal(step.reason, step.detail), step.entry, self._port.load(step.entry))
+                for part in step.entry.messages:
+                    self._reject(Refusal(step.reason, step.detail), part.offset, self._port.load(part))
             else:
                 self._finish("restart")
 
     def close(self, why: Closure) -> None:
         """Finalize everything and free the tracker. Later frames begin new tracks, with new ids."""
-        self.take(self.sequencer.drain())
+        self.take(self.joiner.drain())
         self._finish(why)
+        self._decoder.in_pixels.clear()
 
     @property
     def oldest_needed_offset(self) -> int | None:
-        return min((entry.offset for entry in (*self._buffered, *self.sequencer.waiting)), default=None)
+        needed = (*self._buffered, *self.sequencer.waiting, *self.joiner.waiting)
+        return min((entry.offset for entry in needed), default=None)
 
     def snapshot(self) -> FeedSnapshot | None:
         """None for a closed feed."""
         tracker = self._tracker
-        if tracker is None and not self.sequencer.order.released:
+        if tracker is None and not self.sequencer.order.released and not self.joiner.waiting:
             return None
         data, lonlat = (tracker.snapshot(with_buffer=False), tracker.lonlat) if tracker else (None, None)
-        return FeedSnapshot(self.sequencer.order, list(self._buffered), data, lonlat, self._centre)
+        return FeedSnapshot(
+            self.sequencer.order,
+            list(self._buffered),
+            data,
+            lonlat,
+            self._centre,
+            gathering=self.joiner.gathering,
+            in_pixels=sorted(self._decoder.in_pixels),
+        )
 
     def resume(self, snapshot: FeedSnapshot) -> None:
         if snapshot.tracker is not None:
@@ -155,38 +174,46 @@ class Feed:
             ) as error:  # Trying again would fail again, and block the partition's other feeds.
                 raise SnapshotError(f"the tracker failed on it ({type(error).__name__}: {error})") from error
         self.sequencer.order, self._centre = snapshot.order, snapshot.centre
+        self.joiner.gathering = snapshot.gathering or Gathering()
+        self._decoder.in_pixels = set(snapshot.in_pixels)
         self._metrics.events.labels("resumed").inc()
         for entry in snapshot.buffered:
             self._process(entry, again=True)
 
     def _process(self, entry: Entry, *, again: bool = False) -> None:
         """`again` is for a frame that was tracked and reported on before the snapshot."""
-        message = self._port.load(entry)
-        if message is None:
+        loaded = {part.offset: self._port.load(part) for part in entry.messages}
+        messages = {offset: message for offset, message in loaded.items() if message is not None}
+        if len(messages) < len(loaded):
             self._metrics.expired.inc()
             log.error(
                 "Kafka deleted a frame before it was final", extra={"feed": self.name, "frame": entry.number}
             )
-            return
         try:
+            with self._metrics.timing("decode"):
+                decoded = self._decoder.decode(
+                    entry, {at: each.envelope for at, each in messages.items()}, again
+                )
+            for offset, refusal in decoded.refusals.items():
+                self._reject(refusal, offset, messages.pop(offset))
             with refusing_the_unforeseen():
-                frame = self._decode(entry, message, again)
+                frame = self._accept(decoded, messages, again)
             if frame is not None:
-                self._track(entry, frame, again)
+                used = tuple(part for part in entry.parts if part.offset in messages)
+                self._track(structs.replace(entry, parts=used), frame, again)
         except Refusal as refusal:
-            self._reject(refusal, entry, message)
+            for offset, message in messages.items():
+                self._reject(refusal, offset, message)
 
-    def _decode(self, entry: Entry, message: Message, again: bool) -> Frame | None:
+    def _accept(self, decoded: Decoded, messages: dict[int, Message], again: bool) -> Frame | None:
         """None for an empty frame before the first that shows what kind of coordinates the feed has."""
-        with self._metrics.timing("decode"):
-            detections = read_detections(message.envelope, self._limits.max_detections)
-            screened = screen(detections)
-            frame = Frame(entry.number, entry.time, screened.positions, screened.ids)
-        if len(frame) or (self._tracker is None and detections.lonlat is not None):
-            self._admit(frame.positions, bool(detections.lonlat))
-        if screened.flaws and not again:
-            self.output.flaws.update({flaw: len(places) for flaw, places in screened.flaws.items()})
-            self._reject(Refusal("bad_detections", screened.describe_flaws()), entry, message)
+        frame = decoded.frame
+        if frame is not None and (len(frame) or (self._tracker is None and decoded.lonlat is not None)):
+            self._admit(frame.positions, bool(decoded.lonlat))
+        for offset, (_, _, screened) in decoded.parts.items():
+            if screened.flaws and not again:
+                self.output.flaws.update({flaw: len(places) for flaw, places in screened.flaws.items()})
+                self._reject(Refusal("bad_detections", screened.describe_flaws()), offset, messages[offset])
         return frame if self._tracker else None
 
     def _track(self, entry: Entry, frame: Frame, again: bool) -> None:
@@ -201,12 +228,14 @@ class Feed:
             with self._metrics.timing("encode"):
                 values = encode_provisional(self.name, frame, provisional, tracker.lonlat, self.effort)
                 self._port.send_provisional(values, entry)
+            self._plausibility.note_frame(entry)
             metrics.frames.labels(self.name).inc()
             metrics.detections.labels(self.name).inc(len(frame))
         with self._guarded():
             segments = tracker.advance()
         if len(segments):
             self.output.finals.append(Final(segments, tracker.lonlat, None))
+            self._judge_scale(segments, tracker.lonlat)
         while len(self._buffered) > tracker.buffered_frames:
             done = self._buffered.popleft()
             if len(segments):
@@ -226,6 +255,8 @@ class Feed:
             try:
                 segments = tracker.finish()
                 self._metrics.record_work(self.name, tracker.work)
+                self._judge_scale(segments, tracker.lonlat)
+                self._plausibility.finish(tracker.lonlat)
             except Exception:
                 log.exception(
                     "the tracker failed; its unpublished points are lost", extra={"feed": self.name}
@@ -233,9 +264,14 @@ class Feed:
         self.output.finals.append(Final(segments, bool(tracker and tracker.lonlat), why))
         self._tracker, self._centre, self._frames_elsewhere = None, None, 0
         self._buffered.clear()
+        self._plausibility = Plausibility(self.name, self._metrics)
         self._metrics.live_tracks.labels(self.name).set(0)
         self._metrics.events.labels(why).inc()
         log.info("all tracks ended", extra={"feed": self.name, "cause": why})
+
+    def _judge_scale(self, segments: Segments, lonlat: bool) -> None:
+        if self._decoder.in_pixels or not lonlat:
+            self._plausibility.note_points(segments.points, lonlat)
 
     def _admit(self, positions: Floats, lonlat: bool) -> None:
         """Refuse a frame from another place. If several in a row are, the feed has moved."""
@@ -280,9 +316,9 @@ class Feed:
             self._metrics.events.labels("off_map").inc()
             log.error("tracking without the map's help", extra={"feed": self.name, "cause": complaint})
 
-    def _reject(self, refusal: Refusal, entry: Entry, message: Message | None) -> None:
+    def _reject(self, refusal: Refusal, offset: int, message: Message | None) -> None:
         refusal.feed = self.name
-        self.output.rejections.append(Rejection(refusal, entry.offset, message.value if message else None))
+        self.output.rejections.append(Rejection(refusal, offset, message.value if message else None))
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

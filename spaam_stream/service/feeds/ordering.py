@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct, field
 
+from spaam_stream.messages.frames import Envelope
 from spaam_stream.messages.types import Reason
 
 # How far back a repeated or skipped frame is recognized.
@@ -22,7 +23,7 @@ _JUMP_S = 10.0
 _JUMP_STEP = 5.0
 
 
-class Entry(Struct, array_like=True, frozen=True):
+class Entry(Struct, array_like=True, frozen=True, omit_defaults=True):
     """A frame without its detections, which stay in the input topic at `offset`."""
 
     offset: int
@@ -30,6 +31,19 @@ class Entry(Struct, array_like=True, frozen=True):
     time: float
     checksum: int
     stamp_s: float  # Kafka's timestamp
+    camera: str | None = None  # of a part
+    cameras: int = 0  # how many parts the frame should have
+    parts: tuple["Entry", ...] = ()  # of a frame that was joined; its own offset is then the lowest of theirs
+
+    @classmethod
+    def of(cls, envelope: Envelope, offset: int, checksum: int, stamp_s: float) -> "Entry":
+        return cls(
+            offset, envelope.number, envelope.time, checksum, stamp_s, envelope.camera, envelope.cameras
+        )
+
+    @property
+    def messages(self) -> tuple["Entry", ...]:
+        return self.parts or (self,)
 
 
 class Order(Struct):
@@ -137,6 +151,10 @@ class Sequencer:
         detail = (
             f"frame {entry.number} at {entry.time} came after frame {last.number} at {last.time} was tracked"
         )
+        if entry.time == last.time and entry.number != last.number and entry.time % 1 == 0:
+            detail += "; are times rounded to whole seconds?"
+        elif entry.time == last.time:
+            detail += "; if it is another camera's part of that frame, give each part a camera"
         return Reject(entry, "late", detail)
 
     def _is_next(self, entry: Entry) -> bool:

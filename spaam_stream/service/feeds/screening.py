@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spaam_core.data import mistakes
-from spaam_core.data.arrays import TEXT, Flags, Floats
+from spaam_core.data.arrays import TEXT, Arrays, Flags, Floats
 from spaam_core.data.frames import MAX_COORDINATE_M
-from spaam_stream.messages.frames import RawDetections, Refusal
+from spaam_stream.messages.detections import RawDetections
+from spaam_stream.messages.frames import Refusal
 from spaam_stream.monitoring.metrics import Flaw
 
 MAX_ID_LENGTH = 128
@@ -21,7 +22,7 @@ _METRES_PER_DEGREE = 111_000.0
 
 _ADVICE: dict[Flaw, str] = {
     "malformed": f"without two finite coordinates, or with an id over {MAX_ID_LENGTH} characters",
-    "impossible": f"out of range, or over {MAX_SCENE_RADIUS_M / 1000:.0f} km from the others",
+    "impossible": f"beyond the horizon, out of range, or {MAX_SCENE_RADIUS_M / 1000:.0f} km from the others",
     "repeated_id": "with the id of an earlier one",
     "crowded": f"beyond {MAX_AT_ONE_SPOT} in one square metre",
 }
@@ -30,6 +31,7 @@ _ADVICE: dict[Flaw, str] = {
 class Screened(NamedTuple):
     positions: Floats
     ids: Any
+    attributes: Arrays
     flaws: dict[Flaw, np.ndarray]  # the places in the message of the detections left out
 
     def describe_flaws(self) -> str:
@@ -54,7 +56,9 @@ def screen(detections: RawDetections) -> Screened:
     ids = np.array(names, dtype=TEXT)
     # numpy's own count leaves out trailing NULs.
     too_long = np.fromiter(map(len, names), np.int64, len(names)) > MAX_ID_LENGTH
-    leave_out("malformed", ~(np.isfinite(positions[:, 0]) & np.isfinite(positions[:, 1])) | too_long)
+    unplaced = ~(np.isfinite(positions[:, 0]) & np.isfinite(positions[:, 1]))
+    leave_out("malformed", (unplaced & ~detections.in_sky) | too_long)
+    leave_out("impossible", detections.in_sky[kept])
     limits = (360, 90) if lonlat else (MAX_COORDINATE_M, MAX_COORDINATE_M)
     outside = ((np.abs(positions[:, 0]) > limits[0]) | (np.abs(positions[:, 1]) > limits[1]))[kept]
     if 2 * outside.sum() > len(outside):
@@ -72,9 +76,13 @@ def screen(detections: RawDetections) -> Screened:
             raise Refusal("wrong_coordinates", "x and y seem to be degrees; call them lon and lat")
     if len(set(names)) < len(names):
         repeated = np.ones(int(kept.sum()), np.bool_)
-        repeated[np.unique(ids[kept], return_index=True)[1]] = False
+        keys = detections.attributes["camera"] + "\n" + ids if "camera" in detections.attributes else ids
+        repeated[np.unique(keys[kept], return_index=True)[1]] = False
         leave_out("repeated_id", repeated)
-    return Screened(positions[kept], ids[kept], flaws) if flaws else Screened(positions, ids, flaws)
+    if not flaws:
+        return Screened(positions, ids, detections.attributes, flaws)
+    attributes = {name: values[kept] for name, values in detections.attributes.items()}
+    return Screened(positions[kept], ids[kept], attributes, flaws)
 
 
 def centre_of(positions: Floats) -> tuple[float, float]:

@@ -197,6 +197,7 @@ class Lane:
     def _stop_waiting_if_due(self) -> None:
         """Only with an empty queue, so that a backlog is put in order whatever its pace."""
         now, sequencer, wait_s = time.monotonic(), self._feed.sequencer, self._settings.reorder_wait_s
+        self._feed.take(self._feed.joiner.stop_waiting(begun_before=now - wait_s))
         if sequencer.order.held and now - (self._waiting_since or self._received_at) >= wait_s:
             self._feed.take(sequencer.stop_waiting())
             self._waiting_since = None

@@ -197,7 +197,7 @@ class Partition:
     def _post_message(self, lane: Lane, record: Any, message: Message, checksum: int) -> None:
         envelope, now, entry = message.envelope, time.monotonic(), None
         if envelope.body is not None:
-            entry = Entry(record.offset, envelope.number, envelope.time, checksum, record.timestamp / 1000)
+            entry = Entry.of(envelope, record.offset, checksum, record.timestamp / 1000)
             self._context.metrics.last_frame.labels(lane.name).set_to_current_time()
         if envelope.end:
             self._context.metrics.last_frame.remove(lane.name)

@@ -28,12 +28,16 @@ from tests.stream.tracks import HOSTILE, batches, in_degrees, path, publish, tog
 
 NOW = 1_800_000_000.0
 MARK = Mark("north", 7, NOW - 10, 11.0, 45.0, 12.5, 359.99, 0.9, "bus")
-EVENT = Event(id="ab12", feed="north", kind="enter", rule=HOSTILE, track_id=1, time=3, lon=11, lat=45, confidence=1)
+EVENT = Event(
+    id="ab12", feed="north", kind="enter", rule=HOSTILE, track_id=1, time=3, lon=11, lat=45, confidence=1
+)
 TRACKS = in_degrees(together(*(path(k, range(0, 100, 10), 100 * k) for k in range(3))))
 
 
 def lifetime_s(event):
-    return (datetime.fromisoformat(event.get("stale")) - datetime.fromisoformat(event.get("time"))).total_seconds()
+    return (
+        datetime.fromisoformat(event.get("stale")) - datetime.fromisoformat(event.get("time"))
+    ).total_seconds()
 
 
 def test_a_track_is_an_unknown_ground_vehicle_with_its_course_and_speed():
@@ -48,7 +52,11 @@ def test_a_track_is_an_unknown_ground_vehicle_with_its_course_and_speed():
         "stale": "2027-01-15T08:00:30.000Z",
     }
     assert [child.tag for child in event] == ["point", "detail"]
-    assert [float(event[0].get(name)) for name in ("lon", "lat", "hae", "ce", "le")] == [11, 45, *[9999999] * 3]
+    assert [float(event[0].get(name)) for name in ("lon", "lat", "hae", "ce", "le")] == [
+        11,
+        45,
+        *[9999999] * 3,
+    ]
     assert dict(event.find("detail/track").attrib) == {"course": "0.0", "speed": "12.50"}
     recorded = etree.fromstring(track_xml(MARK._replace(time=5, lon=190), NOW, 30))
     assert (recorded.get("start"), recorded[0].get("lon")) == (event.get("time"), "-170.0000000")
@@ -146,7 +154,9 @@ def taky(folder, tls):
     authority.cert_pem.write_to_path(folder / "ca.pem")
     authority.private_key_pem.write_to_path(folder / "ca.key")
     for name in ("server", "client"):
-        authority.issue_cert("127.0.0.1", common_name=name).private_key_and_cert_chain_pem.write_to_path(folder / f"{name}.pem")
+        authority.issue_cert("127.0.0.1", common_name=name).private_key_and_cert_chain_pem.write_to_path(
+            folder / f"{name}.pem"
+        )
     (folder / "taky.conf").write_text(
         f"[taky]\nhostname=localhost\nbind_ip=127.0.0.1\nroot_dir={folder}\n[cot_server]\nport={port}\n"
         f"[dp_server]\nupload_path={folder}\n[ssl]\nenabled={tls}\nclient_cert_required=true\nca=ca.pem\n"
@@ -205,7 +215,10 @@ def test_a_viewer_of_a_tak_server_sees_tracks_come_and_go_and_events(site, tmp_p
                     seen |= next(messages)
                 assert seen.keys() == {"spaam.north.0", "spaam.north.1", "spaam.event.ab12"}
                 assert seen["spaam.event.ab12"].find("detail/contact").get("callsign") == f"{HOSTILE}: enter"
-                assert (float(seen["spaam.north.0"][0].get("lat")), lifetime_s(seen["spaam.north.0"])) == (45, 30)
+                assert (float(seen["spaam.north.0"][0].get("lat")), lifetime_s(seen["spaam.north.0"])) == (
+                    45,
+                    30,
+                )
                 publish(site, [last])
                 while any(lifetime_s(seen[f"spaam.north.{k}"]) for k in (0, 1)):
                     seen |= next(messages)

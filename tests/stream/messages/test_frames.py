@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaam_core import Frame
-from spaam_stream.messages.frames import Refusal, encode_end, encode_frame, open_envelope, read_detections
+from spaam_stream.messages.detections import read_detections
+from spaam_stream.messages.frames import Refusal, encode_end, encode_frame, open_envelope
 from spaam_stream.service.feeds.screening import screen
 from tests.stream.support import message, validator
 

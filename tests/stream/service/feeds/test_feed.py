@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spaam_core import Points, RoadMap, SnapshotError, Tracker, TrackerSettings
-from spaam_stream.kafka.state.manifest import FeedSnapshot, Manifest, decode_state, encode_state
+from spaam_stream.kafka.state.manifest import Manifest, decode_state, encode_state
 from spaam_stream.messages.frames import open_envelope
 from spaam_stream.monitoring.metrics import Metrics
-from spaam_stream.service.feeds.feed import Feed, Maps, Message, Setup
+from spaam_stream.service.feeds.feed import Feed, FeedSnapshot, Maps, Message, Setup
 from spaam_stream.service.feeds.ordering import Entry, Reject, Release, Restart, Sequencer
 from spaam_stream.service.feeds.screening import MAX_AT_ONE_SPOT
 from spaam_stream.settings.sections import ServiceSettings
@@ -44,7 +44,7 @@ class Bench:
         value = json.dumps(message(each) if isinstance(each, int) else each).encode()
         envelope = open_envelope(value, 2**25, 200_000)
         self.log.append(Message(value, envelope))
-        return Entry(len(self.log) - 1, envelope.number, envelope.time, zlib.crc32(value), 0.0)
+        return Entry.of(envelope, len(self.log) - 1, zlib.crc32(value), 0.0)
 
     def send(self, *messages, end=True):
         for each in messages:

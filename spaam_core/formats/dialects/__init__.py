@@ -1,0 +1,1 @@
+"""The formats of other tools. Each is read as a table whose columns have spaam's roles."""

@@ -1,0 +1,92 @@
+"""VIAME's CSV: id, image or time, frame, box corners, confidence, length, then pairs of class and score."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+
+from spaam_core.formats.batch import Batch
+from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse
+from spaam_core.formats.reading import Reading
+
+_ROLES = ("id", "time", "frame", "left", "top", "right", "bottom", "score")
+_FIRST_PAIR = 9
+
+
+def surely_is(head: str, seen: Glimpse | None) -> bool:
+    if re.search(r"(?i)1:\s*Detection or Track-id", head[:2000]):
+        return True
+    if seen is None or seen.above or seen.width < _FIRST_PAIR + 2:
+        return False
+    named = np.isnan(seen.values[:, [1, _FIRST_PAIR]]).all()
+    return (
+        bool(named)
+        and are_whole(seen.values[:, 0])
+        and are_whole(seen.values[:, 2])
+        and are_corners(seen.values[:, 3:7])
+    )
+
+
+def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
+    first = next(blocks, "")
+    seen = glimpse(first)
+    separator, above = (seen.separator, seen.above) if seen else (",", first.split("\n"))
+    stated = re.search(r"(?i)metadata.*\bfps:\s*(\d+(?:\.\d+)?)", "\n".join(above))
+    fps = float(stated[1]) if stated else 0.0
+    # For a video, the second column is the time into it.
+    timed = bool(seen and re.search(r"\d\d:\d\d:\d\d(\.\d+)?\"?\s*" + re.escape(separator), seen.first_row))
+    line = 1
+    for block in chain([first], blocks):
+        records, rows = [], []
+        reader = csv.reader(block.split("\n"), delimiter=separator, skipinitialspace=True)
+        for cells in reader:
+            row = line + reader.line_num - 1
+            if row <= len(above) or not "".join(cells).strip() or cells[0].startswith(("#", "```")):
+                continue
+            if len(cells) < _FIRST_PAIR:
+                reading.skipped.add(
+                    f"{file}, line {row}: it has {len(cells)} cells, but VIAME CSV has {_FIRST_PAIR} or more"
+                )
+                continue
+            if fps and not timed:
+                cells[1] = repr(_number(cells[2]) / fps)
+            records.append([*cells[: len(_ROLES)], _likeliest(cells[_FIRST_PAIR:])])
+            rows.append(row)
+        roles = [reading.id_role, *_ROLES[1:], "class"]
+        columns = {
+            role: pa.array([record[place] for record in records], pa.string())
+            for place, role in enumerate(roles)
+            if role != "time" or timed or fps
+        }
+        headers = {role: role for role in columns} | {"left": "left (px)"}
+        yield Batch(
+            file,
+            columns,
+            headers,
+            list(columns),
+            np.array(rows, np.int64),
+            decimal_comma=separator == ";",
+            format="viame",
+        )
+        line += block.count("\n")
+
+
+def _likeliest(cells: list[str]) -> str:
+    """The pairs end where attributes such as `(poly)` begin."""
+    best, highest = "", -np.inf
+    for name, score in zip(cells[::2], cells[1::2], strict=False):
+        if name.startswith("("):
+            break
+        if _number(score) > highest:
+            best, highest = name, _number(score)
+    return best
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan

@@ -1,0 +1,1 @@
+"""The files that say how a camera's images lie on the ground."""

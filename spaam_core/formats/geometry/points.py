@@ -1,0 +1,106 @@
+"""Reads tables of places on the ground: control points, and the corners of images."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.formats.batch import Batch
+from spaam_core.formats.columns import DETECTION_ROLES, Roles
+from spaam_core.formats.geometry.keyed import KEY_ROLES, Key, Keyed, described, keyed_rows, keys_of
+from spaam_core.formats.reading import Reading, Unstated
+from spaam_core.formats.source import FilePath, name_of
+from spaam_core.formats.tables import read_table
+from spaam_core.georeference import views
+from spaam_core.georeference.views import ImageSize, View
+
+_CONTROL_ROLES = {
+    "x": ("x", "pixelx", "imagex", "imx", "sourcex", "column", "col", "u"),
+    "y": ("y", "pixely", "imagey", "imy", "sourcey", "row", "v"),
+    "lon": DETECTION_ROLES["lon"],
+    "lat": DETECTION_ROLES["lat"],
+}
+_DEGREES, _METRES = ([f"{axis}{k}" for k in "1234" for axis in axes] for axes in (("lon", "lat"), "xy"))
+_SIZE = ["image_width", "image_height"]
+_CORNER_ROLES = {
+    **{
+        f"{axis}{k}": (f"{axis}{k}", f"{word}{k}", f"corner{word}point{k}")
+        for k in "1234"
+        for axis, word in (("lon", "longitude"), ("lat", "latitude"))
+    },
+    **{role: (role,) for role in _METRES},
+    "image_width": ("imagewidth", "width"),
+    "image_height": ("imageheight", "height"),
+}
+
+
+class Residual(NamedTuple):
+    """How well homographies fit their control points."""
+
+    points: int
+    fits: int
+    rms_m: float
+    worst_m: float
+    worst_at: str
+
+    def __str__(self) -> str:
+        if self.points == 4 * self.fits:
+            return "4 control points always fit exactly; give more to measure the residual"
+        return (
+            f"{self.points:,} control points fit with a residual of {self.rms_m:.2f} m (root mean square); "
+            f"the worst, {self.worst_m:.2f} m, is {self.worst_at}"
+        )
+
+
+def read_control_points(path: FilePath) -> tuple[Keyed[View], Residual]:
+    groups: dict[Key, list[tuple[str, Floats]]] = defaultdict(list)
+    for batch in _table(path, _CONTROL_ROLES, list(_CONTROL_ROLES)):
+        if not all(role in batch for role in _CONTROL_ROLES):
+            raise batch.lacks("columns x, y, lon and lat", "A control point is a pixel and its place")
+        values = np.column_stack([batch.numbers(role) for role in _CONTROL_ROLES])
+        for row, key in enumerate(keys_of(batch)):
+            groups[key].append((batch.where(row), values[row]))
+    items: dict[Key, View] = {}
+    misses: list[tuple[float, str]] = []
+    for key, rows in groups.items():
+        try:
+            items[key], misses_m = views.from_control_points(np.array([values for _, values in rows]))
+        except InputError as error:
+            raise InputError(f"{name_of(path)}, for {described(key)}: {error}") from None
+        misses += zip(misses_m.tolist(), [where for where, _ in rows], strict=True)
+    fitted = Keyed(name_of(path), "control points", items)
+    rms_m = float(np.sqrt(np.mean([miss_m**2 for miss_m, _ in misses])))
+    return fitted, Residual(len(misses), len(items), rms_m, *max(misses))
+
+
+def read_corners(path: FilePath, image_size: ImageSize | None, placing: bool) -> tuple[Keyed[View], bool]:
+    """Also whether they are in lon/lat. Unless they are `placing` pixels, they are footprints alone."""
+    items: dict[Key, View] = {}
+    lonlat = True
+    for batch in _table(path, _CORNER_ROLES, ["frame", *_DEGREES]):
+        lonlat = not all(role in batch for role in _METRES) or "lon1" in batch
+        if lonlat and not all(role in batch for role in _DEGREES):
+            raise batch.lacks(
+                "columns lon1, lat1 to lon4, lat4", "They go clockwise from the image's upper left"
+            )
+        sized = placing and all(role in batch for role in _SIZE)
+        if placing and not sized and image_size is None:
+            advice = "give --image-size, as in 4000x3000, or add the columns image_width and image_height"
+            raise Unstated(f"{batch.file} does not say how large the images are; {advice}", "image_size")
+        for key, where, values in keyed_rows(batch, (_DEGREES if lonlat else _METRES) + _SIZE * sized, items):
+            corners = values[:8].reshape(4, 2)
+            try:
+                size = views.image_size_of(*values[8:]) if sized else image_size
+                if placing and size:
+                    items[key] = views.from_corners(corners, size, lonlat)
+                else:
+                    items[key] = View(outline=views.outline_of(corners[None], lonlat))
+            except InputError as error:
+                raise InputError(f"{where}: {error}") from None
+    return Keyed(name_of(path), "corners", items), lonlat
+
+
+def _table(path: FilePath, roles: Roles, example: list[str]) -> list[Batch]:
+    return list(read_table(path, Reading({**KEY_ROLES, **roles}, header=",".join(example))))

@@ -1,0 +1,102 @@
+"""Reads the fields of a frame message that say how its image lies on the ground."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.georeference import homography, views
+from spaam_core.georeference.planes import system_of
+from spaam_core.georeference.views import View
+
+FIELDS = ("homography", "world_file", "crs", "control_points", "image_size", "corners", "footprint")
+_ENDS = ("world_file", "control_points", "corners")
+_MAX_ITEMS = 64  # steps of a homography, or quadrilaterals of a footprint
+
+
+class Described(NamedTuple):
+    view: View
+    misses_m: Floats | None = None  # of the control points
+
+
+def view_of(fields: Mapping[str, Any], lonlat: bool) -> Described:
+    """`lonlat` is whether the detections are. If so, only a footprint is taken."""
+    given = {name: fields[name] for name in FIELDS if fields.get(name) is not None}
+    if lonlat:
+        outline = given.get("footprint", given.get("corners"))
+        return Described(View(outline=None if outline is None else _outline(outline, True)))
+    size = None
+    if "image_size" in given:
+        size = views.image_size_of(*_numbers(given, "image_size", [(2,)], "[width, height]"))
+    view, misses_m = _placing(given, size)
+    outline = view.outline
+    if "footprint" in given:
+        outline = _outline(given["footprint"], view.plane is not None)
+    elif view.matrix is None and size is not None:
+        raise InputError(f"the frame has image_size, but none of homography, {', '.join(_ENDS)}")
+    return Described(View(view.matrix, view.plane, size, outline), misses_m)
+
+
+def _placing(given: dict[str, Any], size: views.ImageSize | None) -> Described:
+    ends = [name for name in _ENDS if name in given]
+    if len(ends) > 1 or {"corners", "homography"} <= given.keys():
+        raise InputError(f"{' and '.join([*ends, 'homography'][:2])} each place the image; give one")
+    if "corners" in given:
+        if size is None:
+            raise InputError("corners need image_size, as [width, height]; without pixels, send a footprint")
+        return Described(views.from_corners(_numbers(given, "corners", [(4, 2)], "four [lon, lat]"), size))
+    if not ends and "homography" not in given:
+        return Described(View())
+    matrix = _steps(given)
+    if "control_points" in given:
+        points = _numbers(given, "control_points", [(-1, 4)], "a list of [x, y, lon, lat]")
+        fitted, misses_m = views.from_control_points(points)
+        assert fitted.matrix is not None
+        return Described(View(fitted.matrix @ matrix, fitted.plane), misses_m)
+    if "world_file" in given:
+        if "crs" not in given:
+            raise InputError('world_file needs crs, such as "EPSG:32632"')
+        world = views.world_matrix(_numbers(given, "world_file", [(6,)], "its six numbers"))
+        matrix = homography.checked(world) @ matrix
+    return Described(View(matrix, system_of(str(given["crs"])) if "crs" in given else None))
+
+
+def _steps(given: dict[str, Any]) -> Floats:
+    matrix = np.eye(3)
+    if "homography" in given:
+        shapes = [(3, 3), (9,), (-1, 3, 3), (-1, 9)]
+        wanted = f"3x3 numbers by rows, or a list of up to {_MAX_ITEMS} such"
+        steps = _numbers(given, "homography", shapes, wanted).reshape(-1, 9)
+        if len(steps) > _MAX_ITEMS:
+            raise InputError(f"homography has {len(steps)} steps; it must be {wanted}")
+        for step in steps:
+            matrix = homography.checked(step) @ matrix
+    return matrix
+
+
+def _outline(value: Any, lonlat: bool) -> Floats:
+    if value == []:  # nothing was seen
+        return np.empty((0, 4, 2))
+    wanted = f"four corners, each a pair of numbers, or a list of up to {_MAX_ITEMS} such"
+    corners = _numbers({"footprint": value}, "footprint", [(4, 2), (-1, 4, 2)], wanted).reshape(-1, 4, 2)
+    if len(corners) > _MAX_ITEMS:
+        raise InputError(f"footprint has {len(corners)} parts; it must be {wanted}")
+    return views.outline_of(corners, lonlat)
+
+
+def _numbers(given: dict[str, Any], name: str, shapes: list[tuple[int, ...]], wanted: str) -> Floats:
+    """-1 in a shape is any length."""
+    try:
+        values = np.array(given[name], np.float64)
+    except (TypeError, ValueError, OverflowError):
+        values = np.array(np.nan)
+    fits = any(
+        len(shape) == values.ndim
+        and all(size in (-1, found) for size, found in zip(shape, values.shape, strict=True))
+        for shape in shapes
+    )
+    if not fits or not np.isfinite(values).all():
+        raise InputError(f"{name} is {str(given[name])[:80]}; it must be {wanted}")
+    return values

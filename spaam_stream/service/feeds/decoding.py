@@ -1,0 +1,137 @@
+"""Turns the messages of a frame, one or one for each camera, into the frame that is tracked."""
+
+import logging
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from spaam_core import Frame
+from spaam_core.georeference.cameras import MAX_CAMERAS, Parts, join, seeing, split
+from spaam_stream.messages.detections import read_detections
+from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
+from spaam_stream.service.feeds.ordering import Entry
+from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, Screened, centre_of, offsets_from, screen
+
+_MAX_REMARKS = 100
+
+log = logging.getLogger(__name__)
+
+
+class Part(NamedTuple):
+    frame: Frame
+    lonlat: bool | None
+    screened: Screened
+
+
+class Decoded(NamedTuple):
+    """`parts` and `refusals` are by their messages' offsets. `frame` is None if every message is refused."""
+
+    frame: Frame | None
+    lonlat: bool | None
+    parts: dict[int, Part]
+    refusals: dict[int, Refusal]
+
+
+class Decoder:
+    def __init__(self, feed: str, max_detections: int) -> None:
+        self.in_pixels: set[str] = (
+            set()
+        )  # the cameras, or "", whose x and y have come with a way to the ground
+        self._feed, self._max_detections = feed, max_detections
+        self._remarked: set[tuple[str, str]] = set()
+
+    def decode(self, entry: Entry, envelopes: dict[int, Envelope], again: bool) -> Decoded:
+        """A part that cannot be used costs the frame only that camera."""
+        parts: dict[int, Part] = {}
+        refusals = {}
+        for offset, envelope in envelopes.items():
+            try:
+                with refusing_the_unforeseen():
+                    room = self._max_detections - sum(len(part.frame) for part in parts.values())
+                    parts[offset] = self._part(entry, envelope, room, again)
+            except Refusal as refusal:
+                refusals[offset] = refusal
+        for offset in _strays(parts):
+            del parts[offset]
+            refusals[offset] = Refusal(
+                "wrong_coordinates", "this part lies elsewhere than the rest of its frame"
+            )
+        if not parts:
+            return Decoded(None, None, parts, refusals)
+        kinds = sorted(
+            (part for part in parts.values() if part.lonlat is not None), key=lambda part: len(part.frame)
+        )
+        lonlat = kinds[-1].lonlat if kinds else None
+        frames = {envelopes[offset].camera or "": part.frame for offset, part in parts.items()}
+        with refusing_the_unforeseen():
+            frame = (
+                join(Parts(frames, entry.cameras), bool(lonlat))
+                if entry.parts
+                else _merged(frames[""], bool(lonlat))
+            )
+        return Decoded(frame, lonlat, parts, refusals)
+
+    def _part(self, entry: Entry, envelope: Envelope, room: int, again: bool) -> Part:
+        # A frame that was tracked before must be tracked again, though the limit has been lowered since.
+        found = read_detections(envelope, sys.maxsize if again else self._max_detections)
+        camera = envelope.camera or ""
+        if len(found.ids) > room and not again:
+            raise Refusal(
+                "too_many_detections",
+                f"with this part, the frame is over max_detections, {self._max_detections}",
+            )
+        view, misses_m = found.geometry
+        if (
+            view.matrix is None
+            and found.lonlat is False
+            and found.ids
+            and camera in self.in_pixels
+            and not again
+        ):
+            raise Refusal(
+                "wrong_coordinates",
+                "the frame has no homography, world_file, control_points or corners, but those before it "
+                "had; its x and y would be pixels",
+            )
+        screened = screen(found)
+        if view.matrix is not None and len(self.in_pixels) < MAX_CAMERAS:
+            self.in_pixels.add(camera)
+        for name in found.unread:
+            self._remark(logging.WARNING, "values of a field are of no use, and are taken as missing", name)
+        if misses_m is not None and len(misses_m) > 4:
+            residual_m = round(float(np.sqrt(np.mean(misses_m**2))), 2)
+            self._remark(logging.INFO, "control points are fitted", camera, residual_m=residual_m)
+        given = entry.number, entry.time, screened.positions, screened.ids
+        return Part(
+            Frame(*given, attributes=screened.attributes, footprint=view.footprint), found.lonlat, screened
+        )
+
+    def _remark(self, level: int, text: str, subject: str, **facts: float) -> None:
+        """Once, and not for every frame."""
+        if (text, subject) not in self._remarked and len(self._remarked) < _MAX_REMARKS:
+            self._remarked.add((text, subject))
+            log.log(level, text, extra={"feed": self._feed, "of": subject, **facts})
+
+
+def _merged(frame: Frame, lonlat: bool) -> Frame:
+    """Of one message, whose detections may each name their camera."""
+    if "camera" not in frame.attributes or not len(frame):
+        return frame
+    if len(set(frame.attributes["camera"].tolist())) > MAX_CAMERAS:
+        raise Refusal("bad_message", f"the detections name over {MAX_CAMERAS} cameras")
+    return seeing(join(Parts(split(frame)), lonlat), frame.footprint)
+
+
+def _strays(parts: dict[int, Part]) -> list[int]:
+    """Those that have other coordinates than the most, or lie far from them."""
+    placed = {offset: part for offset, part in parts.items() if len(part.frame)}
+    if len(placed) < 2:
+        return []
+    lonlat = 2 * sum(bool(part.lonlat) for part in placed.values()) >= len(placed)
+    centres = {
+        offset: centre_of(part.frame.positions) for offset, part in placed.items() if part.lonlat == lonlat
+    }
+    places = np.array(list(centres.values()))
+    near = np.abs(offsets_from(centre_of(places), places, lonlat)).max(axis=1) <= MAX_SCENE_RADIUS_M
+    return sorted(placed.keys() - {offset for offset, is_near in zip(centres, near, strict=True) if is_near})
