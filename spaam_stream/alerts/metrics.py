@@ -13,8 +13,9 @@ from prometheus_client.registry import Collector
 
 from spaam_stream.alerts.engine import Watch
 from spaam_stream.alerts.rules import Rule
+from spaam_stream.client.worker import ConsumerMetrics
 from spaam_stream.messages.events import Event
-from spaam_stream.monitoring.metrics import LINGER_S, InstanceMetrics
+from spaam_stream.monitoring.metrics import LINGER_S
 
 _MAX_CLOSED_FEEDS = 64
 
@@ -29,8 +30,10 @@ class _Feed:
     closed_at: float | None = None
 
 
-class AlertMetrics(InstanceMetrics, Collector):
+class AlertMetrics(ConsumerMetrics, Collector):
     """The series of each feed and rule are made when they are scraped, since there may be thousands."""
+
+    NAME = "alerts"
 
     def __init__(self) -> None:
         super().__init__()
@@ -85,7 +88,7 @@ class AlertMetrics(InstanceMetrics, Collector):
     def collect(self) -> Iterator[Metric]:
         events = CounterMetricFamily("spaam_events", "Events committed.", labels=["feed", "rule", "kind"])
         vehicles = GaugeMetricFamily("spaam_zone_vehicles", "Vehicles in a zone.", labels=["feed", "rule"])
-        misfits = GaugeMetricFamily("spaam_misfit_rules", "Rules in other coordinates.", labels=["feed"])
+        misfits = GaugeMetricFamily("spaam_alerts_misfit_rules", "Rules in other coordinates.", labels=["feed"])
         with self._lock:
             for name, feed in self._feeds.items():
                 misfits.add_metric([name], feed.misfits)

@@ -9,12 +9,11 @@ from contextlib import ExitStack
 from prometheus_client import Counter
 
 from spaam_stream.archive.store import FULL_ROWS, Archive, Slice
-from spaam_stream.client.worker import SegmentWorker
+from spaam_stream.client.worker import ConsumerMetrics, SegmentWorker
 from spaam_stream.kafka.connection import explained
 from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.messages.results import SegmentBatch
 from spaam_stream.messages.topics import Role, Topics
-from spaam_stream.monitoring.metrics import InstanceMetrics
 from spaam_stream.settings.config import Config
 
 _MAX_SLICES = 1000
@@ -22,11 +21,13 @@ _MAX_SLICES = 1000
 log = logging.getLogger(__name__)
 
 
-class ArchiveMetrics(InstanceMetrics):
+class ArchiveMetrics(ConsumerMetrics):
+    NAME = "archive"
+
     def __init__(self) -> None:
         super().__init__()
-        self.points = self._add(Counter, "archived_points_total", "Points written to the archive.")
-        self.failures = self._add(Counter, "archive_failures_total", "Failures to write to the archive.")
+        self.points = self._add(Counter, "points_total", "Points written to the archive.")
+        self.failures = self._add(Counter, "failures_total", "Failures to write to the archive.")
 
 
 class Archiver(Instance):

@@ -122,7 +122,7 @@ class Archive:
                 current, replaced = layout.pieces_in(hour)
                 old = [piece for piece in current if piece.last_published_s < now_s - self._keep_s]
                 for piece in replaced + old:
-                    piece.path.unlink()
+                    _delete(piece)
                 _sweep_partial(hour)
                 for group in self._small_groups([piece for piece in current if piece not in old], now_s):
                     _merge(group)
@@ -189,7 +189,11 @@ def _merge(pieces: list[Piece]) -> None:
         return
     _write(slices)
     for piece in pieces:
-        piece.path.unlink()
+        _delete(piece)
+
+
+def _delete(piece: Piece) -> None:
+    piece.path.unlink()
 
 
 def _store(path: Path, value: object) -> None:

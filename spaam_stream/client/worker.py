@@ -13,10 +13,20 @@ from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.messages.output import Joiner
 from spaam_stream.messages.results import SegmentBatch
 from spaam_stream.messages.types import is_newer
+from spaam_stream.monitoring.metrics import InstanceMetrics
 
 _POLL_MS = 200
 
 log = logging.getLogger(__name__)
+
+
+class ConsumerMetrics(InstanceMetrics):
+    """Named `spaam_NAME_...`, so that a consumer that is ready cannot be taken for a service that is."""
+
+    NAME: str
+
+    def _add(self, kind: type, name: str, about: str, labels: Any = (), **options: Any) -> Any:
+        return super()._add(kind, name, about, labels, subsystem=self.NAME, **options)
 
 
 class SegmentWorker(ABC):

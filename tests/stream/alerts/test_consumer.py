@@ -63,13 +63,13 @@ def test_rules_are_read_again_when_their_file_changes(site, tmp_path):
     rules = save(tmp_path / "rules.geojson")
     with running(site, Alerts, rules) as alerts:
         rules.write_text("{half")
-        alerts.wait_for_metric("spaam_rules_stale", 1)
+        alerts.wait_for_metric("spaam_alerts_rules_stale", 1)
         save(rules, feature(ZONE, name="drawn"), feature(shapely.box(11, 45, 11.01, 45.01), name="degrees"))
-        alerts.wait_for_metric("spaam_rules", 2)
+        alerts.wait_for_metric("spaam_alerts_rules", 2)
         publish(site, batches(path(1, [90, 110]), range(2), closed=None))
         assert [(event.rule, event.kind) for event in events(site, 1)] == [("drawn", "enter")]
-        alerts.wait_for_metric("spaam_misfit_rules", 1, feed="north")
-        assert alerts.scrape()("spaam_rules_stale") == 0
+        alerts.wait_for_metric("spaam_alerts_misfit_rules", 1, feed="north")
+        assert alerts.scrape()("spaam_alerts_rules_stale") == 0
 
 
 class Receiver(BaseHTTPRequestHandler):
@@ -96,11 +96,11 @@ def test_the_webhook_gets_each_event_in_order_though_it_is_down_across_a_restart
         publish(site, batches(TRACKS, range(30)))
         with running(site, Alerts, rules, webhook) as alerts:
             committed = events(site, len(expected))
-            alerts.wait_for_metric("spaam_webhook_requests_total", 2, outcome="failed")
+            alerts.wait_for_metric("spaam_alerts_webhook_requests_total", 2, outcome="failed")
         server.answer = lambda event: 422 if event["kind"] == "count" else 204
         with running(site, Alerts, rules, webhook) as alerts:
-            alerts.wait_for_metric("spaam_webhook_requests_total", len(expected) - 2, outcome="delivered")
-            alerts.wait_for_metric("spaam_webhook_requests_total", 2, outcome="refused")
+            alerts.wait_for_metric("spaam_alerts_webhook_requests_total", len(expected) - 2, outcome="delivered")
+            alerts.wait_for_metric("spaam_alerts_webhook_requests_total", 2, outcome="refused")
         server.shutdown()
     assert [body["id"] for status, *_, body in server.requests if status != 503] == [e.id for e in committed]
     for _, target, headers, body in server.requests:

@@ -1,0 +1,160 @@
+"""Events from tracks, against events from the vehicles' true paths.
+
+python -m benchmarks.events [SCENE_FOLDER ...]
+
+The simulator is always run. A scene's folder has detections.csv and truth.csv, and its true detections are the
+true paths. Zones and lines are drawn at random over the traffic. The true events come from the plain code
+here, which has no margin. An event is right if a true one has its rule, kind, direction and vehicle, and is
+within 3 s, or 5 s for a stop.
+"""
+
+import argparse
+import math
+import sys
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from spaam_core import Points, Tracker, TrackerSettings
+from spaam_core.formats import read_detections, read_tracks
+from spaam_core.simulation import simulate
+from spaam_stream import SegmentBatch
+from spaam_stream.alerts import find_events, parse_rules
+from spaam_stream.alerts.feeds import Watches
+
+RULES_OF_A_KIND = 30
+STOP_S = 20.0
+GROUPS = {"enter": "zones", "leave": "zones", "cross": "lines", "stop": "stops"}
+TARGETS = {"zones": 0.97, "lines": 0.97, "stops": 0.9}
+MAX_COUNT_ERROR = 0.02
+
+
+def simulated(seed):
+    """Frames, the map, each detection's vehicle, and each vehicle's rows of time, x and y."""
+    scene, frames, owners, paths = simulate(300, 600, seed=seed, lonlat=False), [], {}, defaultdict(list)
+    for frame, source, vehicles, positions, _ in scene.observations():
+        frames.append(frame)
+        owners |= {(frame.number, k): v for k, v in zip(frame.ids.tolist(), source.tolist(), strict=True)}
+        for vehicle, position in zip(vehicles.tolist(), positions.tolist(), strict=True):
+            paths[vehicle].append((frame.time, *position))
+    return frames, scene.roads, owners, paths
+
+
+def recorded(folder):
+    frames, truth = list(read_detections(folder / "detections.csv").frames()), read_tracks(folder / "truth.csv").points
+    keys = zip(truth.frame.tolist(), truth.detection_id.tolist(), strict=True)
+    owners, paths = dict(zip(keys, truth.track_id.tolist(), strict=True)), defaultdict(list)
+    for frame in frames:
+        for name, position in zip(frame.ids.tolist(), frame.positions.tolist(), strict=True):
+            if (frame.number, name) in owners:
+                paths[owners[frame.number, name]].append((frame.time, *position))
+    return frames, None, owners, paths
+
+
+def draw(paths, rng):
+    """Squares of 20 to 80 m, and lines of 30 m across the direction of travel, where vehicles move."""
+    steps = np.concatenate([np.hstack([path[:-1], np.diff(path, axis=0)]) for path in paths.values()])
+    steps = rng.choice(steps[np.hypot(steps[:, 4], steps[:, 5]) > 3 * steps[:, 3]], 2 * RULES_OF_A_KIND)
+    shapes = {}
+    for number, (_, x, y, _, dx, dy) in enumerate(steps):
+        middle = np.array([x, y]) + rng.uniform(-3, 3, 2)
+        if number % 2:
+            across = 15 * np.array([-dy, dx]) / math.hypot(dx, dy)
+            shapes[f"line {number}"] = shapely.LineString([middle - across, middle + across])
+        else:
+            square = shapely.Point(middle).buffer(rng.uniform(10, 40), cap_style="square")
+            shapes[f"zone {number}"] = shapely.affinity.rotate(square, rng.uniform(0, 90))
+    return shapes
+
+
+def true_events(vehicle, path, shapes):
+    """Each as ((rule, kind, direction, vehicle), time)."""
+    times, places = path[:, 0], path[:, 1:]
+    steps = shapely.linestrings(np.stack([places[:-1], places[1:]], axis=1))
+    for name, shape in shapes.items():
+        outline = shape.boundary if shape.area else shape
+        for k in np.flatnonzero(shapely.intersects(outline, steps)):
+            met = shapely.get_coordinates(steps[k] & outline)
+            shares = np.sort(np.hypot(*(met - places[k]).T)) / steps[k].length
+            inside = shape.contains(shapely.Point(places[k]))
+            for share in shares:
+                time, inside = times[k] + share * (times[k + 1] - times[k]), not inside
+                if shape.area:
+                    yield (name, "enter" if inside else "leave", None, vehicle), time
+                else:
+                    (ax, ay), (bx, by) = np.diff(shape.coords, axis=0)[0], places[k + 1] - places[k]
+                    yield (name, "cross", "right_to_left" if ax * by > ay * bx else "left_to_right", vehicle), time
+    start = 0
+    while start < len(path) - 1:
+        end = start + 1
+        if math.dist(places[start], places[end]) < times[end] - times[start]:  # under 1 m/s
+            while end < len(path) and math.dist(places[start], places[end]) <= 5:
+                end += 1
+            # Of one that stood before the feed began, a motion detector has seen nothing.
+            if times[end - 1] - times[start] >= STOP_S and times[start] > 0:
+                yield ("anywhere", "stop", None, vehicle), times[start] + STOP_S
+        start = end
+
+
+def track(frames, roads, rules, settings):
+    """The points, and the events as `spaam alerts` finds them on a live feed."""
+    tracker, watches, parts, events, done = Tracker(settings, roads), Watches(rules), [], [], 0
+    for taken, frame in enumerate([*frames, None], 1):
+        segments = tracker.push(frame) if frame is not None else tracker.finish()
+        times = tuple(each.time for each in frames[done : taken - tracker.buffered_frames])
+        done, closed = done + len(times), "end" if frame is None else None
+        events += watches.add(SegmentBatch("", False, segments, closed, 0, 0, None, times))
+        parts.append(segments.points)
+    return Points.concatenate(parts).by_track(), events
+
+
+def score(points, events, truth, owners):
+    """For each group: how many events are right, how many were found, and how many are true."""
+    unmatched, right = defaultdict(list), Counter()
+    for key, time in truth:
+        unmatched[key].append(time)
+    for event in events:
+        own = points[points.track_id == event.track_id]
+        after = int(np.searchsorted(own.time, event.time - (event.duration_s or 0)))
+        around = own[max(0, after - 1) : after + 1]
+        for detection in zip(around.frame.tolist(), around.detection_id.tolist(), strict=True):
+            times = unmatched[event.rule, event.kind, event.direction, owners.get(detection)]
+            if near := [time for time in times if abs(time - event.time) <= (5 if event.kind == "stop" else 3)]:
+                times.remove(near[0])
+                right[GROUPS[event.kind]] += 1
+                break
+    found, true = Counter(GROUPS[e.kind] for e in events), Counter(GROUPS[key[1]] for key, _ in truth)
+    return {group: (right[group], found[group], true[group]) for group in TARGETS}
+
+
+def run(name, frames, roads, owners, paths, seed, settings):
+    paths = {vehicle: np.array(path) for vehicle, path in paths.items() if len(path) > 1}
+    shapes = draw(paths, np.random.default_rng(seed))
+    features = [{"properties": {"name": k}, "geometry": shape.__geo_interface__} for k, shape in shapes.items()]
+    rules = parse_rules([*features, {"properties": {"name": "anywhere", "stop_s": STOP_S}, "geometry": None}])
+    truth = [each for vehicle, path in paths.items() for each in true_events(vehicle, path, shapes)]
+    points, events = track(frames, roads, rules, settings)
+    scores, passed = score(points, events, truth, owners), True
+    for group, (right, found, true) in scores.items():
+        print(f"| {name} | {group} | {true:,} | {right / found:.3f} | {right / true:.3f} | {found / true - 1:+.1%} |")
+        passed &= right / max(found, true) >= TARGETS[group]
+    from_file = find_events(points, rules)
+    differing = {event.id for event in events} ^ {event.id for event in from_file}
+    print(f"{name}: {len(differing)} of {len(events):,} events differ between the feed and its file", file=sys.stderr)
+    return passed and abs(scores["lines"][1] / scores["lines"][2] - 1) <= MAX_COUNT_ERROR
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("scenes", nargs="*", type=Path)
+    parser.add_argument("--seed", type=int, default=0)
+    options, settings = parser.parse_args(), TrackerSettings()
+    print("| Scene | Events | True ones | Precision | Recall | Count |")
+    scenes = {"simulator": simulated(options.seed)} | {each.name: recorded(each) for each in options.scenes}
+    return not all([run(name, *scene, options.seed, settings) for name, scene in scenes.items()])
+
+
+if __name__ == "__main__":
+    sys.exit(main())
