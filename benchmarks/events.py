@@ -11,6 +11,7 @@ within 3 s, or 5 s for a stop.
 import argparse
 import math
 import sys
+import tempfile
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -18,7 +19,7 @@ import numpy as np
 import shapely
 
 from spaam_core import Points, Tracker, TrackerSettings
-from spaam_core.formats import read_detections, read_tracks
+from spaam_core.formats import read_detections, read_tracks, write_tracks
 from spaam_core.simulation import simulate
 from spaam_stream import SegmentBatch
 from spaam_stream.alerts import find_events, parse_rules
@@ -92,8 +93,7 @@ def true_events(vehicle, path, shapes):
         if math.dist(places[start], places[end]) < times[end] - times[start]:  # under 1 m/s
             while end < len(path) and math.dist(places[start], places[end]) <= 5:
                 end += 1
-            # Of one that stood before the feed began, a motion detector has seen nothing.
-            if times[end - 1] - times[start] >= STOP_S and times[start] > 0:
+            if times[end - 1] - times[start] >= STOP_S:
                 yield ("anywhere", "stop", None, vehicle), times[start] + STOP_S
         start = end
 
@@ -140,8 +140,9 @@ def run(name, frames, roads, owners, paths, seed, settings):
     for group, (right, found, true) in scores.items():
         print(f"| {name} | {group} | {true:,} | {right / found:.3f} | {right / true:.3f} | {found / true - 1:+.1%} |")
         passed &= right / max(found, true) >= TARGETS[group]
-    from_file = find_events(points, rules)
-    differing = {event.id for event in events} ^ {event.id for event in from_file}
+    with tempfile.TemporaryDirectory() as folder:
+        write_tracks(Path(folder, "tracks.csv"), points)
+        differing = set(events) ^ set(find_events(read_tracks(Path(folder, "tracks.csv")).points, rules))
     print(f"{name}: {len(differing)} of {len(events):,} events differ between the feed and its file", file=sys.stderr)
     return passed and abs(scores["lines"][1] / scores["lines"][2] - 1) <= MAX_COUNT_ERROR
 

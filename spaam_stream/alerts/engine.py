@@ -19,6 +19,7 @@ from spaam_stream.alerts.boundaries import Boundaries
 from spaam_stream.alerts.clock import Clock
 from spaam_stream.alerts.counts import GRACE_S, Tally
 from spaam_stream.alerts.rules import Rule
+from spaam_stream.alerts.sight import Sight
 from spaam_stream.alerts.visits import Findings, Visits
 from spaam_stream.messages.events import Event, Kind
 from spaam_stream.places.plane import Plane
@@ -53,6 +54,7 @@ class Watch:
         self.boundaries = Boundaries(self.rules, plane)
         self.vehicles = np.zeros(0, fleet.VEHICLE)
         self.visits = Visits(self.boundaries)
+        self.sight = Sight()
         self.labels = {"": 0}
         self.tallies = {r.count_s: Tally(r.count_s) for r in self.rules if "count" in r.events}
         self._classes_checked = False
@@ -114,6 +116,9 @@ class Watch:
         rows = rows[later]
         before = self.vehicles.take(rows)
         after = fleet.seen_again(before, sightings.compress(known).compress(later), time - clock.blind_s)
+        self.sight.learn(before, after)
+        for each in (new, after):
+            each["waits"] &= self.sight.loses_standing
         # First what happened while they were unseen, then their steps, then what their new points prove.
         self.vehicles["waits"][rows] |= fleet.stood_between(before, after)
         yield from self._told(self._due())

@@ -9,6 +9,7 @@ from spaam_stream.alerts.clock import Clock
 from spaam_stream.alerts.counts import Tally
 from spaam_stream.alerts.engine import Watch
 from spaam_stream.alerts.rules import Rule
+from spaam_stream.alerts.sight import Sight
 from spaam_stream.alerts.vehicles import VEHICLE
 from spaam_stream.alerts.visits import VISIT
 from spaam_stream.kafka.state.manifest import STATE_VERSION, decode_state, encode_state
@@ -21,6 +22,7 @@ class _Saved(msgspec.Struct):
     version: int
     plane: Plane
     clock: Clock
+    sight: Sight
     run: int
     rules: list[tuple[str, int]]
     vehicles: bytes
@@ -38,6 +40,7 @@ def save(watch: Watch) -> bytes:
             STATE_VERSION,
             watch.plane,
             watch.clock,
+            watch.sight,
             watch.run,
             [rule.identity for rule in watch.rules],
             vehicles.tobytes(),
@@ -53,6 +56,7 @@ def resume(data: bytes, feed: str, rules: Iterable[Rule], max_stop_s: float) -> 
     saved = decode_state(data, _Saved)
     watch = Watch(feed, rules, saved.plane, saved.clock, saved.run, max_stop_s)
     watch.vehicles = np.frombuffer(saved.vehicles, VEHICLE).copy()
+    watch.sight = saved.sight
     watch.labels = {name: label for label, name in enumerate(saved.classes)}
     watch.tallies |= {each.length_s: each for each in saved.tallies if each.length_s in watch.tallies}
     numbers = {rule.identity: number for number, rule in enumerate(watch.rules)}

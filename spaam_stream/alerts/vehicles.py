@@ -9,6 +9,8 @@ _STILL_MPS = 1.0
 _STOP_RADIUS_M = 5.0
 # Detectors look for motion, so a vehicle that vanishes at less than this is taken to be waiting there.
 WAITING_MPS = 3.0
+# So is one at less than twice that, if it was slowing down by this much.
+_SLOWING_MPS2 = 1.0
 _BRAKING_MPS2 = 2.0
 # In a shorter gap, a vehicle has no time to stop and start again.
 _WAIT_S = 4.0
@@ -57,6 +59,8 @@ def seen_again(before: Records, sightings: Records, watched: float) -> Records:
         mean_mps = _distance(before["place"], after["place"]) / (after["time"] - before["time"])
         sightings["speed"][unknown] = mean_mps[unknown].round(2)
         after = first_seen(sightings, watched)
+    slowing = before["speed"] - after["speed"] >= _SLOWING_MPS2 * (after["time"] - before["time"])
+    after["waits"] |= slowing & (after["speed"] < 2 * WAITING_MPS)
     stays = before["rests"] | stood_between(before, after)
     stays &= _distance(before["rest_place"], after["place"]) <= _STOP_RADIUS_M
     after["rests"] |= stays

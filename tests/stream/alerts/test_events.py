@@ -97,6 +97,7 @@ def test_a_crossing_after_an_unseen_wait_is_timed_by_the_pulling_away():
         pytest.param(BRAKING + [144, 145] * 40, None, [37], id="waits in sight"),
         pytest.param([*BRAKING, 146, 150, 160], [*range(9), 30, 31, 32], [], id="waits at a light"),
         pytest.param([110, 120, 130], None, [], id="vanishes at speed"),
+        pytest.param([110, 120, 128, 133], None, [33], id="vanishes while it brakes"),
         pytest.param(
             [110, 120, 130, 135, 145], [0, 1, 2, 60, 61], [32], id="vanishes, and turns up close by"
         ),
@@ -117,6 +118,13 @@ def test_a_lone_vehicle_gives_its_stop_with_the_batch_in_which_it_is_due():
         (e.kind, e.time, b.final_time) for b in batches(path(1, BRAKING), range(100)) for e in watches.add(b)
     ]
     assert told == [("stop", 37, 37)]
+
+
+def test_where_standing_vehicles_are_seen_one_that_vanishes_has_not_stopped():
+    parked = [path(10 + k, [500] * 100, 10 * k) for k in range(5)]
+    points = together(path(1, BRAKING, times=range(20, 29)), passer_by(100))
+    assert story(together(points, *parked), ZONE, stop_s=30, events="stop") == []
+    assert story(together(points, parked[0]), ZONE, stop_s=30, events="stop") == [("stop", 57)]
 
 
 def test_a_vehicle_that_creeps_out_of_view_has_not_stopped():
