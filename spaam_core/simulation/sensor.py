@@ -19,7 +19,7 @@ _SPLIT_M = (1.5, 4.0)  # between the two ends of a vehicle
 
 
 class Observation(NamedTuple):
-    """A frame and the truth behind it. With cameras, it holds their detections in turn, duplicates and all."""
+    """A frame and the truth behind it. With cameras, it holds the detections of each in turn."""
 
     frame: Frame
     source: Ints  # the vehicle behind each detection, or -1 for a false one
