@@ -3,8 +3,14 @@
 import os
 import shutil
 import uuid
+from types import MappingProxyType
 
 import pytest
+
+_UNSIGNED_TOKENS = (
+    "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
+    'unsecuredLoginStringClaim_sub="broker";'
+)
 
 
 def pytest_collection_modifyitems(items):
@@ -42,7 +48,21 @@ def kafka(broker_tools):
     """One real broker for the session, at `kafka.bootstrap_servers`. Use `topic_prefix` to keep apart."""
     from spaam_stream.broker import Broker
 
-    with Broker(secure=True) as broker:
+    class Guarded(Broker):
+        """Its secure port heeds ACLs, takes unsigned tokens, and trusts no client's certificate."""
+
+        _overrides = MappingProxyType(
+            {
+                "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+                "allow.everyone.if.no.acl.found": "true",
+                "super.users": "User:ANONYMOUS",
+                "sasl.enabled.mechanisms": "SCRAM-SHA-512,SCRAM-SHA-256,PLAIN,OAUTHBEARER",
+                "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": _UNSIGNED_TOKENS,
+                "listener.name.sasl_ssl.ssl.client.auth": "requested",
+            }
+        )
+
+    with Guarded(secure=True) as broker:
         yield broker
 
 

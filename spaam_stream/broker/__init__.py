@@ -1,4 +1,4 @@
-"""Real single-node Apache Kafka on loopback, for tests, the demo and development."""
+"""Real Apache Kafka on loopback, for tests, the demo and development."""
 
 from spaam_stream.broker.artifacts import BrokerError, missing_tool
 from spaam_stream.broker.process import Broker

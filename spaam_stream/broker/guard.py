@@ -9,6 +9,8 @@ import subprocess
 import sys
 import threading
 
+KILL, FREEZE, THAW = b"!", b"z", b"c"
+
 _SHUTDOWN_S = 20
 
 
@@ -16,8 +18,10 @@ def main() -> int:
     child = subprocess.Popen(sys.argv[1:], stdin=subprocess.DEVNULL)
 
     def end_with_owner() -> None:
-        abruptly = os.read(0, 1) == b"!"
-        child.send_signal(signal.SIGKILL if abruptly else signal.SIGTERM)
+        while (order := os.read(0, 1)) in (FREEZE, THAW):
+            child.send_signal(signal.SIGSTOP if order == FREEZE else signal.SIGCONT)
+        child.send_signal(signal.SIGKILL if order == KILL else signal.SIGTERM)
+        child.send_signal(signal.SIGCONT)
         threading.Event().wait(_SHUTDOWN_S)
         child.kill()
 

@@ -1,51 +1,60 @@
-"""The broker's process."""
+"""A broker, or a cluster of them."""
 
 import secrets
 import shutil
 import socket
-import subprocess
-import sys
 import tempfile
-import time
-from contextlib import suppress
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Self
+from typing import ClassVar, Self
 
-from spaam_stream.broker import guard
-from spaam_stream.broker.artifacts import BrokerError, kafka_jars
-from spaam_stream.broker.properties import (
-    HOST,
-    LOG4J,
-    USERNAME,
-    SecureListener,
-    make_certificate,
-    server_properties,
-)
-from spaam_stream.kafka.connection import Connector, KafkaUnavailableError
+from spaam_stream.broker.artifacts import BrokerError
+from spaam_stream.broker.node import Node, free_port
+from spaam_stream.broker.properties import HOST, USERNAME, SecureListener, server_properties
 from spaam_stream.settings.sections import KafkaSettings
 
-_START_TIMEOUT_S = 180
-# The quick compiler and the plain collector start sooner, and leave the cores to the tracker.
-_JAVA = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+__all__ = ["Broker", "free_port"]
+
+MAX_NODES = 9
 
 
 class Broker:
     """Runs while its `with` block lasts, and never outlives this process.
 
     Port 0 takes a free one. Without `data_dir`, the data is deleted at the end. `secure` adds a second
-    port with SASL over TLS, for `secure_settings`.
+    port with SASL over TLS, for `secure_settings`. Several `nodes` form a cluster, on the ports from `port`.
     """
 
-    def __init__(self, port: int = 0, data_dir: str | Path | None = None, *, secure: bool = False) -> None:
-        self.port = port or free_port()
+    _overrides: ClassVar[Mapping[str, object]] = {}
+
+    def __init__(
+        self, port: int = 0, data_dir: str | Path | None = None, *, secure: bool = False, nodes: int = 1
+    ) -> None:
+        if not 1 <= nodes <= MAX_NODES or (secure and nodes > 1):
+            raise BrokerError(
+                f"nodes is {nodes}; it must be from 1 to {MAX_NODES}, and 1 for a secure broker"
+            )
+        if port + nodes > 2**16:
+            raise BrokerError(
+                f"{nodes} nodes need the ports from {port} to {port + nodes - 1}; choose a lower one"
+            )
+        spare = iter(_free_ports(2 * nodes + 1))
+        ports = [port + k if port else next(spare) for k in range(nodes)]
+        controller_ports = [next(spare) for _ in range(nodes)]
+        self.port = ports[0]
         self._temporary = data_dir is None
         self.data_dir = Path(data_dir or tempfile.mkdtemp(prefix="spaam-kafka-")).absolute()
-        self._secure = SecureListener(free_port(), secrets.token_hex(16)) if secure else None
-        self._guard: subprocess.Popen[bytes] | None = None
+        self._secure = SecureListener(next(spare), secrets.token_hex(16)) if secure else None
+        self.nodes: list[Node] = []
+        for number, own_port in enumerate(ports, 1):
+            folder = self.data_dir if nodes == 1 else self.data_dir / f"node-{number}"
+            properties = server_properties(folder, number, own_port, controller_ports, self._secure)
+            self.nodes.append(Node(number, own_port, folder, properties | dict(self._overrides)))
 
     @property
     def bootstrap_servers(self) -> str:
-        return f"{HOST}:{self.port}"
+        return ",".join(node.address for node in self.nodes)
 
     @property
     def secure_settings(self) -> KafkaSettings:
@@ -73,75 +82,45 @@ class Broker:
             shutil.rmtree(self.data_dir, ignore_errors=True)
 
     def start(self) -> None:
-        """Return when the broker takes requests. After `stop`, it starts again with its data."""
-        java = [*_JAVA, "-Dlog4j2.configurationFile=log4j2.properties", "-cp", f"{kafka_jars()}/*"]
-        try:
-            free_port(self.port)
-        except OSError as error:
-            raise BrokerError(
-                f"cannot listen on port {self.port}: {error.strerror}; choose another"
-            ) from None
-        try:
-            self._prepare(java)
-            with open(self.data_dir / "broker.log", "wb") as log:
-                self._guard = subprocess.Popen(
-                    [sys.executable, "-I", guard.__file__, *java, "kafka.Kafka", "server.properties"],
-                    cwd=self.data_dir,
-                    stdin=subprocess.PIPE,
-                    stdout=log,
-                    stderr=log,
-                    start_new_session=True,  # Ctrl-C is for the owner, whose clients must leave first.
-                )
-        except OSError as error:
-            raise BrokerError(f"cannot keep Kafka's data in {self.data_dir}: {error.strerror}") from None
-        self._wait_until_ready()
+        """Return when every node takes requests. After `stop`, they start again with their data."""
+        cluster_id = self._cluster_id()
+        with ThreadPoolExecutor(len(self.nodes)) as pool:
+            list(pool.map(lambda node: node.prepare(cluster_id, self._secure), self.nodes))
+        for node in self.nodes:
+            node.launch()
+        for node in self.nodes:
+            node.wait_until_ready(self.check, len(self.nodes))
 
     def stop(self, *, abruptly: bool = False) -> None:
-        if self._guard is not None:
-            self._guard.communicate(b"!" if abruptly else b"")
-            self._guard = None
+        # Together, since the last would wait in vain for a quorum to hand its partitions to.
+        with ThreadPoolExecutor(len(self.nodes)) as pool:
+            list(pool.map(lambda node: node.stop(abruptly=abruptly), self.nodes))
 
     def check(self) -> None:
-        """Raise, with the end of its log, if the broker has ended by itself."""
-        if self._guard is not None and self._guard.poll() is not None:
-            log = self.data_dir / "broker.log"
-            lines = [line for line in log.read_text(errors="replace").splitlines() if line[:1] != "\t"]
-            raise BrokerError(f"Kafka has stopped. The end of {log}:\n" + "\n".join(lines[-8:]))
+        """Raise, with the end of its log, if a node has ended by itself."""
+        for node in self.nodes:
+            node.check()
 
-    def _prepare(self, java: list[str]) -> None:
-        folder = self.data_dir
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "log4j2.properties").write_text(LOG4J)
-        (folder / "server.properties").write_text(
-            server_properties(folder, self.port, free_port(), self._secure)
-        )
-        if (folder / "data" / "meta.properties").exists():
-            return
-        command = [*java, "kafka.tools.StorageTool", "format", "-c", "server.properties"]
-        command += ["-t", secrets.token_hex(11)]
-        if self._secure:
-            make_certificate(folder, self._secure.password)
-            for bits in (256, 512):
-                user = f"SCRAM-SHA-{bits}=[name={USERNAME},password={self._secure.password}]"
-                command += ["--add-scram", user]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-        if done.returncode:
-            raise BrokerError(f"Kafka could not format {folder}:\n{(done.stdout + done.stderr)[:2000]}")
-
-    def _wait_until_ready(self) -> None:
-        connector = Connector(KafkaSettings(bootstrap_servers=self.bootstrap_servers, connect_timeout_s=2))
-        deadline = time.monotonic() + _START_TIMEOUT_S
-        while time.monotonic() < deadline:
-            self.check()
-            with suppress(OSError, KafkaUnavailableError):
-                socket.create_connection((HOST, self.port), timeout=1).close()
-                connector.admin().close()
-                return
-            time.sleep(0.1)
-        raise BrokerError(f"Kafka did not start in {_START_TIMEOUT_S} s; see {self.data_dir / 'broker.log'}")
+    def _cluster_id(self) -> str:
+        """That of the data, which must be of as many nodes."""
+        found = [
+            *self.data_dir.glob("data/meta.properties"),
+            *self.data_dir.glob("node-*/data/meta.properties"),
+        ]
+        if not found:
+            return secrets.token_hex(11)
+        if {path.parents[1] for path in found} != {node.folder for node in self.nodes}:
+            raise BrokerError(
+                f"{self.data_dir} holds the data of {len(found)} node(s), not {len(self.nodes)}; "
+                f"give --nodes {len(found)}, or another folder"
+            )
+        return found[0].read_text().partition("cluster.id=")[2].partition("\n")[0]
 
 
-def free_port(port: int = 0) -> int:
-    """This port if it is free, or any free one."""
-    with socket.create_server((HOST, port)) as server:
-        return server.getsockname()[1]
+def _free_ports(count: int) -> list[int]:
+    """Held together, so that they differ."""
+    servers = [socket.create_server((HOST, 0)) for _ in range(count)]
+    ports = [server.getsockname()[1] for server in servers]
+    for server in servers:
+        server.close()
+    return ports

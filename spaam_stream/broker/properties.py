@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,23 +26,32 @@ class SecureListener(NamedTuple):
     password: str
 
 
-def server_properties(folder: Path, port: int, controller_port: int, secure: SecureListener | None) -> str:
+def server_properties(
+    folder: Path, node: int, port: int, controller_ports: list[int], secure: SecureListener | None
+) -> dict[str, object]:
+    nodes = len(controller_ports)
+    replicas = min(nodes, 3)
+    in_sync = max(replicas - 1, 1)
     listeners = f"PLAINTEXT://{HOST}:{port}" + (f",SASL_SSL://{HOST}:{secure.port}" if secure else "")
     properties: dict[str, object] = {
         "process.roles": "broker,controller",
-        "node.id": 1,
+        "node.id": node,
         # A static quorum is not stored with the data, so the controller's port may differ at each start.
-        "controller.quorum.voters": f"1@{HOST}:{controller_port}",
+        "controller.quorum.voters": ",".join(
+            f"{n}@{HOST}:{own}" for n, own in enumerate(controller_ports, 1)
+        ),
         "controller.listener.names": "CONTROLLER",
-        "listeners": f"{listeners},CONTROLLER://{HOST}:{controller_port}",
+        "listeners": f"{listeners},CONTROLLER://{HOST}:{controller_ports[node - 1]}",
         "advertised.listeners": listeners,
         "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT",
         "log.dirs": folder / "data",
-        "offsets.topic.replication.factor": 1,
-        "offsets.topic.num.partitions": 1,
-        "transaction.state.log.replication.factor": 1,
-        "transaction.state.log.min.isr": 1,
-        "transaction.state.log.num.partitions": 1,
+        "default.replication.factor": replicas,
+        "min.insync.replicas": in_sync,
+        "offsets.topic.replication.factor": replicas,
+        "offsets.topic.num.partitions": nodes,
+        "transaction.state.log.replication.factor": replicas,
+        "transaction.state.log.min.isr": in_sync,
+        "transaction.state.log.num.partitions": nodes,
         "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
         "group.initial.rebalance.delay.ms": 0,
         "group.min.session.timeout.ms": 1000,
@@ -65,6 +75,10 @@ def server_properties(folder: Path, port: int, controller_port: int, secure: Sec
             "ssl.keystore.location": folder / "broker.p12",
             "ssl.keystore.password": secure.password,
         }
+    return properties
+
+
+def properties_text(properties: Mapping[str, object]) -> str:
     return "".join(f"{key}={_escaped(str(value))}\n" for key, value in properties.items())
 
 

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn
 
@@ -22,6 +23,7 @@ def run_instance(config: Config, make: Callable[[], "Instance"]) -> NoReturn:
     # Kafka's threads give up the interpreter at every socket call, and by default wait 5 ms to get it back.
     sys.setswitchinterval(0.001)
     instance, status = make(), 0
+    threading.excepthook = instance.note_death
     try:
         instance.run(stop)
     except SpaamError as error:

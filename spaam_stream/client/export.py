@@ -6,9 +6,9 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Self
+from itertools import chain
+from typing import Any, Self
 
-import msgspec
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import TopicAuthorizationFailedError
 
@@ -16,13 +16,16 @@ from spaam_core import InputError
 from spaam_core.data.arrays import Arrays
 from spaam_core.data.attributes import concatenated
 from spaam_stream.kafka.connection import Connector, explained
-from spaam_stream.kafka.decompression import limit_this_thread
+from spaam_stream.kafka.reading import follow, partitions_of, stretch
+from spaam_stream.kafka.workarounds import limit_this_thread
+from spaam_stream.messages.frames import Refusal, open_envelope, refusing_the_unforeseen
 from spaam_stream.messages.output import decode_segments
 from spaam_stream.messages.results import SegmentBatch
-from spaam_stream.messages.topics import home_partition
+from spaam_stream.messages.topics import origin_of
 
 _POLL_MS = 200
 _TOPIC_WAIT_S = 0.5
+_STALL_S = 60.0
 _HINT_AFTER_S = 30.0  # A live feed's first segments come after its lag.
 
 log = logging.getLogger(__name__)
@@ -73,11 +76,6 @@ class LatestRun:
         return map(decode_segments, self._file)
 
 
-class _Head(msgspec.Struct):
-    feed: str
-    frame: msgspec.Raw = msgspec.Raw()
-
-
 class _Input:
     """The frames topic as it was when the export began."""
 
@@ -87,26 +85,35 @@ class _Input:
         topic = connector.topics.frames
         try:
             with connector.consumer() as consumer:
-                partitions = [TopicPartition(topic, n) for n in consumer.partitions_for_topic(topic)]
-                self._ends = consumer.end_offsets(partitions)
+                self._ends = consumer.end_offsets(partitions_of(topic, consumer.count_partitions(topic)))
         except TopicAuthorizationFailedError:
             log.warning("without the right to read %s, a run that has no segments yet is not seen", topic)
 
     def has_frames(self, after: SegmentBatch, before_offset: float = math.inf) -> bool:
-        partition = TopicPartition(self._connector.topics.frames, after.input_partition)
-        end = min(self._ends.get(partition, 0), before_offset)
-        if after.input_offset + 1 >= end:
+        """Whether frames came after those the batch covers. Without `before_offset`, in any partition."""
+        own = TopicPartition(self._connector.topics.frames, after.input_partition)
+        if after.input_offset >= self._ends.get(own, 0):
             return False
         with self._consumer() as consumer:
-            consumer.assign([partition])
-            if after.input_offset < consumer.beginning_offsets([partition])[partition]:
+            if after.input_offset < consumer.beginning_offsets([own])[own]:
                 return before_offset < math.inf  # They are gone; a later run is the likelier reading.
-            consumer.seek(partition, after.input_offset + 1)
-            while consumer.position(partition) < end:
-                for record in consumer.poll(_POLL_MS).get(partition, ()):
-                    if record.offset < end and self._is_frame(record.value):
-                        return True
-        return False
+            end = int(min(self._ends[own], before_offset))
+            records = stretch(consumer, own, after.input_offset, end, _STALL_S)
+            last = next(records, None)
+            if any(map(self._is_frame, records)):
+                return True
+            return last is not None and before_offset == math.inf and self._has_strays(consumer, last)
+
+    def _has_strays(self, consumer: KafkaConsumer, last: Any) -> bool:
+        """Frames that came later, to other partitions. Only their time relates them to the last one read."""
+        since_ms = origin_of(last)[1] + 1
+        others = {each: since_ms for each in self._ends if each.partition != last.partition}
+        return any(
+            self._is_frame(record) and origin_of(record)[1] >= since_ms
+            for each, first in consumer.offsets_for_times(others).items()
+            if first is not None
+            for record in stretch(consumer, each, first.offset, self._ends[each], _STALL_S)
+        )
 
     @contextmanager
     def _consumer(self) -> Iterator[KafkaConsumer]:
@@ -118,12 +125,14 @@ class _Input:
         finally:
             limit_this_thread(None)
 
-    def _is_frame(self, value: bytes | None) -> bool:
+    def _is_frame(self, record: Any) -> bool:
+        """As the service would read it."""
         try:
-            head = msgspec.json.decode(value or b"", type=_Head)
-        except (ValueError, RecursionError):
+            with refusing_the_unforeseen():
+                envelope = open_envelope(record.value, self._connector.settings.max_message_bytes, 10**7)
+        except Refusal:
             return False
-        return head.feed == self._feed and len(head.frame) > 0
+        return envelope.feed == self._feed and envelope.body is not None
 
 
 def collect(connector: Connector, feed: str, run: LatestRun, until: str, timeout_s: float | None) -> None:
@@ -186,15 +195,15 @@ def _values(
             return
         check_patience()
         time.sleep(_TOPIC_WAIT_S)
-    partition = TopicPartition(topic, home_partition(feed, count))
     with connector.consumer(max_poll_records=1) as consumer:
-        consumer.assign([partition])
-        end = consumer.end_offsets([partition])[partition]
+        ends = consumer.end_offsets(partitions_of(topic, count))
         while True:
-            for record in consumer.poll(_POLL_MS).get(partition, ()):
+            follow(consumer, topic)
+            for record in chain(*consumer.poll(_POLL_MS).values()):
                 if record.key == feed.encode() and record.value:
                     yield record.value
                     heard_at, hint_at = time.monotonic(), math.inf
-            if (consumer.position(partition, _POLL_MS) or 0) >= end:
+            ends = {each: end for each, end in ends.items() if (consumer.position(each, _POLL_MS) or 0) < end}
+            if not ends:
                 yield None
             check_patience()

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, Self
 
-from kafka import OffsetAndMetadata, TopicPartition
+from kafka import OffsetAndMetadata
 
 from spaam_core.data.tracks import Points
 from spaam_stream.kafka.connection import Connector, explained
+from spaam_stream.kafka.reading import follow
 from spaam_stream.messages.events import Event, decode_event
 from spaam_stream.messages.output import decode_provisional, decode_segments
 from spaam_stream.messages.results import Positions, Segment, SegmentBatch, Track
-from spaam_stream.messages.topics import home_partition
 from spaam_stream.messages.types import DeadLetter, decode_message
 from spaam_stream.settings.config import load_config
 from spaam_stream.settings.sections import KafkaSettings
@@ -151,15 +151,14 @@ class Client:
         patience = float("inf") if timeout_s is None else timeout_s
         key = None if feed is None else feed.encode()
         deadline = time.monotonic() + patience
-        while not (count := self._connector.partition_count(topic)):
+        while not self._connector.partition_count(topic):
             start = "earliest"  # All that a topic made from now on will hold is new.
             if self._closed.wait(_TOPIC_WAIT_S) or time.monotonic() > deadline:
                 return
-        numbers = range(count) if feed is None else [home_partition(feed, count)]
         with explained(), self._connector.consumer(group_id=group, auto_offset_reset=start) as consumer:
-            consumer.assign([TopicPartition(topic, number) for number in numbers])
             deadline = time.monotonic() + patience
             while not self._closed.is_set() and time.monotonic() < deadline:
+                follow(consumer, topic)
                 for partition, records in consumer.poll(_POLL_S * 1000).items():
                     for record in records:
                         if record.value is not None and key in (None, record.key):

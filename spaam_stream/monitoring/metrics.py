@@ -137,6 +137,7 @@ class Metrics(InstanceMetrics):
             "rejected_detections_total", "Detections left out of their frames.", "reason", Flaw
         )
         self.events = self._counter_by("feed_events_total", "What happened to feeds.", "event", Event)
+        self.relayed = add(Counter, "relayed_messages_total", "Messages passed on to their feed's partition.")
         self.provisional_lost = add(Counter, "provisional_lost_total", "Provisional messages not delivered.")
 
     def record_work(self, feed: str, work: Work) -> None:

@@ -51,7 +51,7 @@ class Service(Instance):
         self._context = Context(self, self.metrics, self._maps, provisional)
 
     def worker(self, partition: int) -> Partition:
-        return Partition(partition, self.partition_count, self._context)
+        return Partition(partition, self._context)
 
 
 def tracking_role(prefix: str) -> Role:

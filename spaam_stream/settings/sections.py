@@ -10,6 +10,8 @@ from spaam_core.data.errors import SettingsError
 
 _KINDS = {int: (int, "a whole number"), float: ((int, float), "a number"), str: (str, "text")}
 _ADDRESS = re.compile(r"\s*(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?\s*")
+# A secret is sent there, so plain HTTP will do on loopback only.
+_SAFE_URL = re.compile(r"(https://[\w.-]+|http://(localhost|127\.0\.0\.1))(:\d{1,5})?(/[!-~]*)?", re.ASCII)
 
 
 def _setting(
@@ -40,6 +42,11 @@ def _check(settings: Any) -> None:
         raise SettingsError(f"{name} is {shown}; it must be {allowed}")
 
 
+def _check_name(setting: str, name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", name):
+        raise SettingsError(f"{setting} is {name!r}; it must be 1 to 200 letters, digits, '.', '_' or '-'")
+
+
 @dataclass(frozen=True, kw_only=True)
 class KafkaSettings:
     """How to reach Kafka, and the topics there."""
@@ -47,20 +54,27 @@ class KafkaSettings:
     bootstrap_servers: str = _setting("localhost:9092", "Brokers, as host:port with commas between.")
     topic_prefix: str = _setting("spaam", "Begins each topic's name, and names the consumer group.")
     partitions: int = _setting(4, "Partitions of a topic that is created.", within=(1, 500))
-    replication_factor: int = _setting(0, "Of a topic that is created; 0 is the broker's.", within=(0, 100))
+    replication_factor: int = _setting(
+        0, "Of a topic that is created; 0 is the broker's, raised to 3 if it can be.", within=(0, 100)
+    )
     max_message_bytes: int = _setting(
         32 * 2**20, "The largest frame message, uncompressed.", within=(2**20, 2**26)
     )
     connect_timeout_s: float = _setting(10.0, "How long one attempt to connect lasts.", within=(0.1, 600))
+    client_id: str = _setting("spaam", "Names this program in the brokers' logs and quotas.")
     security_protocol: str = _setting(
         "PLAINTEXT", "TLS, SASL, both or neither.", among=("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
     )
     sasl_mechanism: str = _setting(
-        "SCRAM-SHA-512", "How to log in.", among=("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN")
+        "SCRAM-SHA-512", "How to log in.", among=("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN", "OAUTHBEARER")
     )
     sasl_username: str = _setting("", "The SASL user.")
     sasl_password: str = _secret()
     sasl_password_file: str = _setting("", "A file with the password, or set SPAAM_SASL_PASSWORD.")
+    sasl_oauth_token_url: str = _setting(
+        "", "Where OAUTHBEARER gets tokens; without it, the password is one."
+    )
+    sasl_oauth_scope: str = _setting("", "The scope to ask for there.")
     ssl_ca_file: str = _setting("", "PEM certificates to trust, in place of the system's.")
     ssl_cert_file: str = _setting("", "A PEM client certificate.")
     ssl_key_file: str = _setting("", "Its key, unless the certificate's file holds it.")
@@ -74,16 +88,20 @@ class KafkaSettings:
             if not address or not 0 < int(address["port"] or 1) < 2**16:
                 shown = repr(server.rpartition("@")[2])  # What stands before an @ may be a password.
                 raise SettingsError(f"bootstrap_servers holds {shown}; it must be host:port, with no more")
-        if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", self.topic_prefix):
-            raise SettingsError(
-                f"topic_prefix is {self.topic_prefix!r}; it must be 1 to 200 letters, digits, '.', '_' or '-'"
-            )
+        _check_name("topic_prefix", self.topic_prefix)
+        _check_name("client_id", self.client_id)
         self._check_security()
 
     def _check_security(self) -> None:
         protocol = self.security_protocol
         has_password = self.sasl_password or self.sasl_password_file
-        if protocol.startswith("SASL") and not (self.sasl_username and has_password):
+        is_oauth = protocol.startswith("SASL") and self.sasl_mechanism == "OAUTHBEARER"
+        has_user = self.sasl_username or (is_oauth and not self.sasl_oauth_token_url)
+        if self.sasl_oauth_token_url and not is_oauth:
+            raise SettingsError("sasl_oauth_token_url is set; use SASL_SSL, with sasl_mechanism OAUTHBEARER")
+        if self.sasl_oauth_token_url and not _SAFE_URL.fullmatch(self.sasl_oauth_token_url):
+            raise SettingsError("sasl_oauth_token_url must begin with https://, and hold no user or password")
+        if protocol.startswith("SASL") and not (has_user and has_password):
             raise SettingsError(
                 f"security_protocol {protocol} needs sasl_username, "
                 "and SPAAM_SASL_PASSWORD or sasl_password_file"
@@ -126,6 +144,7 @@ class ServiceSettings:
     session_timeout_s: float = _setting(
         10.0, "An instance silent for so long loses its feeds.", within=(1, 300)
     )
+    instance_id: str = _setting("", "A name of its own, under which a restarted instance keeps its feeds.")
     commit_timeout_s: float = _setting(30.0, "A longer transaction is given up.", within=(1, 600))
     bad_snapshot: str = _setting(
         "refuse", "What to do with a snapshot that cannot be resumed.", among=("refuse", "discard")
@@ -137,3 +156,5 @@ class ServiceSettings:
 
     def __post_init__(self) -> None:
         _check(self)
+        if self.instance_id:
+            _check_name("instance_id", self.instance_id)

@@ -162,6 +162,11 @@ class Site:
         wait_for(lambda: len(self.values(self.topics.dead_letters)) >= count, "dead letters", WAIT_S)
         return sorted(map(json.loads, self.values(self.topics.dead_letters)), key=lambda x: x["offset"])
 
+    def grow(self, topic, partitions):
+        with self.connector.admin() as admin:
+            admin.create_partitions({topic: partitions})
+        wait_for(lambda: len(self.producer.partitions_for(topic)) == partitions, "the partitions", WAIT_S)
+
     def feed_at_home_in(self, partition):
         names = (f"feed{k}" for k in range(100))
         return next(name for name in names if home_partition(name, self.settings.partitions) == partition)

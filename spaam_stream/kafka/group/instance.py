@@ -9,9 +9,10 @@ from functools import partial
 
 from kafka.errors import KafkaError
 
-from spaam_core.data.errors import SettingsError
+from spaam_stream.kafka import provisioning
 from spaam_stream.kafka.background import in_background
-from spaam_stream.kafka.connection import Connector, KafkaUnavailableError
+from spaam_stream.kafka.connection import Connector
+from spaam_stream.kafka.failures import KafkaUnavailableError, explain, explained, is_denial
 from spaam_stream.kafka.group.membership import Membership
 from spaam_stream.kafka.group.owner import FINISH_S, Owner, Worker, back_off
 from spaam_stream.kafka.group.watch import BrokerWatch
@@ -37,7 +38,7 @@ class Instance(ABC):
         self.partition_count = 0
         self._owners: dict[int, Owner] = {}
         self._obstacle: str | None = f"connecting to the Kafka broker at {config.kafka.bootstrap_servers}"
-        self._turned_at = time.monotonic()
+        self._turned_at, self._death = time.monotonic(), ""
         metrics.ready.set_function(lambda: self.why_not_ready() is None)
         self._endpoints = Endpoints(config.service, metrics, self.why_not_alive, self.why_not_ready)
         self.metrics_port = self._endpoints.port
@@ -52,21 +53,30 @@ class Instance(ABC):
     def open(self, stack: ExitStack) -> None:  # noqa: B027
         """Once the role's topics exist, open what all workers share. It is tried until it succeeds."""
 
+    def note_death(self, death: threading.ExceptHookArgs) -> None:
+        """For `threading.excepthook`. Threads recover from what they foresee, so only a restart helps now."""
+        name = death.thread.name if death.thread else "?"
+        self._death = f"the thread {name} has died of {death.exc_type.__name__}"
+        log.error("a thread has died", extra={"cause": self._death}, exc_info=death.exc_value)
+
     def why_not_alive(self) -> str | None:
+        if self._death:
+            return self._death
         patience_s = _STUCK_S + 5 * self.config.kafka.connect_timeout_s
         return "the main loop is stuck" if time.monotonic() - self._turned_at > patience_s else None
 
     def why_not_ready(self) -> str | None:
         owners = dict(self._owners)
-        if self._obstacle:
-            return self._obstacle
+        if self._death or self._obstacle:
+            return self._death or self._obstacle
         if self.watch.latest is None:
-            return f"the Kafka broker at {self.config.kafka.bootstrap_servers} does not answer; retrying"
+            silence = f"the Kafka broker at {self.config.kafka.bootstrap_servers} does not answer; retrying"
+            return _after(silence, self.watch.trouble)
         if not self.membership.settled or owners.keys() != self.membership.assigned:
-            return "joining the consumer group"
+            return _after("joining the consumer group", self.membership.trouble)
         for number, owner in owners.items():
             if not owner.worker.restored:
-                return f"restoring partition {number}" + (f" after {owner.trouble}" if owner.trouble else "")
+                return _after(f"restoring partition {number}", owner.trouble)
         return None
 
     def run(self, stop: threading.Event) -> None:
@@ -88,16 +98,17 @@ class Instance(ABC):
                     if self._serve(stop):
                         waits = back_off()
                 except (KafkaUnavailableError, KafkaError) as error:
-                    self._obstacle = f"the Kafka broker is not available; retrying: {error}"
-                    log.error("Kafka is not available; retrying", extra={"cause": str(error)})
+                    state = "denies access" if is_denial(error) else "is not available"
+                    self._obstacle = f"the Kafka broker {state}; retrying: {explain(error)}"
+                    log.error(f"Kafka {state}; retrying", extra={"cause": explain(error)})
                 stop.wait(next(waits))
         log.info("stopped")
 
     def _connect(self, stack: ExitStack) -> bool:
         self.connector.create_topics(*self.role.topics)
-        self.partition_count = self.connector.partition_count(self.role.input)
-        if self.role.state:
-            self._check_partitions(self.partition_count, self.connector.partition_count(self.role.state))
+        with explained(), self.connector.admin() as admin:
+            provisioning.check(admin, self.role)
+        self._widen(self.connector.partition_count(self.role.input))
         with ExitStack() as opened:
             self.open(opened)
             self.watch.start(self.partition_count)
@@ -105,12 +116,11 @@ class Instance(ABC):
             stack.push(opened.pop_all())
         return True
 
-    def _check_partitions(self, inputs: int, states: int) -> None:
-        if inputs != states:
-            raise SettingsError(
-                f"{self.role.input} has {inputs} partitions, but {self.role.state} has {states}. Feeds would "
-                "be parted from their state; to change the number of partitions, use a new topic_prefix"
-            )
+    def _widen(self, partitions: int) -> None:
+        if partitions > self.partition_count:
+            with explained(), self.connector.admin() as admin:
+                provisioning.widen_state(admin, self.role, partitions)
+            self.partition_count = partitions
 
     def _serve(self, stop: threading.Event) -> bool:
         """One membership of the group. Says whether it ever settled."""
@@ -120,7 +130,9 @@ class Instance(ABC):
             self._obstacle = None
             while not stop.is_set() and membership.poll():
                 self._turned_at, settled = time.monotonic(), settled or membership.settled
-                self._hold(membership.assigned)
+                if sample := self.watch.latest:
+                    self._widen(len(sample.ends))
+                self._hold(frozenset(n for n in membership.assigned if n < self.partition_count))
                 self.metrics.sweep()
             if stop.is_set():
                 self._finish()
@@ -135,7 +147,6 @@ class Instance(ABC):
         for number in self._owners.keys() - assigned:
             self._owners.pop(number).release(commit=False)
         for number in assigned - self._owners.keys():
-            self._check_partitions(max(number + 1, self.partition_count), self.partition_count)
             self._owners[number] = Owner(number, partial(self.worker, number), self.membership)
         self.metrics.partitions.set(len(assigned))
         for owner in self._owners.values():
@@ -151,3 +162,7 @@ class Instance(ABC):
             owner.thread.join(0.3)
             while owner.thread.is_alive() and time.monotonic() < deadline and self.membership.poll():
                 pass
+
+
+def _after(state: str, trouble: str) -> str:
+    return f"{state} after {trouble}" if trouble else state

@@ -8,11 +8,14 @@ import time
 from collections.abc import Collection
 from contextlib import suppress
 
-from kafka import ConsumerGroupMetadata, ConsumerRebalanceListener, KafkaConsumer, TopicPartition
+from kafka import ConsumerGroupMetadata, ConsumerRebalanceListener, TopicPartition
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
-from kafka.errors import KafkaError
+from kafka.errors import FencedInstanceIdError, KafkaError
 
+from spaam_core.data.errors import SettingsError
 from spaam_stream.kafka.connection import Connector
+from spaam_stream.kafka.failures import explain
+from spaam_stream.kafka.workarounds import Consumer
 from spaam_stream.messages.topics import Role
 from spaam_stream.monitoring.metrics import InstanceMetrics
 from spaam_stream.settings.sections import ServiceSettings
@@ -35,9 +38,11 @@ class Membership(ConsumerRebalanceListener):
     ) -> None:
         self.assigned: frozenset[int] = frozenset()
         self.settled = False
+        self.trouble = ""
+        self._instance_id = settings.instance_id or None
         self._connector, self._role, self._metrics = connector, role, metrics
         self._session_s = settings.session_timeout_s
-        self._consumer: KafkaConsumer | None = None
+        self._consumer: Consumer | None = None
         self._polled_at = -float("inf")
 
     @property
@@ -53,13 +58,14 @@ class Membership(ConsumerRebalanceListener):
     def join(self) -> None:
         self._consumer = self._connector.consumer(
             group_id=self._role.group,
+            group_instance_id=self._instance_id,
             session_timeout_ms=int(self._session_s * 1000),
             heartbeat_interval_ms=int(min(_HEARTBEAT * self._session_s, 1) * 1000),
             partition_assignment_strategy=[StickyPartitionAssignor],
         )
         self._consumer.subscribe([self._role.input], listener=self)
         # A leader that does not know the partitions yet assigns none, and then rebalances again.
-        self._consumer.partitions_for_topic(self._role.input)
+        self._consumer.count_partitions(self._role.input)
         self._polled_at = time.monotonic()
 
     def poll(self) -> bool:
@@ -68,8 +74,13 @@ class Membership(ConsumerRebalanceListener):
         try:
             # Back to back, since the library discards a join that completes between polls.
             self._consumer.poll(min(_POLL * self._session_s, _MAX_POLL_S) * 1000)
+        except FencedInstanceIdError:
+            raise SettingsError(
+                f"another instance has taken the instance_id {self._instance_id!r}; give each its own"
+            ) from None
         except KafkaError as error:
-            log.error("the consumer group failed; joining again", extra={"cause": str(error)})
+            self.trouble = explain(error)
+            log.error("the consumer group failed; joining again", extra={"cause": self.trouble})
             return False
         if not self.is_fresh:
             log.warning("this instance stood still; dropping its feeds and joining again")
@@ -88,6 +99,7 @@ class Membership(ConsumerRebalanceListener):
         if self._consumer is not None:
             self._consumer.pause(*assigned)
             self.assigned, self.settled = frozenset(each.partition for each in assigned), True
+            self.trouble = ""
             self._metrics.rebalances.inc()
 
     def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:

@@ -8,7 +8,8 @@ from typing import Protocol
 from kafka.errors import KafkaError
 
 from spaam_core.data.errors import SettingsError, SnapshotError
-from spaam_stream.kafka.connection import KafkaUnavailableError
+from spaam_stream.kafka.background import Stopped
+from spaam_stream.kafka.failures import KafkaUnavailableError, explain
 from spaam_stream.kafka.group.membership import Membership
 
 # At shutdown, work that takes longer is left to the next owner.
@@ -72,11 +73,13 @@ class Owner:
                 continue
             try:
                 self.worker.run()
+            except Stopped:
+                pass
             except (SnapshotError, SettingsError) as error:
                 self.refusal = error
                 return
             except Exception as error:
-                self.trouble = f"{type(error).__name__}: {error}"
+                self.trouble = explain(error)
                 if not self._released.is_set():
                     log.error(
                         "restoring the partition after a failure",

@@ -4,6 +4,7 @@ Each transaction writes the snapshots that have changed, in chunks, and last a m
 current snapshot of every feed. So a restore reads the latest manifest and what it points to, and no more.
 """
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import msgspec
@@ -14,7 +15,7 @@ from spaam_core.data.errors import SnapshotError
 STATE_VERSION = 1
 MANIFEST_KEY = b"manifest"
 
-# Each partition has its own range of track ids for feeds that are not at home in it. All stay below 2**53.
+# The first release gave some feeds ids from a multiple of this. They go on from there.
 ID_RANGE = 2**44
 # Beyond so many, the oldest names are forgotten, and a new feed's ids begin above all of theirs.
 _MAX_CLOSED_NAMES = 1000
@@ -33,6 +34,14 @@ class FeedRecord(Struct, frozen=True):
     snapshot: Chunks | None = None
 
 
+class Limits(Struct, frozen=True):
+    """Those by which messages were first judged, from an offset on. Read again, they must fare the same."""
+
+    offset: int
+    max_bytes: int
+    max_detections: int
+
+
 class Manifest(Struct):
     """A message below `next_offset` is done with, unless it belongs to an open feed that says otherwise."""
 
@@ -41,6 +50,8 @@ class Manifest(Struct):
     closed: dict[str, int] = field(default_factory=dict)  # the next track id of each, oldest first
     id_floor: int = 0
     version: int = STATE_VERSION
+    outputs: dict[str, int] = field(default_factory=dict)  # each feed's partition of the output topic
+    limits: list[Limits] = field(default_factory=list)  # oldest first
 
     @property
     def resume_offset(self) -> int:
@@ -55,13 +66,39 @@ class Manifest(Struct):
         ids = [*self.closed.values(), *(record.next_track_id for record in self.open.values())]
         return max([self.id_floor, *(each % ID_RANGE for each in ids)])
 
-    def open_feed(self, name: str, offset: int, id_base: int) -> None:
-        self.open[name] = FeedRecord(offset, offset, self.closed.pop(name, id_base + self.id_floor))
+    def open_feed(self, name: str, offset: int, others: Sequence["Manifest"] = ()) -> None:
+        """It goes on with the ids and the output partition that it last had, here or in `others`."""
+        known = [each for each in (self, *others) if name in each.closed]
+        latest = max(known, key=lambda each: each.closed[name], default=self)
+        # A partition that does not know the name may have forgotten it.
+        floors = [each.id_floor for each in (self, *others) if name not in each.closed]
+        self.open[name] = FeedRecord(offset, offset, max([latest.closed.get(name, 0), *floors]))
+        self.closed.pop(name, None)
+        if name in latest.outputs:
+            self.outputs[name] = latest.outputs[name]
 
     def close_feed(self, name: str) -> None:
         self.closed[name] = self.open.pop(name).next_track_id
         if len(self.closed) > _MAX_CLOSED_NAMES:
-            self.id_floor = max(self.id_floor, self.closed.pop(next(iter(self.closed))) % ID_RANGE)
+            oldest = next(iter(self.closed))
+            self.id_floor = max(self.id_floor, self.closed.pop(oldest) % ID_RANGE)
+            self.outputs.pop(oldest, None)
+
+    def close_feeds(self) -> None:
+        for name in list(self.open):
+            self.close_feed(name)
+
+    def limit_from_now(self, max_bytes: int, max_detections: int) -> None:
+        needed = self.limits_at(self.resume_offset)
+        kept = [each for each in self.limits if each is needed or each.offset > self.resume_offset]
+        self.limits = [each for each in kept if each.offset < self.next_offset]
+        if [(each.max_bytes, each.max_detections) for each in self.limits[-1:]] != [
+            (max_bytes, max_detections)
+        ]:
+            self.limits.append(Limits(self.next_offset, max_bytes, max_detections))
+
+    def limits_at(self, offset: int) -> Limits | None:
+        return next((each for each in reversed(self.limits) if each.offset <= offset), None)
 
 
 class _Versioned(Struct):

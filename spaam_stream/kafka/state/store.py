@@ -1,17 +1,15 @@
 """A partition's state in Kafka: written in transactions, and read back by the next owner."""
 
 import logging
-import time
 import zlib
-from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from kafka import ConsumerGroupMetadata, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 
 from spaam_core.data.errors import SnapshotError
-from spaam_stream.kafka.background import in_background
-from spaam_stream.kafka.connection import Connector, KafkaUnavailableError, discard
+from spaam_stream.kafka.connection import Connector
+from spaam_stream.kafka.reading import stretch
 from spaam_stream.kafka.state.manifest import (
     MANIFEST_KEY,
     Chunks,
@@ -20,6 +18,7 @@ from spaam_stream.kafka.state.manifest import (
     decode_state,
     encode_state,
 )
+from spaam_stream.kafka.workarounds import confirm, discard, within
 from spaam_stream.messages.output import MAX_MESSAGE_BYTES
 from spaam_stream.messages.topics import Role
 from spaam_stream.settings.sections import ServiceSettings
@@ -65,8 +64,7 @@ class Store:
         with self._connector.consumer(isolation_level="read_uncommitted") as consumer:
             end = consumer.end_offsets([self._state], self._timeout_s * 1000)[self._state]
         with self._connector.consumer(fetch_max_wait_ms=20) as consumer:
-            consumer.assign([self._state])
-            manifest = self._latest_manifest(consumer, end)
+            manifest = latest_manifest(consumer, self._state, end, self._timeout_s)
             records = manifest.open if manifest else {}
             return manifest, {
                 name: self._snapshot(consumer, record.snapshot)
@@ -106,56 +104,41 @@ class Store:
         self.send(self._state.topic, MANIFEST_KEY, encode_state(manifest), self._state.partition)
         self._await_sends()
         offset = OffsetAndMetadata(manifest.oldest_offset, str(manifest.id_ceiling), -1)
-        self._watched(partial(self._producer.send_offsets_to_transaction, {self._input: offset}, generation))
-        self._watched(self._producer.commit_transaction)
-
-    def _watched(self, call: Callable[[], None]) -> None:
-        """For calls that may wait for ever once the broker has been down. Their thread is left behind."""
-        try:
-            in_background(call).result(self._timeout_s)
-        except TimeoutError:
-            raise KafkaUnavailableError(f"a commit took over {self._timeout_s:g} s") from None
+        within(
+            self._timeout_s,
+            partial(self._producer.send_offsets_to_transaction, {self._input: offset}, generation),
+        )
+        within(self._timeout_s, self._producer.commit_transaction)
 
     def _await_sends(self) -> None:
-        # After a failed send, `commit_transaction` can return as if all were well.
-        for sent in self._sent:
-            sent.get(self._timeout_s)
+        confirm(self._sent, self._timeout_s)
         self._sent.clear()
 
-    def _latest_manifest(self, consumer: KafkaConsumer, end: int) -> Manifest | None:
-        beginning = consumer.beginning_offsets([self._state], self._timeout_s * 1000)[self._state]
-        look_back = _FIRST_LOOK_BACK
-        while end > beginning:
-            start = max(beginning, end - look_back)
-            found = [
-                r.value for r in self._records(consumer, start, end) if r.key == MANIFEST_KEY and r.value
-            ]
-            if found:
-                try:
-                    return decode_state(found[-1], Manifest)
-                except SnapshotError as error:
-                    raise SnapshotError(
-                        f"cannot read partition {self._state.partition} of {self._state.topic}: {error}"
-                    ) from None
-            end, look_back = start, 4 * look_back
-        return None
-
     def _snapshot(self, consumer: KafkaConsumer, chunks: Chunks) -> bytes | SnapshotError:
-        records = self._records(consumer, chunks.first_offset, chunks.first_offset + chunks.count)
+        records = stretch(
+            consumer, self._state, chunks.first_offset, chunks.first_offset + chunks.count, self._timeout_s
+        )
         data = b"".join(record.value or b"" for record in records)
         return data if zlib.crc32(data) == chunks.checksum else SnapshotError("a part is missing or damaged")
 
-    def _records(self, consumer: KafkaConsumer, start: int, end: int) -> Iterator[Any]:
-        """By position, since transaction markers and aborted records take offsets but are never returned."""
-        consumer.seek(self._state, start)
-        deadline = time.monotonic() + self._timeout_s
-        while (consumer.position(self._state, 1000) or 0) < end:
-            if time.monotonic() > deadline:
-                raise KafkaUnavailableError(f"reading {self._state.topic} stalled")
-            for record in consumer.poll(20).get(self._state, ()):
-                deadline = time.monotonic() + self._timeout_s
-                if record.offset < end:
-                    yield record
+
+def latest_manifest(
+    consumer: KafkaConsumer, state: TopicPartition, end: int, timeout_s: float
+) -> Manifest | None:
+    beginning = consumer.beginning_offsets([state], timeout_s * 1000)[state] if end else 0
+    look_back = _FIRST_LOOK_BACK
+    while end > beginning:
+        start = max(beginning, end - look_back)
+        records = stretch(consumer, state, start, end, timeout_s)
+        if found := [record.value for record in records if record.key == MANIFEST_KEY and record.value]:
+            try:
+                return decode_state(found[-1], Manifest)
+            except SnapshotError as error:
+                raise SnapshotError(
+                    f"cannot read partition {state.partition} of {state.topic}: {error}"
+                ) from None
+        end, look_back = start, 4 * look_back
+    return None
 
 
 def unusable_snapshot(feed: str, error: SnapshotError, settings: ServiceSettings) -> None:

@@ -11,9 +11,16 @@ from kafka.errors import KafkaError
 
 from spaam_stream.kafka.decompression import raise_if_refused
 from spaam_stream.kafka.group.instance import Instance
+from spaam_stream.kafka.state.manifest import Limits
 from spaam_stream.messages.frames import open_envelope, refusing_the_unforeseen
 from spaam_stream.monitoring.metrics import Metrics
 from spaam_stream.service.feeds.feed import Maps, Message, Setup
+from spaam_stream.settings.config import SETTINGS
+
+# For a message that was once accepted. A limit that has been lowered since must not cost it its place.
+HIGHEST_LIMITS = Limits(
+    0, *(SETTINGS[name].metadata["within"][1] for name in ("max_message_bytes", "max_detections"))
+)
 
 
 class FeedCount:
@@ -39,17 +46,18 @@ class Context:
         self.config, self.role, self.connector = instance.config, instance.role, instance.connector
         self.metrics, self.membership, self.watch = metrics, instance.membership, instance.watch
         self.maps, self.provisional = maps, provisional
+        self.instance = instance
+        self.too_large_to_relay: set[tuple[int, int]] = set()  # partitions and offsets
         self.feeds = FeedCount(self.config.service.max_feeds)
 
     def setup(self, feed: str) -> Setup:
         own = self.config.feed(feed)
         return Setup(own.tracker, self.maps[own.roads] if own.roads else None)
 
-    def open(self, record: Any) -> Message:
+    def open(self, record: Any, limits: Limits) -> Message:
         raise_if_refused(record.value)
-        limits = self.config.kafka.max_message_bytes, self.config.service.max_detections
         with refusing_the_unforeseen():
-            return Message(record.value, open_envelope(record.value, *limits))
+            return Message(record.value, open_envelope(record.value, limits.max_bytes, limits.max_detections))
 
     def send_provisional(self, feed: str, values: list[bytes], stamp_s: float) -> None:
         """No transaction fences these, so an instance that may have lost its feeds must hold them back."""

@@ -12,17 +12,17 @@ from kafka import TopicPartition
 
 from spaam_core import SnapshotError
 from spaam_stream.kafka.background import Stopped
-from spaam_stream.kafka.decompression import limit_this_thread
+from spaam_stream.kafka.connection import ENVELOPE_BYTES
 from spaam_stream.kafka.rereader import Rereader
 from spaam_stream.kafka.state.manifest import FeedRecord, decode_state
 from spaam_stream.kafka.state.store import unusable_snapshot
-from spaam_stream.messages.frames import Refusal
+from spaam_stream.kafka.workarounds import limit_this_thread
 from spaam_stream.messages.types import Closure
 from spaam_stream.service.feeds.effort import EffortControl
 from spaam_stream.service.feeds.feed import Feed, FeedSnapshot, Message
 from spaam_stream.service.feeds.ordering import Entry
 from spaam_stream.service.partitions.checkpoint import Checkpoint
-from spaam_stream.service.partitions.context import Context
+from spaam_stream.service.partitions.context import HIGHEST_LIMITS, Context
 
 # Beyond this, a queued frame is only noted, and read again in its turn. So the partition's reader never
 # waits for a feed that is behind, and the other feeds there do not either.
@@ -126,17 +126,14 @@ class Lane:
         record = self._rereader.read(entry.offset)
         if record is None or zlib.crc32(record.value or b"") != entry.checksum:
             return None
-        try:
-            return self._context.open(record)
-        except Refusal:  # The limits have been lowered since it was first read.
-            return None
+        return self._context.open(record, HIGHEST_LIMITS)
 
     def send_provisional(self, values: list[bytes], entry: Entry) -> None:
         if not self._stopped.is_set():
             self._context.send_provisional(self.name, values, entry.stamp_s)
 
     def _run(self, snapshot: bytes | SnapshotError | None) -> None:
-        limit_this_thread(self._context.connector.max_batch_bytes)
+        limit_this_thread(HIGHEST_LIMITS.max_bytes + ENVELOPE_BYTES)
         try:
             if snapshot is not None:
                 self._resume(snapshot)

@@ -4,44 +4,40 @@ import logging
 import math
 import threading
 import time
-import zlib
-from contextlib import ExitStack
-from typing import Any
+from contextlib import ExitStack, suppress
 
 from kafka import KafkaConsumer, TopicPartition
 from msgspec.structs import replace
 
 from spaam_core import SnapshotError
-from spaam_stream.kafka.decompression import limit_this_thread
+from spaam_stream.kafka.background import Stopped
 from spaam_stream.kafka.group.owner import FINISH_S
 from spaam_stream.kafka.group.watch import Sample
-from spaam_stream.kafka.state.manifest import ID_RANGE, Manifest
+from spaam_stream.kafka.state.manifest import Manifest
 from spaam_stream.kafka.state.store import Store
-from spaam_stream.messages.frames import Refusal
-from spaam_stream.messages.topics import home_partition
-from spaam_stream.service.feeds.feed import Message, Rejection
-from spaam_stream.service.feeds.ordering import Entry
-from spaam_stream.service.partitions.checkpoint import dead_letter
+from spaam_stream.kafka.workarounds import limit_this_thread
 from spaam_stream.service.partitions.committer import Committer
 from spaam_stream.service.partitions.context import Context
-from spaam_stream.service.partitions.lane import Job, Lane
+from spaam_stream.service.partitions.lane import Job
+from spaam_stream.service.partitions.router import Router
 
 _POLL_S = 0.2
 # The reader waits beyond these. A queued frame without its message takes about 300 bytes.
 _MAX_QUEUED_JOBS = 200_000
 _MAX_QUEUED_LETTERS = 100
+_MAX_RELAYED_BYTES = 16 * 2**20
 
 log = logging.getLogger(__name__)
 
 
 class Partition:
-    def __init__(self, number: int, count: int, context: Context) -> None:
+    def __init__(self, number: int, context: Context) -> None:
         self.restored = False
         self._source = TopicPartition(context.connector.topics.frames, number)
-        self._count, self._context, self._settings = count, context, context.config.service
+        self._context, self._settings = context, context.config.service
         self._error: BaseException | None = None
         self._stopped, self._finishing = threading.Event(), False
-        self._position = self._reread_until = self._live_from = 0
+        self._position = 0
         self._awaited: Sample | None = None
         self._all_read_at = -math.inf
 
@@ -77,10 +73,11 @@ class Partition:
             self._committer = Committer(store, manifest, context, self._fail)
             stack.callback(context.metrics.lag.remove, str(self._source.partition))
             stack.callback(self._drop_feeds)
+            self._router = Router(self._source, context, consumer, self._committer, self._stopped)
             self._resume_feeds(snapshots, replaced)
-            limit_this_thread(connector.max_batch_bytes)
             while not self._stopped.is_set() and not self._finishing:
-                self._read(consumer)
+                with suppress(Stopped):
+                    self._read(consumer)
                 if self._error is not None:
                     raise self._error
             if not self._stopped.is_set():
@@ -89,10 +86,10 @@ class Partition:
     def _fit_to_input(self, consumer: KafkaConsumer, manifest: Manifest | None) -> tuple[Manifest, bool]:
         """Seek to where the manifest goes on. Also says whether the topic is no longer the one it knew."""
         beginning = consumer.beginning_offsets([self._source])[self._source]
-        self._live_from = consumer.end_offsets([self._source])[self._source]
+        end = consumer.end_offsets([self._source])[self._source]
         manifest = manifest or Manifest(beginning)
         where = {"partition": self._source.partition}
-        replaced = manifest.next_offset > self._live_from
+        replaced = manifest.next_offset > end
         if replaced:
             log.error(
                 "the frames topic was replaced or cut; ending all tracks and reading it anew", extra=where
@@ -105,28 +102,20 @@ class Partition:
         for name, record in manifest.open.items():
             if replaced or record.next_offset < beginning:
                 manifest.open[name] = replace(record, next_offset=beginning, oldest_offset=beginning)
-        self._position, self._reread_until = manifest.resume_offset, manifest.next_offset
+        self._position = manifest.resume_offset
         consumer.seek(self._source, self._position)
         return manifest, replaced
 
     def _resume_feeds(self, snapshots: dict[str, bytes | SnapshotError], replaced: bool) -> None:
         with self._committer.changed:
             for name in self._committer.manifest.open:
-                lane = self._start_lane(name, snapshots.pop(name, None))
+                lane = self._router.start_lane(name, snapshots.pop(name, None))
                 self._context.metrics.last_frame.labels(name).set_to_current_time()
                 if replaced:
                     lane.post(Job(None, "restart", lane.posted_offset, time.monotonic()))
         self.restored = True
         feeds = len(self._committer.lanes)
         log.info("partition restored", extra={"partition": self._source.partition, "feeds": feeds})
-
-    def _start_lane(self, name: str, snapshot: bytes | SnapshotError | None = None) -> Lane:
-        committer = self._committer
-        record = committer.manifest.open[name]
-        lane = Lane(name, record, self._source, self._context, committer.hand_over, self._fail)
-        committer.lanes[name] = lane
-        lane.start(snapshot)
-        return lane
 
     def _read(self, consumer: KafkaConsumer) -> None:
         committer = self._committer
@@ -136,74 +125,21 @@ class Partition:
         if (
             queued > _MAX_QUEUED_JOBS
             or len(committer.letters) > _MAX_QUEUED_LETTERS
+            or sum(len(each.value) for each in list(committer.relayed)) > _MAX_RELAYED_BYTES
             # Closed feeds are retired only after the rereading, so waiting for them before would never end.
             or (committer.reread_done and sum(lane.closing for lane in lanes) > self._settings.max_feeds)
         ):
             self._stopped.wait(0.01)
         else:
+            limit_this_thread(self._router.max_batch_bytes(self._position))
             for record in consumer.poll(_POLL_S * 1000).get(self._source, ()):
-                self._route(record)
+                self._router.route(record)
             self._position = consumer.position(self._source, 0) or self._position
-            committer.reread_done = self._position >= self._reread_until
+            committer.reread_done = self._position >= self._router.reread_until
         if sample := self._context.watch.latest:
             unread = max(0, sample.ends[self._source.partition] - self._position)
             self._context.metrics.lag.labels(str(self._source.partition)).set(unread + queued)
             self._close_idle_feeds(sample)
-
-    def _route(self, record: Any) -> None:
-        committer, is_new = self._committer, record.offset >= self._reread_until
-        outcome: Message | Refusal
-        try:
-            with self._context.metrics.timing("decode"):
-                outcome = self._context.open(record)
-        except Refusal as refusal:
-            outcome = refusal
-        checksum = zlib.crc32(record.value or b"")
-        with committer.changed, self._context.feeds.lock:
-            if self._stopped.is_set():
-                return
-            try:
-                if isinstance(outcome, Refusal):
-                    raise outcome
-                if lane := self._lane_for(outcome.envelope.feed, record, is_new):
-                    self._post_message(lane, record, outcome, checksum)
-            except Refusal as refusal:
-                if is_new:
-                    committer.letters.append(
-                        dead_letter(Rejection(refusal, record.offset, record.value), self._source)
-                    )
-                    committer.changed.notify_all()
-            committer.manifest.next_offset = max(committer.manifest.next_offset, record.offset + 1)
-
-    def _lane_for(self, name: str, record: Any, is_new: bool) -> Lane | None:
-        """None for a message that was dealt with before the restore."""
-        if record.key is None and self._count > 1:
-            detail = "without a key, a feed's frames are scattered over partitions; key them by feed name"
-            raise Refusal("no_key", detail, name)
-        lane = self._committer.lanes.get(name)
-        if lane is not None or not is_new:
-            return lane if lane and record.offset >= lane.posted_offset else None
-        if not self._context.feeds.has_room():
-            detail = (
-                f"this instance has {self._settings.max_feeds} open feeds; raise max_feeds or add another"
-            )
-            raise Refusal("too_many_feeds", detail, name)
-        # Producers differ in how they choose a partition, and its ids are all that a partition knows.
-        at_home = home_partition(name, self._count) == self._source.partition
-        id_base = 0 if at_home else (self._source.partition + 1) * ID_RANGE
-        self._committer.manifest.open_feed(name, record.offset, id_base)
-        return self._start_lane(name)
-
-    def _post_message(self, lane: Lane, record: Any, message: Message, checksum: int) -> None:
-        envelope, now, entry = message.envelope, time.monotonic(), None
-        if envelope.body is not None:
-            entry = Entry.of(envelope, record.offset, checksum, record.timestamp / 1000)
-            self._context.metrics.last_frame.labels(lane.name).set_to_current_time()
-        if envelope.end:
-            self._context.metrics.last_frame.remove(lane.name)
-        if record.offset >= self._live_from:
-            lane.live_at = now
-        lane.post(Job(entry, "end" if envelope.end else None, record.offset + 1, now), message)
 
     def _close_idle_feeds(self, sample: Sample) -> None:
         """Silence counts only over time in which Kafka was up, and of which every message has been read."""

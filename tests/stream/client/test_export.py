@@ -55,3 +55,14 @@ def test_a_name_that_nothing_comes_for_gets_one_hint(site, caplog, monkeypatch):
     with LatestRun() as run, pytest.raises(InputError, match="has not ended"):
         collect(site.connector, "nort", run, "end", 1)
     assert caplog.text.count("check its name") == 1
+
+
+@pytest.mark.parametrize("spoil", [lambda v: b"\xef\xbb\xbf" + v, lambda v: v[:-1] + b', "roll": NaN}'])
+def test_a_later_run_is_seen_in_any_form_that_the_service_reads(site, spoil):
+    site.drive(range(6), end=True)
+    running = site.serve()
+    site.batches()
+    running.stop()
+    site.send(*(spoil(json.dumps(message(number)).encode()) for number in range(50, 56)), encode_end("north"))
+    with LatestRun() as run, pytest.raises(InputError, match="has not ended"):
+        collect(site.connector, "north", run, "end", 1)

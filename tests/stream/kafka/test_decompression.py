@@ -8,7 +8,8 @@ import pytest
 from kafka.record.default_records import DefaultRecordBatch
 from kafka.record.memory_records import MemoryRecords, MemoryRecordsBuilder
 
-from spaam_stream.kafka.decompression import limit_this_thread, raise_if_refused
+from spaam_stream.kafka.decompression import raise_if_refused
+from spaam_stream.kafka.workarounds import limit_this_thread
 from spaam_stream.messages.frames import Refusal
 
 VALUES = [b"a" * 5000, b"b" * 5000]

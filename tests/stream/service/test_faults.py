@@ -1,4 +1,4 @@
-"""Real processes and a broker of their own, which fail."""
+"""A broker of their own, which may be stopped. test_cluster.py has three."""
 
 import threading
 import time
@@ -20,14 +20,8 @@ def broker(broker_tools):
         yield broker
 
 
-def test_nothing_is_lost_or_repeated_through_every_kind_of_fault(broker):
-    result = faults.run(broker, faults.FAULTS, feeds=4, vehicles=80)
-    assert result.violations == {}
-    assert len(result.idf1) == 4 and result.passed, result
-
-
 def test_without_transactions_the_checker_fails(broker):
-    result = faults.run(broker, ["kill_in_commit"], feeds=4, vehicles=30, transactions=False)
+    result = faults.run(broker, ["kill_in_commit"], transactions=False)
     assert result.violations["segment repeated"] and not result.passed
 
 

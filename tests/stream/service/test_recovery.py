@@ -8,7 +8,7 @@ from kafka import TopicPartition
 
 from benchmarks.faults_check import violations
 from benchmarks.rig import wait_for
-from spaam_core import SettingsError, Tracker
+from spaam_core import Tracker
 from spaam_stream.kafka.group.membership import Membership
 from spaam_stream.kafka.rereader import Rereader
 from spaam_stream.kafka.state.manifest import MANIFEST_KEY, Manifest, encode_state
@@ -161,7 +161,7 @@ def test_a_restore_gets_past_more_ended_feeds_than_the_limit(site):
     *_, last = site.send(*map(message, range(20)))
     manifest = Manifest(last + 1)
     for name in (*feeds, "north"):
-        manifest.open_feed(name, 0, 0)
+        manifest.open_feed(name, 0)
     site.producer.send(site.topics.state, encode_state(manifest), MANIFEST_KEY).get(WAIT_S)
     site.send(encode_end("north"))
     site.serve(max_feeds=2)
@@ -170,10 +170,41 @@ def test_a_restore_gets_past_more_ended_feeds_than_the_limit(site):
         assert_whole_tracks(points_of(site.batches(feed)), range(4))
 
 
-def test_added_partitions_are_refused(site):
-    with site.connector.admin() as admin:
-        admin.create_partitions({site.topics.frames: 2})
-    wait_for(lambda: site.connector.partition_count(site.topics.frames) == 2)
-    running = site.serve()
-    running.thread.join(WAIT_S)
-    assert isinstance(running.error, SettingsError) and "has 2 partitions" in str(running.error)
+@pytest.mark.parametrize("limit", [{"max_message_bytes": 2**20}, {"max_detections": CARS - 1}])
+def test_a_limit_that_is_lowered_costs_no_frame_that_was_being_tracked(site, limit):
+    site.send(*(message(number, padding="p" * 2**20) for number in range(8)))
+    first = site.serve()
+    first.wait_for_metric("spaam_frames_total", 8)
+    first.stop()
+    site.send(message(8, padding="p" * 2**20), encode_end("north"))
+    second = site.serve(**limit)
+    assert_whole_tracks(points_of(site.batches()), range(8))
+    assert [letter["offset"] for letter in site.dead_letters(1)] == [8]
+    assert second.scrape()("spaam_expired_messages_total") == 0
+
+
+def test_messages_that_are_read_again_fare_as_they_did_at_first(site):
+    """The last owner had taken all but the fourth under a higher limit, and crashed before it tracked any."""
+    sizes = [2**20] * 3 + [2**22] + [2**20] * 3
+    *_, last = site.send(*(message(n, padding="p" * size) for n, size in enumerate(sizes)))
+    manifest = Manifest()
+    manifest.limit_from_now(2**21, 1000)
+    manifest.open_feed("north", 0)
+    manifest.next_offset = last + 1
+    site.producer.send(site.topics.state, encode_state(manifest), MANIFEST_KEY).get(WAIT_S)
+    site.send(encode_end("north"))
+    site.serve(max_message_bytes=2**20)
+    assert_whole_tracks(points_of(site.batches()), [0, 1, 2, 4, 5, 6])
+
+
+def test_a_feed_that_reopens_at_once_counts_against_the_limit(site, monkeypatch):
+    go_on, finish = threading.Event(), Tracker.finish
+    running = site.serve(max_feeds=1).wait_until_ready()
+    monkeypatch.setattr(Tracker, "finish", lambda tracker: go_on.wait(WAIT_S) and finish(tracker))
+    site.drive(range(4), end=True)
+    site.drive(range(2), "south")
+    site.drive(range(2))
+    letters = site.dead_letters(2)
+    go_on.set()
+    assert [(letter["feed"], letter["reason"]) for letter in letters] == [("north", "too_many_feeds")] * 2
+    wait_for(lambda: running.scrape()("spaam_open_feeds") == 1, "the first to close", WAIT_S)

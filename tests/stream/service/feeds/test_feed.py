@@ -351,7 +351,7 @@ def test_state_that_cannot_be_read_says_why(data, cause):
 def test_ids_are_not_reused_after_a_name_is_forgotten():
     manifest = Manifest(closed={"old": 500})
     for number in range(1001):
-        manifest.open_feed(f"feed{number}", number, 0)
+        manifest.open_feed(f"feed{number}", number)
         manifest.close_feed(f"feed{number}")
-    manifest.open_feed("old", 2000, 0)
+    manifest.open_feed("old", 2000)
     assert (len(manifest.closed), manifest.open["old"].next_track_id) == (1000, 500)
