@@ -20,8 +20,12 @@ _MAX_ROUNDED_STEP_S = 4.0
 _FRAMES_LOOKED_AT = 40
 # A vehicle's places in one second are no farther apart than this, and no two vehicles as close as that.
 _MAX_STRIDE_M, _CROWDED_M = 25.0, 1.5
-# Where frames were merged, a lone vehicle's string of places has two ends, and one leads on.
-_LEADING_SHARE, _MIN_LEADING = 0.15, 6
+_NEIGHBOURS, _MAX_MISS_M = 6, 1.5
+# The share of detections that lead on into the next second was at most 0.035 in real scenes of one frame a
+# second, and at least 0.08 where two frames were merged.
+_LEADING_SHARE, _MIN_LEADING = 0.06, 6
+# At a little over one frame a second, only some seconds hold two, and so twice the detections of the next.
+_DOUBLED_SHARE, _MIN_DOUBLED = 0.12, 3
 
 
 class Complaint(NamedTuple):
@@ -70,8 +74,15 @@ def merged_frames(times: Floats, frames: Iterable[Frame], lonlat: bool) -> str |
     for now, after in pairwise(seen):
         if after.time - now.time == 1:
             counts += _strings(plane.to_metres(now.positions), plane.to_metres(after.positions))
-    total, crowded, ends, leading = counts
-    if 2 * crowded > total or (leading >= _MIN_LEADING and leading >= _LEADING_SHARE * ends):
+    total, crowded, accompanied, leading = counts
+    sizes = np.array([len(frame) for frame in seen])
+    ratios = np.array([sizes[1:-1] / sizes[:-2], sizes[1:-1] / sizes[2:]])
+    doubled = ((np.abs(ratios - 2) < 0.3).all(axis=0) & (sizes[1:-1] > 4)).sum()
+    if (
+        2 * crowded > total
+        or leading >= max(_MIN_LEADING, _LEADING_SHARE * accompanied)
+        or doubled >= max(_MIN_DOUBLED, _DOUBLED_SHARE * len(sizes))
+    ):
         return (
             "times are whole seconds, and vehicles appear more than once in each. The times seem to be "
             "rounded, which merges frames and shatters tracks"
@@ -80,23 +91,22 @@ def merged_frames(times: Floats, frames: Iterable[Frame], lonlat: bool) -> str |
 
 
 def _strings(now_m: Floats, after_m: Floats) -> tuple[int, int, int, int]:
-    """Counts detections: all, those in a heap, those that end a string, and those whose string goes on.
+    """Counts detections: all, those in a heap, those with a neighbour, and those that lead on.
 
-    It goes on if the step from its nearest neighbour, taken twice more, lands on detections of the next
-    second.
+    One leads on if the step from a neighbour, taken twice more, lands on detections of the next second.
     """
     from scipy.spatial import cKDTree
 
     now, after = cKDTree(now_m), cKDTree(after_m)
-    apart_m, nearest = now.query(now_m, 3)
-    before = now_m[nearest[:, 1]]
-    reach_m = np.minimum(0.4 * apart_m[:, 1], 2.0)
-    ends = (apart_m[:, 1] < _MAX_STRIDE_M) & (now.query(2 * now_m - before)[0] > reach_m)
-    miss_m, first = after.query(2 * now_m - before)
-    goes_on = (miss_m < reach_m) & (after.query(after_m[first] + (after_m[first] - before) / 2)[0] < reach_m)
-    # Evenly spaced cars that each move up one place leave the earlier places filled.
-    goes_on &= after.query(now_m)[0] > reach_m
-    return len(now_m), int((apart_m[:, 2] < _CROWDED_M).sum()), int(ends.sum()), int((ends & goes_on).sum())
+    apart_m, nearest = now.query(now_m, _NEIGHBOURS + 1, distance_upper_bound=_MAX_STRIDE_M)
+    row, rank = np.nonzero(np.isfinite(apart_m[:, 1:]))
+    last, before = now_m[row], now_m[nearest[row, rank + 1]]
+    reach_m = np.minimum(0.4 * apart_m[row, rank + 1], _MAX_MISS_M)
+    miss_m, first = after.query(2 * last - before)
+    goes_on = (miss_m < reach_m) & (after.query(1.5 * after_m[first] - before / 2)[0] < reach_m)
+    # Evenly spaced cars that each move up one place would fill the earlier places too.
+    goes_on &= (now.query(2 * last - before)[0] > reach_m) & (after.query(last)[0] > reach_m)
+    return len(now_m), int((apart_m[:, 2] < _CROWDED_M).sum()), len(set(row)), len(set(row[goes_on]))
 
 
 def _slope(numbers: Ints, times: Floats) -> float:

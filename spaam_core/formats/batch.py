@@ -109,8 +109,8 @@ class Batch:
     def ids(self, role: str) -> pa.Array:
         """Text in which one id has one spelling: `12.0` is `12`, and accents are composed."""
         column = self.texts(role)
-        if pc.any(pc.ends_with(column, ".0")).as_py():
-            column = pc.replace_substring_regex(column, r"^(-?\d+)\.0$", r"\1")
+        if any(pc.any(pc.ends_with(column, f"{mark}0")).as_py() for mark in ".,"[: 1 + self.decimal_comma]):
+            column = pc.replace_substring_regex(column, r"^(-?\d+)[.,]0$", r"\1")
         if pc.all(pc.string_is_ascii(column)).as_py() is False:
             column = pa.array([unicodedata.normalize("NFC", cell) for cell in column.to_pylist()])
         return column

@@ -23,7 +23,7 @@ class Boxes(NamedTuple):
 
     @classmethod
     def around(cls, centre: Floats, size: Floats) -> "Boxes":
-        return cls(np.round(centre - size / 2, _DECIMALS), size)
+        return cls(np.round(centre - size / 2, _DECIMALS), np.round(size, _DECIMALS))
 
     @property
     def centre(self) -> Floats:

@@ -81,10 +81,10 @@ def _likely_columns(seen: Glimpse) -> str:
     values = seen.values
     first = "frame" if are_whole(values[:, 0]) else "time"
     has_id = seen.width > 3 and are_whole(values[:, 1])
-    if seen.width >= 5 and are_corners(values[:, 1:5]):
-        names = [first, "x1", "y1", "x2", "y2"]
-    elif seen.width >= 6 and are_corners(values[:, 2:6]):
+    if seen.width >= 6 and are_corners(values[:, 2:6]):
         names = [first, "_", "x1", "y1", "x2", "y2"]
+    elif seen.width >= 5 and are_corners(values[:, 1:5]):
+        names = [first, "x1", "y1", "x2", "y2"]
     else:
         names = [first, *["_"] * has_id, "x", "y"]
         if seen.width >= len(names) + 2 and mostly((values[:, len(names) : len(names) + 2] > 1).all(axis=1)):

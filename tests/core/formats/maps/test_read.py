@@ -62,6 +62,10 @@ def joined(roads, first, second):
         ({"junction": "roundabout", "maxspeed": "DE:urban"}, True, 1, 1, math.nan),
         ({"highway": "motorway", "maxspeed": "none"}, True, 1, 2, math.nan),
         ({"highway": "motorway", "oneway": "no", "lanes": "-1"}, False, 1, 2, math.nan),
+        ({"highway": "motorway_link", "maxspeed": "50;30 mph"}, False, 1, 2, 50 / 3.6),
+        ({"oneway:motor_vehicle": "-1", "maxspeed": "40;30 mph"}, True, 2, 1, 13.4112),
+        ({"oneway": "yes", "oneway:vehicle": "-1", "oneway:motorcar": "no"}, False, 1, 2, math.nan),
+        ({"oneway": "yes", "oneway:bicycle": "no"}, True, 1, 1, math.nan),
         ({"lanes:forward": "2", "lanes:backward": "1", "maxspeed:forward": "72"}, False, 1, 3, 20),
     ],
 )
@@ -82,6 +86,11 @@ def test_tags_mean_the_same_in_osm_and_geojson(read, tags, oneway, first_node, l
         ({"highway": "service", "area": "yes"}, False),
         ({"highway": "service", "motor_vehicle": "no"}, False),
         ({"highway": "service", "access": "no", "bus": "yes"}, True),
+        ({"highway": "service", "motorcar": "no", "motor_vehicle": "yes"}, True),
+        ({"highway": "service", "motorcar": "yes", "motor_vehicle": "no"}, True),
+        ({"highway": "service", "motor_vehicle": "no", "vehicle": "yes"}, False),
+        ({"highway": "service", "vehicle": "no", "goods": "delivery"}, True),
+        ({"highway": "service", "access": "no", "psv": "yes", "bus": "no", "taxi": "no"}, False),
         ({"highway": "service", "access": "private"}, True),
     ],
 )

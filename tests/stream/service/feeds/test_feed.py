@@ -1,7 +1,5 @@
 """Feeds as they really arrive, without Kafka."""
 
-import json
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,64 +7,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spaam_core import Points, RoadMap, SnapshotError, Tracker, TrackerSettings
+from spaam_core import RoadMap, SnapshotError, Tracker
 from spaam_stream.kafka.state.manifest import Manifest, decode_state, encode_state
-from spaam_stream.messages.frames import open_envelope
-from spaam_stream.monitoring.metrics import Metrics
-from spaam_stream.service.feeds.feed import Feed, FeedSnapshot, Maps, Message, Setup
+from spaam_stream.service.feeds.feed import FeedSnapshot
 from spaam_stream.service.feeds.ordering import Entry, Reject, Release, Restart, Sequencer
 from spaam_stream.service.feeds.screening import MAX_AT_ONE_SPOT
-from spaam_stream.settings.sections import ServiceSettings
+from tests.stream.service.feeds.bench import Bench
 from tests.stream.support import CARS, LAG_S, assert_same_points, assert_whole_tracks, cars, message, offline
 
 SAMPLES = Path(__file__).with_name("samples")
-
-
-class Bench:
-    """A feed, and a list for its input topic."""
-
-    def __init__(self, roads=None, **limits):
-        self.log, self.provisional, self.metrics = [], [], Metrics()
-        self._setup = Setup(TrackerSettings(lag_s=LAG_S), roads and Maps(roads, roads))
-        self._limits = ServiceSettings(**limits)
-        self.feed = self.new_feed(0)
-
-    def new_feed(self, next_track_id):
-        return Feed("north", self._setup, self._limits, self.metrics, self, next_track_id)
-
-    def load(self, entry):
-        return self.log[entry.offset]
-
-    def send_provisional(self, values, entry):
-        self.provisional.append(entry.number)
-
-    def append(self, each):
-        value = json.dumps(message(each) if isinstance(each, int) else each).encode()
-        envelope = open_envelope(value, 2**25, 200_000)
-        self.log.append(Message(value, envelope))
-        return Entry.of(envelope, len(self.log) - 1, zlib.crc32(value), 0.0)
-
-    def send(self, *messages, end=True):
-        for each in messages:
-            self.feed.receive(self.append(each))
-        if end:
-            self.feed.close("end")
-        return self
-
-    @property
-    def points(self):
-        return Points.concatenate(final.segments.points for final in self.feed.output.finals)
-
-    @property
-    def reasons(self):
-        return [rejection.refusal.reason for rejection in self.feed.output.rejections]
-
-    @property
-    def closings(self):
-        return [final.closed for final in self.feed.output.finals if final.closed]
-
-    def events(self, event):
-        return self.metrics.registry.get_sample_value("spaam_feed_events_total", {"event": event})
 
 
 def in_degrees(number, swapped=False, lon=11.0):

@@ -1,0 +1,125 @@
+"""What a frame message may say of its detections, besides ground positions."""
+
+import json
+
+import numpy as np
+import pyproj
+import pytest
+
+from spaam_core import Frame
+from spaam_stream.messages.detections import read_detections
+from spaam_stream.messages.frames import Refusal, encode_frame, open_envelope
+from tests.stream.support import message, validator
+
+BOXES = [
+    {
+        "x1": 91,
+        "y1": 196,
+        "x2": 109,
+        "y2": 204,
+        "score": 0.9,
+        "class": 2,
+        "feature_0": 1,
+        "plate": "007",
+        "other": 1,
+    },
+    {
+        "x1": 891,
+        "y1": 296,
+        "x2": 909,
+        "y2": 304,
+        "score": None,
+        "class": "bus",
+        "feature_0": 0.5,
+        "plate": None,
+        "other": 2,
+    },
+]
+TO_DEGREES = pyproj.Transformer.from_crs("EPSG:32632", "EPSG:4326", always_xy=True)
+IMAGE = [(0, 0), (1000, 0), (1000, 800), (0, 800)]
+
+
+def degrees(pixels):
+    return [list(TO_DEGREES.transform(684000 + x / 4, 4929000 - y / 4)) for x, y in pixels]
+
+
+def read(content):
+    value = content if isinstance(content, bytes) else json.dumps(content).encode()
+    return read_detections(open_envelope(value, 2**25, 100), 100)
+
+
+def lists(attributes):
+    return {
+        name: [None if value != value else value for value in column.tolist()]
+        for name, column in attributes.items()
+    }
+
+
+def test_boxes_and_attributes_read_the_same_from_rows_columns_and_a_replay():
+    rows = message(0, detections=BOXES, keep=["plate"])
+    columns = rows | {"columns": {name: [box[name] for box in BOXES] for name in BOXES[0]}}
+    del columns["detections"]
+    found = read(rows)
+    replayed = json.loads(
+        encode_frame("north", Frame(0, 0, found.positions, attributes=found.attributes), False)
+    )
+    for form in (rows, columns, replayed):
+        validator("frame").validate(form)
+        assert read(form).positions.tolist() == [[100, 200], [900, 300]]
+        assert lists(read(form).attributes) == {
+            **{"score": [0.9, None], "class": ["2", "bus"], "feature_0": [1, 0.5], "plate": ["007", ""]},
+            **{"width": [18, 18], "height": [8, 8], "left": [91, 891], "top": [196, 296]},
+        }
+
+
+def test_an_optional_value_of_no_use_costs_no_detection():
+    found = read(
+        message(0, detections=[{"x": 1, "y": 2, "score": "high", "class": {"car": 0.9}, "height": 80}])
+    )
+    assert (found.positions.tolist(), found.unread) == ([[1, 2]], ["score", "class"])
+    assert lists(found.attributes) == {"score": [None], "class": [""]}
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        {"homography": [0.25, 0, 684000, 0, -0.25, 4929000, 0, 0, 1], "crs": "EPSG:32632"},
+        {"homography": [np.diag([2, 2, 1]).tolist(), [[1, 0, 8], [0, 1, 0], [0, 0, 1]]]}
+        | {"world_file": [0.125, 0, 0, -0.125, 683999, 4929000], "crs": "EPSG:32632"},
+        {"control_points": [[*pixel, *place] for pixel, place in zip(IMAGE, degrees(IMAGE), strict=True)]},
+        {"corners": degrees(IMAGE)},
+    ],
+    ids=["homography", "steps and world file", "control points", "corners"],
+)
+def test_every_way_to_the_ground_gives_the_same_places_and_footprint(geometry):
+    content = message(0, detections=BOXES, image_size=[1000, 800], **geometry)
+    validator("frame").validate(content)
+    found = read(content)
+    assert found.lonlat
+    np.testing.assert_allclose(found.positions, degrees([(100, 200), (900, 300)]), rtol=0, atol=2e-8)
+    np.testing.assert_allclose(found.geometry.view.footprint, [degrees(IMAGE)], rtol=0, atol=2e-8)
+
+
+@pytest.mark.parametrize("detections", [[], [{"lon": 11.3, "lat": 44.4}]])
+@pytest.mark.parametrize("field", ["footprint", "corners"])
+def test_a_footprint_may_come_alone(field, detections):
+    found = read(message(0, detections=detections, **{field: degrees(IMAGE)}))
+    assert found.geometry.view.footprint.tolist() == [degrees(IMAGE)]
+
+
+@pytest.mark.parametrize(
+    ("fields", "said"),
+    [
+        ({"keep": "plate"}, "keep is 'plate'"),
+        ({"camera": "a", "cameras": 0}, "cameras is 0"),
+        ({"world_file": [1, 0, 0, -1, 0, 0]}, "needs crs"),
+        ({"corners": degrees(IMAGE)}, "need image_size"),
+        ({"corners": degrees(IMAGE), "homography": np.eye(3).tolist()}, "give one"),
+        ({"homography": [np.eye(3).tolist()] * 65}, "65 steps"),
+        ({"homography": [1, 0, 0, 0, 1, 0, 0, 0, None]}, "3x3 numbers"),
+        ({"detections": [{f"feature_{k}": 1 for k in range(257)}]}, "257 features"),
+    ],
+)
+def test_fields_that_cannot_work_are_refused_with_the_cause(fields, said):
+    with pytest.raises(Refusal, match=said):
+        read(message(0, **fields))
