@@ -28,6 +28,11 @@ MEASURES = ("mota", "idf1")
 _MIN_DETECTIONS = (1, 2, 3, 5)
 # Settings are searched on a scene's first frames, as many as hold this many detections.
 _SAMPLE_DETECTIONS = 30_000
+_EXACT_DETECTIONS = 20_000
+REPLICA_NOTE = (
+    "Stone Soup tracks about 1,000 detections a second. Under the conditions, and on scenes of over "
+    f"{_EXACT_DETECTIONS:,} true detections, its figures are those of a faster replica of the same filter."
+)
 
 
 class Peer(NamedTuple):
@@ -81,21 +86,22 @@ def best_scores(folder: Path, cache: Path, settings_from: Path | None = None) ->
     }
 
 
-def best_runs(folder: Path, cache: Path, settings_from: Path | None = None) -> dict[str, dict[str, Run]]:
+def best_runs(
+    folder: Path, cache: Path, settings_from: Path | None = None, exact: bool = False
+) -> dict[str, dict[str, Run]]:
     """Each peer's best run by each measure. `folder` holds detections.csv and truth.csv.
 
     `settings_from` is the scene that this one was made from: its best settings are used, without a search.
-    Stone Soup would take hours over all such scenes, so its replica runs instead, under a name that says so.
+    Unless `exact` is set, Stone Soup's replica runs where REPLICA_NOTE says.
     """
     found = {}
     for name, peer in PEERS.items():
-        track = peer.replica if settings_from else peer.track
-        runs = [
-            run
-            for settings in best_settings(peer, settings_from or folder, cache)
-            for run in _runs(peer, track, settings, folder, cache)
-        ]
-        found[name if track is peer.track else f"{name} replica"] = {m: _best(runs, m) for m in MEASURES}
+        runs = []
+        for settings in best_settings(peer, settings_from or folder, cache):
+            quick = _runs(peer, peer.replica, settings, folder, cache)
+            small = not settings_from and quick[0].scores.true_detections <= _EXACT_DETECTIONS
+            runs += _runs(peer, peer.track, settings, folder, cache) if exact or small else quick
+        found[name] = {measure: _best(runs, measure) for measure in MEASURES}
     return found
 
 
@@ -179,14 +185,17 @@ def main() -> None:
     parser.add_argument("scenes", type=Path, help="the folder that holds the scenes")
     parser.add_argument("--scene", action="append", help="only this scene; may be repeated")
     parser.add_argument("--cache", type=Path, default=Path("build/peers"), help="where results are kept")
+    parser.add_argument("--exact", action="store_true", help="run Stone Soup itself on large scenes too")
     arguments = parser.parse_args()
     print("| Scene | Tracker | Best for | MOTA | IDF1 | Settings |\n" + "| --- " * 6 + "|")
     for scene in arguments.scene or sorted(path.parent.name for path in arguments.scenes.glob("*/truth.csv")):
-        for name, best in best_runs(arguments.scenes / scene, arguments.cache).items():
+        for name, best in best_runs(arguments.scenes / scene, arguments.cache, exact=arguments.exact).items():
             for measure, (settings, least, scores) in best.items():
                 chosen = ", ".join(f"{key}={value}" for key, value in settings.items())
                 figures = f"{measure.upper()} | {scores.mota:.4f} | {scores.idf1:.4f}"
                 print(f"| {scene} | {name} | {figures} | {chosen}, min_detections={least} |", flush=True)
+    if not arguments.exact:
+        print(f"\n{REPLICA_NOTE}")
 
 
 if __name__ == "__main__":
