@@ -16,11 +16,11 @@ from matplotlib.ticker import MaxNLocator
 from threadpoolctl import threadpool_limits
 
 from benchmarks.paper_scenes import Scene
-from spaam_core import Points, Tracker, TrackerSettings
+from spaam_core import TrackerSettings
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.effort import Work
 from spaam_core.data.projection import Projection
-from spaam_core.evaluation import Scores, evaluate
+from spaam_core.evaluation import Scores
 from spaam_core.paper.block import Block
 from spaam_core.paper.methods import Iterative, make_method
 from spaam_core.paper.windows import total_cost
@@ -47,7 +47,6 @@ METHODS = {
     "SPAAM-EM, no guard": replace(OFFLINE, method="spaam-em", paper_split_guard=False),
     "SPAAM-EM, no slack": replace(OFFLINE, method="spaam-em", paper_road_slack_m=0.0),
 }
-DEFAULT = "Default"
 
 
 @dataclass
@@ -78,13 +77,6 @@ def run_paper_method(scene: Scene, network: RoadNetwork, settings: TrackerSettin
     return Result(scene.score(labels), online_s + sum(iteration_s), iteration_s, costs)
 
 
-def run_default(scene: Scene, with_map: bool) -> Result:
-    tracker, started = Tracker(roads=scene.roads if with_map else None), time.process_time()
-    parts = [tracker.push(frame).points for frame in scene.frames] + [tracker.finish().points]
-    seconds = time.process_time() - started
-    return Result(evaluate(scene.truth, Points.concatenate(parts)), seconds)
-
-
 def network_of(scene: Scene, with_map: bool) -> RoadNetwork:
     return build_network(scene.roads if with_map else None, Projection((0.0, 0.0), lonlat=False))
 
@@ -95,7 +87,7 @@ def true_cost(scene: Scene, network: RoadNetwork) -> float:
     return total_cost(Block(graph, network, OFFLINE), OFFLINE.max_window)
 
 
-def run_case(scenes: Path, case: str, with_default: bool) -> dict[str, Result]:
+def run_case(scenes: Path, case: str) -> dict[str, Result]:
     """Every method on one scene. Where it is plotted, SPAAM-- also runs at each window size."""
     print(f"Tracking {case}", flush=True)
     folder, frame_count, with_map = CASES[case]
@@ -105,8 +97,6 @@ def run_case(scenes: Path, case: str, with_default: bool) -> dict[str, Result]:
     start, *_, end = results["SPAAM-EM"].costs
     truth = true_cost(scene, network)
     print(f"Total cost: online {start:.0f}, SPAAM-EM {end:.0f}, true tracks {truth:.0f}", flush=True)
-    if with_default:
-        results[DEFAULT] = run_default(scene, with_map)
     if case in PLOTTED:
         results["SPAAM--"].iteration_seconds[:0] = [
             run_paper_method(scene, network, replace(METHODS["SPAAM--"], max_window=size)).iteration_seconds[
@@ -163,17 +153,13 @@ def main() -> None:
     parser.add_argument("scenes", type=Path, help="the folder that holds the scenes")
     parser.add_argument("--images", type=Path, default=Path("docs/images"), help="where the plots go")
     parser.add_argument("--scene", action="append", choices=CASES, help="only this scene; may be repeated")
-    parser.add_argument("--no-default", action="store_true", help="leave out the default method")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)  # The mixture falls back on the warm-up's random scene.
-    for settings in (*METHODS.values(), *([] if arguments.no_default else [TrackerSettings()])):
+    for settings in METHODS.values():
         warm_up(settings)
     logging.disable(logging.NOTSET)
     with threadpool_limits(1):  # Idle BLAS threads spin, which would count as CPU time.
-        results = {
-            case: run_case(arguments.scenes, case, not arguments.no_default)
-            for case in arguments.scene or CASES
-        }
+        results = {case: run_case(arguments.scenes, case) for case in arguments.scene or CASES}
     print_tables(results)
     if results.keys() & PLOTTED:
         draw_plots(results, arguments.images)

@@ -37,7 +37,10 @@ def held_out(scene: Scene, seeds: int) -> tuple[dict[str, list[Scores]], LinkMod
             (roads, replace(em, paper_model=str(path))),
         )
         scores = {
-            name: [run_paper_method(later, network, replace(settings, seed=n)).scores for n in range(seeds)]
+            name: [
+                run_paper_method(later, network, replace(settings, seed=seed)).scores
+                for seed in range(1 if settings.method == "online" else seeds)
+            ]
             for name, (network, settings) in zip(COLUMNS, setups, strict=True)
         }
     return scores, model
