@@ -22,6 +22,7 @@ class RoadMap:
     max_speed_mps: Floats  # NaN where the map gives none
     lonlat: bool | None  # None where the file does not say, as GeoJSON with small coordinates
     crs: str | None = None  # the projected system that the file names
+    names: tuple[str, ...] = ()  # one for each road, "" where it has none; or none at all
 
     def __len__(self) -> int:
         return len(self.oneway)

@@ -25,6 +25,20 @@ _MOTORWAY_EVERY = 9
 _VERTEX_EVERY_M = 25.0
 # Amplitude and wavelength: streets turn by up to about 15 degrees.
 _BENDS_M = ((45.0, 1700.0), (9.0, 610.0))
+_TREES = (
+    "Alder",
+    "Birch",
+    "Cedar",
+    "Elm",
+    "Hazel",
+    "Larch",
+    "Maple",
+    "Oak",
+    "Pine",
+    "Rowan",
+    "Willow",
+    "Yew",
+)
 
 
 class Road(NamedTuple):
@@ -33,6 +47,7 @@ class Road(NamedTuple):
     oneway: bool
     lanes: int
     max_speed_kmh: int
+    name: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +90,25 @@ class City:
             for street, across in enumerate(self.cuts[1 - axis][1:-1], 1):
                 lanes = lanes_each_way(street)
                 highway = "primary" if lanes > 1 else "residential"
+                name = _street_name(axis, street)
                 for start, stop in pairwise(self.cuts[axis]):
-                    yield Road(_line(axis, start, stop, across), highway, False, 2 * lanes, STREET_KMH[lanes])
+                    line = _line(axis, start, stop, across)
+                    yield Road(line, highway, False, 2 * lanes, STREET_KMH[lanes], name)
         offset = (MEDIAN_M + MOTORWAY_LANES * LANE_WIDTH_M) / 2
-        for y in self.motorways:
+        for number, y in enumerate(self.motorways, 1):
             for sign in (1, -1):
                 start, stop = self.cuts[0][[0, -1]][::sign]
-                yield Road(
-                    _line(0, start, stop, y - sign * offset), "motorway", True, MOTORWAY_LANES, MOTORWAY_KMH
-                )
+                line = _line(0, start, stop, y - sign * offset)
+                yield Road(line, "motorway", True, MOTORWAY_LANES, MOTORWAY_KMH, f"Motorway {number}")
+
+
+def _street_name(axis: int, street: int) -> str:
+    """Streets run east and are named for trees; avenues run north and are numbered."""
+    if axis:
+        ending = "th" if street % 100 in (11, 12, 13) else {1: "st", 2: "nd", 3: "rd"}.get(street % 10, "th")
+        return f"{street}{ending} Avenue"
+    turn, tree = divmod(street - 1, len(_TREES))
+    return f"{_TREES[tree]} Street" + (f" {turn + 1}" if turn else "")
 
 
 def lanes_each_way(street: int) -> int:

@@ -61,6 +61,7 @@ class Scene:
             {
                 "type": "Feature",
                 "properties": {
+                    "name": road.name,
                     "highway": road.highway,
                     "oneway": "yes" if road.oneway else "no",
                     "lanes": road.lanes,

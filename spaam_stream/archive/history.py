@@ -88,6 +88,13 @@ class History:
         ids = np.array([track_id] if abs(track_id) < 2**63 else [], np.int64)
         return next((each for source in reversed(self._sources()) for each in _journeys(source, ids)), None)
 
+    def detected(self, detection_id: str, near: float = 0.0, limit: int = 10) -> Points:
+        """The points of a detection id, which many frames may use: those nearest in time to `near` first."""
+        sql = "SELECT * FROM points WHERE detection_id = $id ORDER BY abs(time - $near) LIMIT $limit"
+        source = self._sources()[-1]
+        table = source.query(sql, {"id": detection_id, "near": near, "limit": limit}, ALWAYS, None)
+        return Points.empty() if table is None else geoparquet.points_of(table, source.lonlat)
+
     def passed(
         self,
         place: Area | Sequence[float] | None = None,

@@ -3,12 +3,11 @@
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import reduce
 from typing import Literal, Self
 
 from kafka import OffsetAndMetadata
 
-from spaam_core.data.tracks import Points
 from spaam_stream.kafka.connection import Connector, explained
 from spaam_stream.kafka.reading import follow
 from spaam_stream.messages.events import Event, decode_event
@@ -139,7 +138,7 @@ class Client:
             pieces = [p for p in begun.pop(positions.feed, []) if part and p.time == positions.time]
             pieces.append(positions)
             if len(pieces) == part + 1 == parts:
-                yield replace(positions, points=Points.concatenate(p.points for p in pieces))
+                yield reduce(Positions.followed_by, pieces)
             elif len(pieces) == part + 1:
                 begun[positions.feed] = pieces
 

@@ -1,6 +1,6 @@
 """Between the tracker's columns and the segment and provisional messages."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,8 +12,9 @@ from spaam_core.data.arrays import TEXT, Arrays, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
 from spaam_core.data.tracks import Points, Segments
-from spaam_stream.messages.results import Positions, SegmentBatch
+from spaam_stream.messages.results import Positions, SegmentBatch, Sighting
 from spaam_stream.messages.types import (
+    DetectionColumns,
     FinalPointColumns,
     PointColumns,
     ProvisionalMessage,
@@ -39,16 +40,22 @@ def encode_segments(batch: SegmentBatch) -> list[bytes]:
     return _in_parts(partial(_segments_part, batch), -(-rows // _FINAL_POINTS), len(batch.segments))
 
 
-def encode_provisional(feed: str, frame: Frame, points: Points, lonlat: bool, effort: int) -> list[bytes]:
+def encode_provisional(
+    feed: str, frame: Frame, points: Points, lonlat: bool, effort: int, sensor: Mapping[str, float] = {}
+) -> list[bytes]:
+    seen = Sighting.of(frame, points, sensor)
+    axes, decimals = (("lon", "lat"), 7) if lonlat else (("x", "y"), 2)
+
     def encode_part(rows: slice, part: int, parts: int) -> bytes:
-        some = points[rows]
+        some = points[len(points) * part // parts : len(points) * (part + 1) // parts]
+        raw = dict(zip(axes, _columns(_rounded(seen.positions[rows], decimals)), strict=True))
         # Rounded to about a centimetre: half the bytes, and these are first guesses.
         columns = ProvisionalPointColumns(
             track_id=some.track_id.tolist(),
             detection_id=some.detection_id.tolist(),
             confidence=_rounded(some.confidence, 3).tolist(),
             attributes=_encode_attributes(some.attributes),
-            **_motion(_rounded(some.position, 7 if lonlat else 2), _rounded(some.velocity, 2), lonlat),
+            **_motion(_rounded(some.position, decimals), _rounded(some.velocity, 2), lonlat),
         )
         return _encode(
             ProvisionalMessage(
@@ -60,10 +67,14 @@ def encode_provisional(feed: str, frame: Frame, points: Points, lonlat: bool, ef
                 detections=len(frame),
                 effort=effort,
                 points=columns,
+                raw=DetectionColumns(**raw, linked=seen.linked[rows].tolist()),
+                footprint=[] if part else _rounded(seen.footprint, decimals).tolist(),
+                sensor={} if part else dict(seen.sensor),
             )
         )
 
-    return _in_parts(encode_part, -(-len(points) // _PROVISIONAL_POINTS), len(points))
+    rows = max(len(frame), len(points))
+    return _in_parts(encode_part, -(-rows // _PROVISIONAL_POINTS), rows)
 
 
 def decode_segments(value: bytes) -> SegmentBatch:
@@ -132,10 +143,21 @@ def decode_provisional(value: bytes) -> tuple[Positions, int, int]:
     columns, count = message.points, len(message.points.track_id)
     points = _points(columns, columns.track_id, np.full(count, message.frame), np.full(count, message.time))
     lonlat = columns.lon is not None
-    positions = Positions(
-        message.feed, lonlat, message.frame, message.time, points, message.detections, message.effort
-    )
+    facts = message.detections, message.effort, _sighting(message)
+    positions = Positions(message.feed, lonlat, message.frame, message.time, points, *facts)
     return positions, message.part, message.parts
+
+
+def _sighting(message: ProvisionalMessage) -> Sighting | None:
+    if (raw := message.raw) is msgspec.UNSET:
+        return None
+    position = (raw.x, raw.y) if raw.lon is None else (raw.lon, raw.lat)
+    _require_length(len(raw.linked), *position)
+    _require_length(4, *message.footprint)
+    _require_length(2, *(corner for corners in message.footprint for corner in corners))
+    footprint = np.array(message.footprint, np.float64).reshape(-1, 4, 2)
+    linked = np.array(raw.linked, np.bool_)
+    return Sighting(message.time, np.array(position, np.float64).T, linked, footprint, message.sensor)
 
 
 def _in_parts(encode_part: Callable[[slice, int, int], bytes], parts: int, rows: int) -> list[bytes]:

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
+
+from spaam_core.data.arrays import Flags, Floats
+from spaam_core.data.frames import Frame
 from spaam_core.data.tracks import Points, Segments
 from spaam_stream.messages.types import Closure
 
@@ -132,6 +136,28 @@ class SegmentBatch:
             )
 
 
+class Sighting(NamedTuple):
+    """One frame as the tracker got it: where each detection lay and whether it was linked, the ground that
+    was seen (k quadrilaterals; none if unknown), and what the tracker has learnt of the sensor so far."""
+
+    time: float
+    positions: Floats
+    linked: Flags
+    footprint: Floats
+    sensor: Mapping[str, float]
+
+    @staticmethod
+    def of(frame: Frame, points: Points, sensor: Mapping[str, float]) -> "Sighting":
+        ids, used = frame.ids.tolist(), points.detection_id.tolist()
+        if "camera" in frame.attributes and "camera" in points.attributes:  # Each has ids of its own.
+            ids = list(zip(frame.attributes["camera"].tolist(), ids, strict=True))
+            used = list(zip(points.attributes["camera"].tolist(), used, strict=True))
+        linked = np.fromiter(map(set(used).__contains__, ids), np.bool_, len(ids))
+        footprint = np.empty((0, 4, 2)) if frame.footprint is None else frame.footprint
+        known = {name: float(value) for name, value in sensor.items() if math.isfinite(value)}
+        return Sighting(frame.time, frame.positions, linked, footprint, known)
+
+
 @dataclass(frozen=True, eq=False)
 class Positions:
     """The provisional positions of one frame: a point for each of its `detections` that was linked."""
@@ -143,3 +169,12 @@ class Positions:
     points: Points
     detections: int
     effort: int
+    sighting: Sighting | None = None  # None from a service that does not send it
+
+    def followed_by(self, part: "Positions") -> "Positions":
+        """With the next part of its frame."""
+        own, more = self.sighting, part.sighting
+        if own and more:
+            positions = np.concatenate([own.positions, more.positions])
+            own = own._replace(positions=positions, linked=np.concatenate([own.linked, more.linked]))
+        return replace(self, points=Points.concatenate([self.points, part.points]), sighting=own)

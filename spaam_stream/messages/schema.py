@@ -31,7 +31,7 @@ _ADDED: dict[type, tuple[str, ...]] = {
         "final_time",
         "frame_times",
     ),
-    ProvisionalMessage: ("attributes",),
+    ProvisionalMessage: ("attributes", "raw", "footprint", "sensor"),
 }
 
 

@@ -99,6 +99,16 @@ class ProvisionalPointColumns(PointColumns, kw_only=True):
     track_id: list[int]
 
 
+class DetectionColumns(Struct, kw_only=True, omit_defaults=True):
+    """The detections where the detector put them. Either lon and lat or x and y are present."""
+
+    lon: list[float] | None = None
+    lat: list[float] | None = None
+    x: list[float] | None = None
+    y: list[float] | None = None
+    linked: Annotated[list[bool], _about("Whether it has a point in this frame.")]
+
+
 class SegmentColumns(Struct, kw_only=True):
     """One entry per segment in each list. Unless it starts or ends its track, it continues it."""
 
@@ -151,6 +161,11 @@ class ProvisionalMessage(Struct, kw_only=True):
     detections: Annotated[int, _about("In the whole frame, linked or not.")]
     effort: Annotated[int, _about("3 is full effort; less means that the service is overloaded.")]
     points: ProvisionalPointColumns
+    raw: DetectionColumns | UnsetType = UNSET
+    footprint: Annotated[
+        list[list[list[float]]], _about("In part 0: the ground seen, as quadrilaterals, if the frame says.")
+    ] = []
+    sensor: Annotated[dict[str, float], _about("In part 0: what the tracker has learnt of the sensor.")] = {}
 
 
 class DeadLetter(Struct, kw_only=True):

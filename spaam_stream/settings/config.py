@@ -143,7 +143,11 @@ def _from_variables(environ: Mapping[str, str]) -> dict[str, Any]:
     names = {f"SPAAM_{name.upper()}": name for name in _SECTION_OF}
     values = {}
     for variable, text in environ.items():
-        if not variable.startswith("SPAAM_") or variable == "SPAAM_CONFIG" or not text:
+        if (
+            not variable.startswith("SPAAM_")
+            or variable in ("SPAAM_CONFIG", "SPAAM_VIEWER_TOKEN")
+            or not text
+        ):
             continue
         if _KUBERNETES_VARIABLE.search(variable) or (variable.endswith("_PORT") and "://" in text):
             continue

@@ -10,7 +10,12 @@ from spaam_core.formats.maps.tags import Rules
 
 
 def assemble(
-    vertices: Floats, node: Ints, lengths: Sequence[int], rules: Sequence[Rules], lonlat: bool | None
+    vertices: Floats,
+    node: Ints,
+    lengths: Sequence[int],
+    rules: Sequence[Rules],
+    lonlat: bool | None,
+    names: Sequence[str] = (),
 ) -> RoadMap:
     """Line `k` has the next `lengths[k]` vertices.
 
@@ -39,4 +44,5 @@ def assemble(
         lanes=lanes[source].astype(np.int64),
         max_speed_mps=max_speed_mps[source],
         lonlat=lonlat,
+        names=tuple(names[k] for k in source.tolist()) if any(names) else (),
     )

@@ -13,7 +13,7 @@ from spaam_core.data.errors import InputError
 from spaam_core.data.frames import MAX_COORDINATE_M
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.formats.maps.assemble import assemble
-from spaam_core.formats.maps.tags import DRIVABLE, Tags, is_open, level_of, rules_of
+from spaam_core.formats.maps.tags import DRIVABLE, Tags, is_open, level_of, rules_of, street_name
 
 # A GeoJSON file may use road classes of its own, so only what is known not to be a road is left out.
 _NOT_DRIVABLE = re.compile(
@@ -33,16 +33,18 @@ _DECIMALS = 7
 
 
 def read_geojson(documents: list[Any], name: str) -> RoadMap:
-    numbers, lengths, rules, levels = array("d"), [], [], []
+    numbers, lengths, rules, levels, names = array("d"), [], [], [], []
     for index, feature in enumerate(_features(documents, name)):
         try:
-            tags = _tags(feature.get("properties") or {})
+            properties = _unpacked(feature.get("properties") or {})
+            tags = _tags(properties)
             if _is_road(tags):
                 for positions in _lines(feature.get("geometry", feature)):
                     numbers.extend([float(number) for position in positions for number in position[:2]])
                     lengths.append(len(positions))
                     rules.append(rules_of(tags))
                     levels.append(level_of(tags))
+                    names.append(street_name(properties))
         except (AttributeError, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{name}, features[{index}] is not a usable GeoJSON feature: {error}") from error
     vertices: Floats = np.array(numbers).reshape(-1, 2)
@@ -51,8 +53,8 @@ def read_geojson(documents: list[Any], name: str) -> RoadMap:
     line = np.repeat(np.arange(len(lengths)), lengths)
     node = _nodes(vertices, line, np.array(levels, np.int64)[line])
     if (np.abs(vertices) <= (360, 90)).all():
-        return assemble(vertices, node, lengths, rules, None)
-    return replace(assemble(vertices, node, lengths, rules, False), crs=_named_crs(documents[0]))
+        return assemble(vertices, node, lengths, rules, None, names)
+    return replace(assemble(vertices, node, lengths, rules, False, names), crs=_named_crs(documents[0]))
 
 
 def _features(documents: list[Any], name: str) -> Iterator[Any]:
@@ -63,12 +65,17 @@ def _features(documents: list[Any], name: str) -> Iterator[Any]:
         yield from features
 
 
-def _tags(properties: dict[str, Any]) -> Tags:
-    """Properties as OSM tags, from the forms that osmtogeojson, ogr2ogr, OSMnx and Geofabrik write."""
+def _unpacked(properties: dict[str, Any]) -> dict[str, Any]:
+    """With those that osmtogeojson and ogr2ogr put inside one of them."""
     if isinstance(nested := properties.get("tags"), dict):
         properties = properties | nested
     if isinstance(packed := properties.get("other_tags"), str):
         properties = properties | dict(re.findall(r'"([^"]*)"=>"([^"]*)"', packed))
+    return properties
+
+
+def _tags(properties: dict[str, Any]) -> Tags:
+    """Properties as OSM tags, from the forms that OSMnx and Geofabrik write."""
     tags = {}
     for key, value in properties.items():
         text = ";".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -11,7 +11,7 @@ import numpy as np
 from spaam_core.data.errors import InputError
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.formats.maps.assemble import assemble
-from spaam_core.formats.maps.tags import DRIVABLE, Rules, is_open, rules_of
+from spaam_core.formats.maps.tags import DRIVABLE, Rules, is_open, rules_of, street_name
 
 
 class _Extract:
@@ -21,6 +21,7 @@ class _Extract:
         self._node_ids, self._places, self._references = array("q"), array("d"), array("q")
         self._lengths: list[int] = []
         self._rules: list[Rules] = []
+        self._names: list[str] = []
         self._way_ids: set[Any] = set()
 
     def add_node(self, node_id: Any, lon: Any, lat: Any) -> None:
@@ -29,14 +30,15 @@ class _Extract:
         self._node_ids.append(int(node_id))
         self._places.extend((float(lon), float(lat)))
 
-    def add_way(self, way_id: Any, node_ids: list[Any], tags: Mapping[str, Any]) -> None:
-        tags = {key: str(value).strip().lower() for key, value in tags.items()}
+    def add_way(self, way_id: Any, node_ids: list[Any], given: Mapping[str, Any]) -> None:
+        tags = {key: str(value).strip().lower() for key, value in given.items()}
         if tags.get("highway") in DRIVABLE and is_open(tags) and way_id not in self._way_ids:
             if way_id is not None:
                 self._way_ids.add(way_id)
             self._references.extend(map(int, node_ids))
             self._lengths.append(len(node_ids))
             self._rules.append(rules_of(tags))
+            self._names.append(street_name(given))
 
     def roads(self, name: str) -> RoadMap:
         if self._references and not self._node_ids:
@@ -48,7 +50,7 @@ class _Extract:
         references = np.array(self._references, np.int64)
         row = np.minimum(np.searchsorted(known, references), len(known) - 1)
         vertices = np.where((known[row] == references)[:, None], places[row], math.nan)
-        return assemble(vertices, references, self._lengths, self._rules, lonlat=True)
+        return assemble(vertices, references, self._lengths, self._rules, lonlat=True, names=self._names)
 
 
 class _XmlHandler:

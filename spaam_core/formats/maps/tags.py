@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 Tags = Mapping[str, str]
 
@@ -27,6 +27,9 @@ _BOTH_WAYS = (*_NO, "reversible", "alternating")
 _MPS_PER_UNIT = {"mph": 0.44704, "knots": 0.514444, "m/s": 1.0, "": 1 / 3.6}
 # The widest toll plazas have about this many. More is a slip of the keyboard.
 _MAX_LANES = 50
+# OSM's key, those of road inventories, and last the road's number.
+_NAME_KEYS = ("name", "fullname", "street", "street_name", "ref")
+_MAX_NAME = 255  # as in OSM
 
 
 class Rules(NamedTuple):
@@ -38,6 +41,17 @@ class Rules(NamedTuple):
 def rules_of(tags: Tags) -> Rules:
     direction = _direction(tags)
     return Rules(direction, _lanes(tags, direction), _max_speed_mps(tags))
+
+
+def street_name(properties: Mapping[str, Any]) -> str:
+    """As it is spelt, so from the properties before they are put in lower case."""
+    given = {key.strip().lower(): value for key, value in properties.items()}
+    for value in map(given.get, _NAME_KEYS):
+        parts = value if isinstance(value, list) else [value]  # OSMnx lists the names of merged ways
+        name = " / ".join(str(part).strip() for part in parts if type(part) in (str, int))
+        if name not in ("", "nan", "NULL"):
+            return name[:_MAX_NAME].encode(errors="replace").decode()
+    return ""
 
 
 def is_open(tags: Tags) -> bool:
