@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spaam_core import tracker
-from spaam_core.data import mistakes
 from spaam_core.data.errors import InputError
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.scale import ScaleCheck
@@ -127,14 +126,11 @@ def _track_table(table: Any, roads: RoadMap | None, settings: TrackerSettings, *
     for part in parts:
         scale.add(part)
     points = Points.concatenate(parts).by_track()
-    coordinates.check_scale(scale)
-    mistakes.check_outcome(
-        int((~points.interpolated).sum()), detections.detection_count, detections.times, settings
-    )
+    detections.check_outcome(scale, int((~points.interpolated).sum()), settings)
     rows = table_of(points, coordinates, settings.fill_gaps, written_attributes(detections.attributes))
     tracks = pa.Table.from_batches([rows])
     # Columns that came from the table keep their types, so that the two can be joined.
-    for role, name in detections.headers.items():
+    for role, name in detections.reader.headers.items():
         kind = table.schema.field(table.schema.get_all_field_indices(name)[0]).type
         if role == "time" and pa.types.is_timestamp(kind) and reading["fps"] is None:
             values = with_dates(rows, points.time, as_text=False)["time"].cast(kind, safe=False)

@@ -24,9 +24,9 @@ class _Cue(NamedTuple):
 
 # The median of a box's longer side.
 _LENGTH_M = _Cue(2.8, CAR_M, 13.0, "most boxes are {:.1f} m long, where a car is about 4.5 m")
-# The tenth percentile. Lanes are 3 m wide or more, and noise takes some of that.
+# The fifth percentile, which was 2.5 m or more in scenes of known scale: noise takes some of a lane's width.
 _SPACING_M = _Cue(
-    2.3, 3.5, np.inf, "vehicles pass side by side {:.1f} m apart, where a lane is about 3.5 m wide"
+    2.35, 3.5, np.inf, "vehicles pass side by side {:.1f} m apart, where a lane is about 3.5 m wide"
 )
 # The ninetieth percentile: between a creeping jam and an empty motorway.
 _SPEED_MPS = _Cue(
@@ -55,18 +55,20 @@ class ScaleCheck:
             self._parts.append(points)
             self._count += len(points)
 
-    def doubt(self, lonlat: bool, metres_per_pixel: float | None = None) -> Doubt | None:
-        """`metres_per_pixel` is given where it applies to the boxes too."""
+    def doubt(self, lonlat: bool, from_pixels: bool, length_m: float | None = None) -> Doubt | None:
+        """`length_m` is the usual longer side of the detector's boxes, where that is known."""
         points = Points.concatenate(self._parts)
-        cues = [(_SPEED_MPS, points.speed, 90), (_SPACING_M, _spacings_m(points, lonlat), 10)]
-        if metres_per_pixel and {"width", "height"} <= points.attributes.keys():
-            lengths_m = np.maximum(points.attributes["width"], points.attributes["height"]) * metres_per_pixel
-            cues.insert(0, (_LENGTH_M, lengths_m[lengths_m > 0], 50))
-        for cue, values, percentile in cues:
-            found = float(np.percentile(values, percentile)) if len(values) >= _MIN_SAMPLES else cue.usual
-            if found > 0 and not cue.lowest <= found <= cue.highest:
+        cues = [(_LENGTH_M, length_m), (_SPEED_MPS, _percentile(points.speed, 90))]
+        if from_pixels and length_m is None:  # the weakest cue, for where there is cause to doubt
+            cues.append((_SPACING_M, _percentile(_spacings_m(points, lonlat), 5)))
+        for cue, found in cues:
+            if found and not cue.lowest <= found <= cue.highest:
                 return Doubt(cue.saying.format(found), cue.usual / found)
         return None
+
+
+def _percentile(values: Floats, percent: float) -> float | None:
+    return float(np.percentile(values, percent)) if len(values) >= _MIN_SAMPLES else None
 
 
 def _spacings_m(points: Points, lonlat: bool) -> Floats:

@@ -58,11 +58,12 @@ class Coordinates:
             return positions / self.metres_per_unit
         return self._system.from_lonlat(positions)
 
-    def check_scale(self, check: ScaleCheck) -> None:
+    def check_scale(self, check: ScaleCheck, box_length: float | None) -> None:
         """Warns if the tracks that `check` has gathered make no sense at this scale."""
         if self.lonlat and not self.warped:
             return
-        if doubt := check.doubt(self.lonlat, self.metres_per_unit if self.boxes_to_scale else None):
+        length_m = box_length * self.metres_per_unit if box_length and self.boxes_to_scale else None
+        if doubt := check.doubt(self.lonlat, self.in_pixels or self.warped, length_m):
             if self.lonlat:
                 advice = f"Distances may be {doubt.factor:.2g} times as long; check the georeference"
             else:

@@ -11,6 +11,8 @@ from spaam_core.data.arrays import Arrays, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
 from spaam_core.data.roadmap import RoadMap
+from spaam_core.data.scale import ScaleCheck
+from spaam_core.data.settings import TrackerSettings
 from spaam_core.formats.arrow import to_numpy
 from spaam_core.formats.atomic import naming_failures
 from spaam_core.formats.columns import DETECTION_ROLES, KEPT, role_called, with_choices
@@ -28,14 +30,16 @@ log = logging.getLogger(__name__)
 
 
 class Detections:
-    """A checked file of detections, held on disk. `read_detections` makes one; `len` counts its frames."""
+    """A checked file of detections, held on disk. `read_detections` makes one; `len` counts its frames.
+
+    `reader` and `survey`, which know how it was read and what it holds, are for spaam's own use.
+    """
 
     def __init__(self, file: str, spool: Spool, reader: RowReader) -> None:
         self.coordinates = reader.positions.coordinates
-        self.headers = reader.headers
-        self._file, self._spool, self._reader = file, spool, reader
-        self._survey = Survey(file, spool, reader.numbered)
-        self.detection_count = sum(self._survey.counts)
+        self._file, self._spool, self.reader = file, spool, reader
+        self.survey = Survey(file, spool, reader.numbered)
+        self.detection_count = sum(self.survey.counts)
 
     @property
     def lonlat(self) -> bool:
@@ -45,15 +49,15 @@ class Detections:
     @property
     def times(self) -> Floats:
         """Of the frames, in seconds."""
-        return np.array(self._survey.times)
+        return np.array(self.survey.times)
 
     @property
     def attributes(self) -> Arrays:
         """Those that the frames have, without any rows."""
-        return self._survey.attributes
+        return self.survey.attributes
 
     def __len__(self) -> int:
-        return len(self._survey.times)
+        return len(self.survey.times)
 
     def frames(self) -> Iterator[Frame]:
         """In time order. Each is ordered by id, or else by position, so the order of rows has no effect."""
@@ -61,17 +65,22 @@ class Detections:
 
     def read_roads(self, path: FilePath) -> RoadMap:
         """A map in the coordinates of these frames. It is refused if it does not cover them."""
-        return self.coordinates.read_roads(path, self._survey.sample, self._file)
+        return self.coordinates.read_roads(path, self.survey.sample, self._file)
+
+    def check_outcome(self, scale: ScaleCheck, tracked: int, settings: TrackerSettings) -> None:
+        """Warns if the tracks suggest that the file was misread. `tracked` counts their detections."""
+        self.coordinates.check_scale(scale, self.survey.box_length)
+        mistakes.check_outcome(tracked, self.detection_count, self.times, settings)
 
     def parts(self) -> Iterator[Parts]:
         """Each frame before its cameras are joined. Where there are none, its one part is called ""."""
-        survey, footprint = self._survey, self._reader.positions.footprint
+        survey, footprint = self.survey, self.reader.positions.footprint
         for index, rows in enumerate(self._spool.groups()):
             frame = frame_of(rows, survey.numbers[index], survey.times[index], survey.attributes)
             parts = {"": frame}
             if cameras := survey.cameras_in(rows):
                 parts = dict.fromkeys(cameras, frame.take(np.empty(0, int))) | split(frame)
-            number = frame.number if self._reader.numbered else None
+            number = frame.number if self.reader.numbered else None
             outlines = {name: footprint(number, name) for name in parts}
             parts = {
                 name: part if outlines[name] is None else seeing(part, outlines[name])
@@ -150,7 +159,7 @@ def _read(source: Any, options: Options) -> Detections:
 
 def _check_whole(detections: Detections, options: Options) -> None:
     """For the mistakes that show only in the whole file."""
-    file, survey, reader = detections._file, detections._survey, detections._reader
+    file, survey, reader = detections._file, detections.survey, detections.reader
     try:
         if options.crs is None and options.pixel_size_m is None:
             mistakes.check_positions(survey.sample, detections.lonlat)

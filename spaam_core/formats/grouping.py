@@ -32,6 +32,7 @@ class Survey:
         self.cameras: dict[str, tuple[int, int]] = {}  # the first and the last frame of each
         self.sample: Floats = np.empty((0, 2))
         self.low, self.high = np.full(2, np.inf), np.full(2, -np.inf)
+        self._lengths: list[float] = []
         self._file, self._numbered = file, numbered
         random, draws = np.random.default_rng(0), np.empty(0)
         latest, disorder = -math.inf, ""
@@ -47,6 +48,7 @@ class Survey:
             self._note_columns(index, rows)
             rows = _detections(rows)
             self._check_ids(number, rows)
+            self._note_boxes(rows)
             positions = _positions(rows)
             positions = positions if (used := np.isfinite(positions[:, 0])).all() else positions[used]
             self.counts.append(len(positions))
@@ -64,6 +66,11 @@ class Survey:
                 f"give --fps{rate}",
                 "fps",
             )
+
+    @property
+    def box_length(self) -> float | None:
+        """The usual longer side of a box, in the file's unit."""
+        return float(np.median(self._lengths)) if self._lengths else None
 
     def cameras_in(self, rows: pa.RecordBatch) -> list[str]:
         """Those that have a row, if only one that marks their part as empty."""
@@ -86,6 +93,12 @@ class Survey:
                 f"{self._file} names over {MAX_CAMERAS} cameras; if that column means something else, "
                 "give --column camera=_"
             )
+
+    def _note_boxes(self, rows: pa.RecordBatch) -> None:
+        if "width" in rows.schema.names:
+            sides = np.maximum(to_numpy(rows["width"]), to_numpy(rows["height"]))
+            if len(sides := np.sort(sides[(sides > 0) & (sides < np.inf)])):
+                self._lengths.append(sides[len(sides) // 2])
 
     def _check_ids(self, number: int, rows: pa.RecordBatch) -> None:
         if rows["id"].null_count == len(rows):

@@ -79,11 +79,11 @@ def _seems_pixels(detections: Detections, options: dict[str, Any]) -> bool:
     """Boxes are taken as metres if nothing says otherwise, but hardly ever are."""
     coordinates = detections.coordinates
     placed = coordinates.lonlat or coordinates.warped or options.get("pixel_size_m") is not None
-    return not placed and len(detections._reader.positions.axes) == 4
+    return not placed and len(detections.reader.positions.axes) == 4
 
 
 def _reading(detections: Detections, options: dict[str, Any], unknown: set[str]) -> Iterator[tuple[str, str]]:
-    reader, coordinates = detections._reader, detections.coordinates
+    reader, coordinates = detections.reader, detections.coordinates
     yield "Format", _FORMATS[reader.format]
     used = {"frame", "detection_id", *reader.positions.axes, *detections.attributes}
     used |= {"time", "date"} if options.get("fps") is None else set()
@@ -107,8 +107,8 @@ def _reading(detections: Detections, options: dict[str, Any], unknown: set[str])
         units += f" of {coordinates.metres_per_unit:g} m a unit" * (not coordinates.lonlat)
     elif "pixel_size_m" in unknown:
         units = "pixels of unknown size"
-        if "width" in detections.attributes and "image_size" not in unknown:
-            units += _likely_scale(detections)
+        if (length := detections.survey.box_length) and "image_size" not in unknown:
+            units += f"; about {CAR_M / length:.2g} m if the boxes are cars"
     elif coordinates.in_pixels:
         units = f"pixels of {coordinates.metres_per_unit:g} m"
     else:
@@ -118,16 +118,8 @@ def _reading(detections: Detections, options: dict[str, Any], unknown: set[str])
         yield "Residual", str(reader.residual)
 
 
-def _likely_scale(detections: Detections) -> str:
-    lengths = []
-    for frame in detections.frames():
-        sides = np.maximum(frame.attributes["width"], frame.attributes["height"])
-        lengths += [np.median(sides[sides > 0])] if (sides > 0).any() else []
-    return f"; about {CAR_M / np.median(lengths):.2g} m if the boxes are cars" if lengths else ""
-
-
 def _timing(detections: Detections, rate_unknown: bool) -> Iterator[tuple[str, str]]:
-    numbers, times = detections._survey.numbers, detections.times
+    numbers, times = detections.survey.numbers, detections.times
     yield "Frames", f"{len(times):,}, numbered {numbers[0]} to {numbers[-1]}"
     if not rate_unknown:
         yield "Time", f"{times[-1] - times[0]:.6g} s, from {_moment(times[0])} to {_moment(times[-1])}"
@@ -141,7 +133,7 @@ def _timing(detections: Detections, rate_unknown: bool) -> Iterator[tuple[str, s
 
 
 def _ground(detections: Detections, unknown: set[str]) -> dict[str, str]:
-    survey, facts = detections._survey, {}
+    survey, facts = detections.survey, {}
     counts = np.array(survey.counts)
     facts["Detections"] = (
         f"{counts.sum():,}; {np.median(counts):,.0f} a frame, from {counts.min():,} to {counts.max():,}"
@@ -163,9 +155,7 @@ def _ground(detections: Detections, unknown: set[str]) -> dict[str, str]:
 
 
 def _fit(detections: Detections, roads: RoadMap) -> str:
-    close, near = (
-        mistakes.covered(detections._survey.sample, detections.lonlat, roads, m) for m in (10, 100)
-    )
+    close, near = (mistakes.covered(detections.survey.sample, detections.lonlat, roads, m) for m in (10, 100))
     return f"{close:.0%} of the detections lie within 10 m of a road, and {near:.0%} within 100 m"
 
 

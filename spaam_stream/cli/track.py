@@ -51,7 +51,6 @@ def command(
 
     The paper's methods run over the whole file at once, unless --lag-s is given.
     """
-    from spaam_core.data import mistakes
     from spaam_core.data.scale import ScaleCheck
     from spaam_core.formats.track_writer import TrackWriter, track_format
 
@@ -78,8 +77,7 @@ def command(
             scale.add(segments.points)
             tracks += int(segments.starts.sum())
             used += int((~segments.points.interpolated).sum())
-    source.coordinates.check_scale(scale)
-    mistakes.check_outcome(used, source.detection_count, source.times, settings)
+    source.check_outcome(scale, used, settings)
     click.echo(
         f"{tracks:,} tracks from {used:,} of {source.detection_count:,} detections; "
         f"{len(source):,} frames in {time.monotonic() - started:.1f} s",

@@ -1,5 +1,6 @@
 """Tables of numbers without a header: a look at their first rows, and reading them by given names."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -89,8 +90,13 @@ def are_corners(four: Floats) -> bool:
     return mostly((four[:, 2:] > four[:, :2]).all(axis=1))
 
 
+def is_remark(line: str) -> bool:
+    """A spreadsheet's `#N/A` or `#REF!` is none: it is a bad cell, and gets its error."""
+    return re.match(r'[" ]*(```|#(?!N/A|[A-Z/0]+[!?]))', line) is not None
+
+
 def _may_be_row(line: str) -> bool:
-    return bool(line.strip(SEPARATORS)) and not line.lstrip('" ').startswith(("#", "```"))
+    return bool(line.strip(SEPARATORS)) and not is_remark(line)
 
 
 def _numbers(line: str, separator: str) -> list[float]:

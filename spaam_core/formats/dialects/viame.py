@@ -1,6 +1,7 @@
 """VIAME's CSV: id, image or time, frame, box corners, confidence, length, then pairs of class and score."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
 from itertools import chain
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.formats.batch import Batch
-from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse
+from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, is_remark
 from spaam_core.formats.reading import Reading
 
 _ROLES = ("id", "time", "frame", "left", "top", "right", "bottom", "score")
@@ -41,10 +42,10 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     line = 1
     for block in chain([first], blocks):
         records, rows = [], []
-        reader = csv.reader(block.split("\n"), delimiter=separator, skipinitialspace=True)
+        reader = csv.reader(io.StringIO(block), delimiter=separator, skipinitialspace=True)
         for cells in reader:
             row = line + reader.line_num - 1
-            if row <= len(above) or not "".join(cells).strip() or cells[0].startswith(("#", "```")):
+            if row <= len(above) or not "".join(cells).strip() or is_remark(cells[0]):
                 continue
             if len(cells) < _FIRST_PAIR:
                 reading.skipped.add(

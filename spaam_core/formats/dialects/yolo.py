@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from spaam_core.data.errors import InputError
 from spaam_core.formats.batch import ROWS_PER_FILE, Batch
+from spaam_core.formats.dialects.headerless import is_remark
 from spaam_core.formats.reading import Reading
 from spaam_core.formats.source import FilePath, name_of
 from spaam_core.formats.text import read_text
@@ -89,7 +90,7 @@ def _lines(path: Path, reading: Reading) -> list[tuple[int, list[str]]]:
     for line, text in enumerate(read_text(path, reading.encoding).split("\n"), 1):
         cells = text.replace(";", " ").split()
         cells = text.split(",") if len(cells) == 1 else [cell.rstrip(",") for cell in cells]
-        if not "".join(cells) or text.startswith(("#", "```")):
+        if not "".join(cells) or is_remark(text):
             continue
         if len(cells) in _ORIENTED:
             cells = [cells[0], *_upright(cells[1:9]), *cells[9:]]

@@ -235,7 +235,7 @@ class Feed:
             segments = tracker.advance()
         if len(segments):
             self.output.finals.append(Final(segments, tracker.lonlat, None))
-            self._judge_scale(segments, tracker.lonlat)
+            self._plausibility.note_points(segments.points, tracker.lonlat, bool(self._decoder.in_pixels))
         while len(self._buffered) > tracker.buffered_frames:
             done = self._buffered.popleft()
             if len(segments):
@@ -255,7 +255,7 @@ class Feed:
             try:
                 segments = tracker.finish()
                 self._metrics.record_work(self.name, tracker.work)
-                self._judge_scale(segments, tracker.lonlat)
+                self._plausibility.note_points(segments.points, tracker.lonlat, bool(self._decoder.in_pixels))
                 self._plausibility.finish(tracker.lonlat)
             except Exception:
                 log.exception(
@@ -268,10 +268,6 @@ class Feed:
         self._metrics.live_tracks.labels(self.name).set(0)
         self._metrics.events.labels(why).inc()
         log.info("all tracks ended", extra={"feed": self.name, "cause": why})
-
-    def _judge_scale(self, segments: Segments, lonlat: bool) -> None:
-        if self._decoder.in_pixels or not lonlat:
-            self._plausibility.note_points(segments.points, lonlat)
 
     def _admit(self, positions: Floats, lonlat: bool) -> None:
         """Refuse a frame from another place. If several in a row are, the feed has moved."""

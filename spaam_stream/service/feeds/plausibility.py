@@ -21,6 +21,7 @@ class Plausibility:
     def __init__(self, feed: str, metrics: Metrics) -> None:
         self._feed, self._metrics = feed, metrics
         self._frames: list[Entry] | None = []
+        self._from_pixels = False
         self._scale: ScaleCheck | None = ScaleCheck()
 
     def note_frame(self, entry: Entry) -> None:
@@ -29,9 +30,10 @@ class Plausibility:
             if len(self._frames) >= _FRAMES_PER_CHECK:
                 self._check_times()
 
-    def note_points(self, points: Points, lonlat: bool) -> None:
-        """Of a feed whose scale somebody had to choose."""
-        if self._scale is not None:
+    def note_points(self, points: Points, lonlat: bool, from_pixels: bool) -> None:
+        """Lon and lat that come as such have no scale that anybody had to choose."""
+        if self._scale is not None and (from_pixels or not lonlat):
+            self._from_pixels = from_pixels
             self._scale.add(points)
             if self._scale.has_enough:
                 self._check_scale(lonlat)
@@ -54,7 +56,7 @@ class Plausibility:
 
     def _check_scale(self, lonlat: bool) -> None:
         check, self._scale = self._scale, None
-        if check and (doubt := check.doubt(lonlat)):
+        if check and (doubt := check.doubt(lonlat, self._from_pixels)):
             self._metrics.events.labels("odd_scale").inc()
             cause = f"{doubt.cause}; distances may be {doubt.factor:.2g} times as long"
             log.warning("the scale or the frame rate seems wrong", extra={"feed": self._feed, "cause": cause})

@@ -228,3 +228,8 @@ def test_a_table_of_shares_needs_the_image_size(frames):
     with pytest.raises(InputError, match="--image-size"):
         frames(content, **SCALED)
     assert frames(content, image_size=(800, 400), **SCALED)[0].positions.tolist() == [[100, 75]]
+
+
+def test_a_spreadsheet_error_in_the_first_row_is_no_remark(frames):
+    with pytest.raises(InputError, match="line 1: frame is '#REF!'"):
+        frames("#REF!" + TABLES["mot of six"][0][1:], **SCALED)
