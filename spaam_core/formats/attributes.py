@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.data.arrays import Flags, Floats
-from spaam_core.data.columns import kept_name
+from spaam_core.data.columns import ATTRIBUTES, kept_name
 from spaam_core.data.errors import InputError
 from spaam_core.formats.arrow import from_numpy, to_numpy
 from spaam_core.formats.batch import Batch
@@ -69,8 +69,9 @@ class AttributeReader:
                 columns[role] = from_numpy(self.numbers(batch, role))
             elif role in _TEXTS:
                 columns[role] = batch.ids(role)
+        written = {batch.headers[role] for role in ATTRIBUTES if role in columns}
         for role in batch.cells:
-            if role.startswith(KEPT) and batch.headers[role] not in map(batch.headers.get, columns):
+            if role.startswith(KEPT) and batch.headers[role] not in written:
                 columns[kept_name(role.removeprefix(KEPT))] = batch.texts(role)
         return columns
 

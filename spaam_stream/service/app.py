@@ -10,7 +10,7 @@ from spaam_stream.kafka.connection import discard
 from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.messages.topics import Role, Topics
 from spaam_stream.monitoring.metrics import Metrics
-from spaam_stream.service.feeds.feed import Maps
+from spaam_stream.service.feeds.place import Maps
 from spaam_stream.service.partitions.context import Context
 from spaam_stream.service.partitions.partition import Partition
 from spaam_stream.settings.config import Config

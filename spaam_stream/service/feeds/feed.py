@@ -7,11 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-import numpy as np
 from msgspec import Struct, structs
 
-from spaam_core import Frame, InputError, RoadMap, Segments, SnapshotError, Tracker, TrackerSettings
-from spaam_core.data import mistakes
+from spaam_core import Frame, InputError, Segments, SnapshotError, Tracker
 from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT
 from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
@@ -21,8 +19,9 @@ from spaam_stream.monitoring.metrics import Flaw, Metrics
 from spaam_stream.service.feeds.decoding import Decoded, Decoder
 from spaam_stream.service.feeds.joining import Gathering, Joiner
 from spaam_stream.service.feeds.ordering import RESTART_FRAMES, Entry, Order, Reject, Release, Sequencer, Step
+from spaam_stream.service.feeds.place import Setup, elsewhere
 from spaam_stream.service.feeds.plausibility import Plausibility
-from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, centre_of, offsets_from
+from spaam_stream.service.feeds.screening import centre_of
 from spaam_stream.settings.sections import ServiceSettings
 
 # The lag is in feed time, so a clock that hardly moves, such as one in days, would fill the buffer for ever.
@@ -42,21 +41,6 @@ class FeedSnapshot(Struct):
     version: int = 1
     gathering: Gathering | None = None
     in_pixels: list[str] = []
-
-
-class Maps(NamedTuple):
-    """One map, for feeds in x and y and for feeds in lon/lat. They differ if it names a projected CRS."""
-
-    planar: RoadMap
-    lonlat: RoadMap
-
-
-class Setup(NamedTuple):
-    settings: TrackerSettings
-    maps: Maps | None
-
-    def roads(self, lonlat: bool) -> RoadMap | None:
-        return None if self.maps is None else self.maps.lonlat if lonlat else self.maps.planar
 
 
 class Message(NamedTuple):
@@ -164,7 +148,7 @@ class Feed:
 
     def resume(self, snapshot: FeedSnapshot) -> None:
         if snapshot.tracker is not None:
-            roads = self._roads_for(bool(snapshot.lonlat))
+            roads = self._setup.usable_roads(bool(snapshot.lonlat))
             try:
                 self._tracker = Tracker.restore(snapshot.tracker, self._setup.settings, roads)
             except SnapshotError:
@@ -272,15 +256,18 @@ class Feed:
     def _admit(self, positions: Floats, lonlat: bool) -> None:
         """Refuse a frame from another place. If several in a row are, the feed has moved."""
         centre = centre_of(positions) if len(positions) else None
-        if complaint := self._elsewhere(centre, lonlat):
+        if complaint := elsewhere(
+            centre, lonlat, self._centre, self._tracker.lonlat if self._tracker else None
+        ):
             self._frames_elsewhere += 1
             if self._frames_elsewhere < RESTART_FRAMES:
                 raise Refusal("wrong_coordinates", complaint)
             self._finish("restart")
-        if self._centre is None and centre:
-            self._check_map(positions, lonlat)
+        if self._centre is None and centre and (complaint := self._setup.misfit(positions, lonlat)):
+            self._metrics.events.labels("off_map").inc()
+            log.error("tracking without the map's help", extra={"feed": self.name, "cause": complaint})
         if self._tracker is None:
-            roads = self._roads_for(lonlat)
+            roads = self._setup.usable_roads(lonlat)
             with self._guarded():
                 self._tracker = Tracker(
                     self._setup.settings, roads, lonlat=lonlat, first_track_id=self.next_track_id
@@ -288,29 +275,6 @@ class Feed:
             self._metrics.events.labels("opened").inc()
             log.info("feed opened", extra={"feed": self.name})
         self._centre, self._frames_elsewhere = centre, 0
-
-    def _elsewhere(self, centre: tuple[float, float] | None, lonlat: bool) -> str | None:
-        if self._tracker is not None and lonlat != self._tracker.lonlat:
-            kinds = {True: "lon and lat", False: "x and y"}
-            return f"the frame has {kinds[lonlat]}, but the feed has {kinds[not lonlat]}"
-        if centre is None or self._centre is None:
-            return None
-        if np.abs(offsets_from(self._centre, np.array([centre]), lonlat)).max() > MAX_SCENE_RADIUS_M:
-            return f"the frame lies at {centre}, but the feed at {self._centre}; are coordinates swapped?"
-        return None
-
-    def _roads_for(self, lonlat: bool) -> RoadMap | None:
-        roads = self._setup.roads(lonlat)
-        return roads if roads is not None and roads.lonlat in (None, lonlat) else None
-
-    def _check_map(self, positions: Floats, lonlat: bool) -> None:
-        """Swapped coordinates would publish wrong places. A map that does not fit only costs accuracy."""
-        roads = self._setup.roads(lonlat)
-        if roads is not None and (complaint := _misfit(positions, lonlat, roads)):
-            if not _misfit(positions[:, ::-1], lonlat, roads):
-                raise Refusal("wrong_coordinates", complaint)
-            self._metrics.events.labels("off_map").inc()
-            log.error("tracking without the map's help", extra={"feed": self.name, "cause": complaint})
 
     def _reject(self, refusal: Refusal, offset: int, message: Message | None) -> None:
         refusal.feed = self.name
@@ -327,11 +291,3 @@ class Feed:
             log.exception("the tracker failed", extra={"feed": self.name})
             self._finish("restart")
             raise Refusal("tracker_failed", f"{type(error).__name__}: {error}") from error
-
-
-def _misfit(positions: Floats, lonlat: bool, roads: RoadMap) -> str | None:
-    try:
-        mistakes.check_map(positions, lonlat, roads)
-    except InputError as error:
-        return str(error)
-    return None

@@ -14,7 +14,8 @@ from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.kafka.state.manifest import Limits
 from spaam_stream.messages.frames import open_envelope, refusing_the_unforeseen
 from spaam_stream.monitoring.metrics import Metrics
-from spaam_stream.service.feeds.feed import Maps, Message, Setup
+from spaam_stream.service.feeds.feed import Message
+from spaam_stream.service.feeds.place import Maps, Setup
 from spaam_stream.settings.config import SETTINGS
 
 # For a message that was once accepted. A limit that has been lowered since must not cost it its place.

@@ -129,6 +129,7 @@ def test_inspect_describes_a_file_that_cannot_be_tracked_yet():
     )
 
 
+@pytest.mark.slow
 def test_inspect_gives_the_command_that_tracks_a_flight_of_six_cameras(folder):
     spaam("simulate", "-o", "a flight", "--vehicles", 60, "--frames", 30, "--cameras", 6)
     scene = folder / "a flight"

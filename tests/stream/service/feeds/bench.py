@@ -6,8 +6,9 @@ import zlib
 from spaam_core import Points, TrackerSettings
 from spaam_stream.messages.frames import open_envelope
 from spaam_stream.monitoring.metrics import Metrics
-from spaam_stream.service.feeds.feed import Feed, Maps, Message, Setup
+from spaam_stream.service.feeds.feed import Feed, Message
 from spaam_stream.service.feeds.ordering import Entry
+from spaam_stream.service.feeds.place import Maps, Setup
 from spaam_stream.settings.sections import ServiceSettings
 from tests.stream.support import LAG_S, message
 
