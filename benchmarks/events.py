@@ -5,7 +5,8 @@ python -m benchmarks.events [SCENE_FOLDER ...]
 The simulator is always run. A scene's folder has detections.csv and truth.csv, and its true detections are the
 true paths. Zones and lines are drawn at random over the traffic. The true events come from the plain code
 here, which has no margin. An event is right if a true one has its rule, kind, direction and vehicle, and is
-within 3 s, or 5 s for a stop.
+within 3 s, or 5 s for a stop. A vehicle that has stood since before the feed, and that the detector has not
+yet seen, has no stop.
 """
 
 import argparse
@@ -135,6 +136,13 @@ def run(name, frames, roads, owners, paths, seed, settings):
     features = [{"properties": {"name": k}, "geometry": shape.__geo_interface__} for k, shape in shapes.items()]
     rules = parse_rules([*features, {"properties": {"name": "anywhere", "stop_s": STOP_S}, "geometry": None}])
     truth = [each for vehicle, path in paths.items() for each in true_events(vehicle, path, shapes)]
+    seen_at = {}
+    for frame in frames:
+        for detection in frame.ids.tolist():
+            seen_at.setdefault(owners.get((frame.number, detection)), frame.time)
+    hidden = [(key, time) for key, time in truth if key[1] == "stop" and time < seen_at.get(key[3], math.inf)]
+    print(f"{name}: {len(hidden)} stops are left out, of vehicles not yet detected", file=sys.stderr)
+    truth = [each for each in truth if each not in hidden]
     points, events = track(frames, roads, rules, settings)
     scores, passed = score(points, events, truth, owners), True
     for group, (right, found, true) in scores.items():

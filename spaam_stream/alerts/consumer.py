@@ -1,6 +1,7 @@
 """`spaam alerts` on Kafka: segments in; events, state and the offset out, in one transaction."""
 
 import logging
+import math
 import os
 import threading
 import time
@@ -114,6 +115,8 @@ class _Worker(SegmentWorker):
         with self._metrics.timing("rules"):
             self._events += self._watches.add(batch)
         self._changed.add(batch.feed)
+        if batch.closed:
+            self._committed_at = -math.inf
 
     def settle(self, next_offset: int, *, at_once: bool) -> None:
         if (rules := self._alerts.rules()) is not self._watches.rules:

@@ -71,6 +71,11 @@ class AlertMetrics(ConsumerMetrics, Collector):
                     keys = [(rule.name, kind) for rule in watch.rules for kind in sorted(rule.events)]
                     feed.rules, feed.events = watch.rules, Tally({key: feed.events[key] for key in keys})
 
+    def has_closed(self, feed: str) -> bool:
+        """Whether all events up to the feed's end are committed."""
+        with self._lock:
+            return feed in self._feeds and self._feeds[feed].closed_at is not None
+
     def release(self, holder: object) -> None:
         """Its feeds go on in another instance, or after a restore."""
         with self._lock:

@@ -13,7 +13,7 @@ from spaam_stream.cli._files import cleaning_up_on_sigterm
     "--output",
     default="spaam-demo",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Folder for the scene, the tracks and their picture.",
+    help="Folder for the scene, the tracks, their events and their picture.",
 )
 @click.option("--view", is_flag=True, help="Show the moving tracks in the browser.")
 @click.option("--port", type=click.IntRange(0, 65535), help="The map's port.  [default: 8080 or a free one]")

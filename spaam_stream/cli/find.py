@@ -1,6 +1,5 @@
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -44,6 +43,7 @@ if TYPE_CHECKING:
 @click.option(
     "--format", "output_format", type=click.Choice(TRACK_FORMATS), help="By default the extension tells it."
 )
+@click.option("--iso-time", is_flag=True, help="Write times there as ISO 8601, in UTC.")
 @json_option
 def command(
     source: str,
@@ -56,37 +56,34 @@ def command(
     end: float | None,
     output: str | None,
     output_format: str | None,
+    iso_time: bool,
     as_json: bool,
 ) -> None:
     """Find past tracks, with where each came from and went, and the weakest link on its way.
 
     SOURCE is the folder of `spaam archive`, or a tracks file.
     """
-    from spaam_core.formats.track_writer import TrackWriter, track_format
+    from spaam_core import Points
+    from spaam_core.formats.track_writer import track_format, write_tracks
     from spaam_stream.archive.history import History
 
     asks_when = start is not None or end is not None
     if bool(track_ids) + bool(near) + bool(area) > 1 or bool(track_ids) == bool(near or area or asks_when):
         raise click.UsageError("give --track; or --near, --area or neither, with --from and --to for a span")
     if output:
-        output_format = track_format(output, output_format)
+        output_format = track_format(output, output_format, iso_time)
         refuse_to_overwrite(output, source, area)
     history = History(source, feed)
     span = -math.inf if start is None else start, math.inf if end is None else end
     place = _position(near) if near else area
     journeys: Iterable[Journey]
     journeys = _by_id(history, track_ids) if track_ids else history.passed(place, *span, radius_m=radius_m)
-    rows = []
-    with cleaning_up_on_sigterm(), ExitStack() as stack:
-        journeys = list(journeys) if output else journeys
-        if output:
-            filled = any(journey.points.interpolated.any() for journey in journeys)
-            writer = TrackWriter(output, lonlat=history.lonlat, format=output_format, interpolated=filled)
-            stack.enter_context(writer)
-        for journey in journeys:
-            rows.append(_summary(journey))
-            if output:
-                writer.write(journey.points)
+    if output:
+        journeys = list(journeys)
+        points = Points.concatenate(journey.points for journey in journeys)
+        with cleaning_up_on_sigterm():
+            write_tracks(output, points, lonlat=history.lonlat, format=output_format, iso_time=iso_time)
+    rows = [_summary(journey) for journey in journeys]
     _print(rows, as_json, err=output == "-")
     if not rows and (known := history.span()):
         click.echo(

@@ -23,9 +23,10 @@ from spaam_stream.settings.config import Config
 @detection_options
 @settings_options("kafka")
 def command(detections: DetectionFile, feed: str, speed: float, end: bool, config: Config) -> None:
-    """Send a file of detections as a live feed, then end it."""
+    """Send a file of detections as a live feed, then end it. It fails if the service refuses all of it."""
     from tqdm import tqdm
 
+    from spaam_stream.client.refusals import Refusals
     from spaam_stream.client.replay import replay, require_feed_name
     from spaam_stream.kafka.connection import Connector
 
@@ -33,6 +34,12 @@ def command(detections: DetectionFile, feed: str, speed: float, end: bool, confi
         raise click.BadParameter("it must be a number", param_hint="--speed")
     require_feed_name(feed)
     connector, source = Connector(config.kafka), detections.read()
-    with tqdm(source.parts(), total=len(source), unit="frame", disable=None) as frames:
+    frames = tqdm(source.parts(), total=len(source), unit="frame", disable=None)
+    with Refusals(connector, feed) as refusals, frames:
         replay(connector, feed, frames, lonlat=source.lonlat, speed=speed, end=end)
     click.echo(f"Sent {len(source):,} frames with {source.detection_count:,} detections as {feed}.", err=True)
+    if refusals.count:
+        news = f"the service has refused {refusals.count:,} of them; `spaam dead-letters` says why"
+        if refusals.count >= len(source):
+            raise click.ClickException(news)
+        click.echo(f"Warning: {news}", err=True)

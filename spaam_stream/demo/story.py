@@ -5,11 +5,13 @@ import shlex
 import shutil
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import click
+from tqdm import tqdm
 
 from spaam_core import Frame, Points, SettingsError
 from spaam_core.evaluation import evaluate
@@ -17,6 +19,9 @@ from spaam_core.formats import write_tracks
 from spaam_core.plotting import plot_tracks
 from spaam_core.runtime.kernels import COMPILE_NOTICE
 from spaam_core.simulation import Scene
+from spaam_stream.alerts.files import write_events
+from spaam_stream.demo.zones import write_rules
+from spaam_stream.messages.events import Event
 from spaam_stream.broker import BrokerError, missing_tool
 from spaam_stream.demo.ways import Way, in_process, through_kafka
 from spaam_stream.terminal import SCENE_FILES, claim_folder, progress_bar
@@ -27,15 +32,19 @@ from spaam_stream.viewer.server import ViewerServer
 _USUAL_PORT = 8080
 # The page asks for news every second.
 _LAST_WORD_S = 1.5
+_RESULTS = ("rules.geojson", "events.csv", "tracks.csv", "tracks.png", "service.log")
 
 
 class Demo:
     def __init__(self, scene: Scene, folder: Path) -> None:
         self._scene, self._folder = scene, folder
+        self._rules = folder / "rules.geojson"
+        self._events: list[Event] = []
+        self._kinds: Counter[tuple[str, str]] = Counter()
         self._feeds = LiveFeeds(lambda feed, lonlat: scene.roads)
 
     def run(self, *, speed: float, kafka: bool, view: bool, port: int | None) -> None:
-        claim_folder(self._folder, "demo", (*SCENE_FILES, "tracks.csv", "tracks.png", "service.log"))
+        claim_folder(self._folder, "demo", (*SCENE_FILES, *_RESULTS))
         with ExitStack() as stack:
             if view:
                 url = stack.enter_context(self._listen(port)).url
@@ -43,6 +52,7 @@ class Demo:
                 open_in_browser(url)
             self._say(f"Simulating a city with {self._scene.settings.vehicles:,} vehicles.")
             self._scene.write(self._folder)
+            write_rules(self._scene, self._rules)
             with ExitStack() as running:
                 track = self._choose_way(running, kafka, view)
                 click.echo(f"Tracking {len(self._scene):,} frames" + (f"; watch at {url}" if view else "."))
@@ -56,6 +66,14 @@ class Demo:
     def _say(self, news: str) -> None:
         click.echo(news)
         self._feeds.notice = news
+
+    def _note(self, event: Event) -> None:
+        """The first of each kind is shown as it comes."""
+        self._events.append(event)
+        self._kinds[event.rule, event.kind] += 1
+        if self._kinds[event.rule, event.kind] == 1:
+            who = f"{event.count} vehicles" if event.track_id is None else f"track {event.track_id}"
+            tqdm.write(f"  {event.time:5.1f} s  {event.rule}: {event.kind}, {who}")
 
     def _listen(self, port: int | None) -> ViewerServer:
         try:
@@ -71,15 +89,17 @@ class Demo:
         elif kafka:
             self._say(f"Starting Kafka and the service. {COMPILE_NOTICE}")
             try:
-                way = through_kafka(self._folder, self._feeds if view else None, click.echo)
+                way = through_kafka(self._folder, self._rules, self._feeds if view else None, click.echo, self._note)
                 return running.enter_context(way)
             except BrokerError as error:
                 click.echo(f"Kafka did not start: {error}")
         self._say(f"Running in-process, without Kafka. {COMPILE_NOTICE}")
-        return in_process(self._scene.roads, self._feeds)
+        return in_process(self._scene.roads, self._rules, self._feeds, self._note)
 
     def _report(self, points: Points) -> None:
         write_tracks(self._folder / "tracks.csv", points, lonlat=True)
+        write_events(self._folder / "events.csv", self._events, lonlat=True)
+        kinds = Counter(event.kind for event in self._events).most_common()
         scores = evaluate(self._folder / "truth.csv", self._folder / "tracks.csv")
         picture = self._folder / "tracks.png"
         plot_tracks(picture, points, self._scene.roads, lonlat=True, title="A simulated city")
@@ -87,7 +107,9 @@ class Demo:
         click.echo(
             f"\n{scores.tracks:,} tracks for {scores.vehicles:,} vehicles: MOTA {scores.mota:.3f}, "
             f"IDF1 {scores.idf1:.3f}, {scores.id_switches:,} ID switches (against the simulation's truth)\n"
+            f"{len(self._events):,} events: {', '.join(f'{count:,} {kind}' for kind, count in kinds)}\n"
             f"\nPicture:        {picture}"
+            f"\nEvents:         {self._folder / 'events.csv'}, by the rules in {self._rules}"
             f"\nPlay it again:  {self._view_command()}"
             f"\nTrack a file:   {_spaam()} {track}"
         )

@@ -3,53 +3,73 @@
 import os
 import subprocess
 import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
-from spaam_core import Frame, Points, RoadMap, SpaamError
+from spaam_core import Frame, Points, RoadMap, Segments, SpaamError
+from spaam_stream.alerts import read_rules
+from spaam_stream.alerts.consumer import Alerts
+from spaam_stream.alerts.feeds import Watches
+from spaam_stream.kafka.group.owner import FINISH_S
+from spaam_stream.messages.events import Event
+from spaam_stream.messages.results import SegmentBatch
+from spaam_stream.messages.types import Closure
+from spaam_stream.settings.config import Config
 from spaam_stream.broker import Broker, guard
 from spaam_stream.broker.process import free_port
 from spaam_stream.client.reader import Client
 from spaam_stream.client.replay import replay
 from spaam_stream.kafka.connection import Connector
-from spaam_stream.settings.sections import KafkaSettings
+from spaam_stream.settings.sections import KafkaSettings, ServiceSettings
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.topics import following
 
 FEED = "demo"
 # Generous, since a slow machine may be compiling the kernels.
 _PATIENCE_S = 900
+_LAST_EVENTS_S = 2.0
 
 # Tracks lon/lat frames as they come, and returns all their final points.
 Way = Callable[[Iterable[Frame]], Points]
+# It has been given every event by the time that the way returns.
+Listener = Callable[[Event], None]
 
 
-def in_process(roads: RoadMap, view: LiveFeeds) -> Way:
+def in_process(roads: RoadMap, rules: Path, view: LiveFeeds, on_event: Listener) -> Way:
     from spaam_core.tracker import Tracker, warm_up
 
     warm_up()
-    tracker = Tracker(roads=roads, lonlat=True)
+    tracker, watches = Tracker(roads=roads, lonlat=True), Watches(read_rules(rules))
 
     def track(frames: Iterable[Frame]) -> Points:
-        published = []
+        published, times = [], deque[float]()
+
+        def publish(segments: Segments, closed: Closure | None = None) -> None:
+            published.append(segments.points)
+            view.add_final(FEED, segments, lonlat=True, closed=closed)
+            final = tuple(times.popleft() for _ in range(len(times) - tracker.buffered_frames))
+            for event in watches.add(SegmentBatch(FEED, True, segments, closed, 0, 0, frame_times=final)):
+                on_event(event)
+
         for frame in frames:
             view.add_provisional(FEED, tracker.link(frame), lonlat=True)
-            published.append(tracker.advance())
-            view.add_final(FEED, published[-1], lonlat=True)
-        published.append(tracker.finish())
-        view.add_final(FEED, published[-1], lonlat=True, closed="end")
-        return Points.concatenate(segments.points for segments in published)
+            times.append(frame.time)
+            publish(tracker.advance())
+        publish(tracker.finish(), "end")
+        return Points.concatenate(published)
 
     return track
 
 
 @contextmanager
-def through_kafka(folder: Path, view: LiveFeeds | None, say: Callable[[str], None]) -> Iterator[Way]:
-    """Runs a broker and `spaam serve`. Raises BrokerError if Kafka is not to be had here."""
+def through_kafka(folder: Path, rules: Path, view: LiveFeeds | None, say: Callable[[str], None], on_event: Listener) -> Iterator[Way]:
+    """Runs a broker, `spaam serve` and alerts. Raises BrokerError if Kafka is not to be had here."""
     with ExitStack() as stack:
         broker = Broker()
         kafka = KafkaSettings(bootstrap_servers=broker.bootstrap_servers)
@@ -61,20 +81,47 @@ def through_kafka(folder: Path, view: LiveFeeds | None, say: Callable[[str], Non
         say(
             f"Kafka is at {kafka.bootstrap_servers}, and the metrics at http://127.0.0.1:{service.port}/metrics"
         )
+        alerts = stack.enter_context(_alerting(kafka, rules))
         if view:
             stack.enter_context(following(kafka, view, "earliest"))
 
         def track(frames: Iterable[Frame]) -> Points:
-            with ThreadPoolExecutor(1) as pool, Client(kafka) as client:
-                collected = pool.submit(_collect, client)
+            with ThreadPoolExecutor(2) as pool, Client(kafka) as client:
+                collected, told = pool.submit(_collect, client), set[str]()
+                listening = pool.submit(_tell, client.events(FEED), told, on_event)
                 replay(Connector(kafka), FEED, frames, lonlat=True, speed=0)
-                while not collected.done():
+                while not (collected.done() and (collected.exception() or alerts.metrics.has_closed(FEED))):
                     broker.check()
                     service.check()
                     time.sleep(0.1)
-                return collected.result()
+                points = collected.result()
+                client.close()
+                listening.result()
+            # The last of them may have been on their way.
+            _tell(Client(kafka).events(FEED, timeout_s=_LAST_EVENTS_S), told, on_event)
+            return points
 
         yield track
+
+
+@contextmanager
+def _alerting(kafka: KafkaSettings, rules: Path) -> Iterator[Alerts]:
+    """What `spaam alerts` runs, on a thread of this process."""
+    alerts, stop = Alerts(Config(kafka, ServiceSettings(metrics_port=0)), rules), threading.Event()
+    running = threading.Thread(target=alerts.run, args=[stop], daemon=True)
+    running.start()
+    try:
+        yield alerts
+    finally:
+        stop.set()
+        running.join(_LAST_EVENTS_S + FINISH_S)
+
+
+def _tell(events: Iterable[Event], told: set[str], on_event: Listener) -> None:
+    for event in events:
+        if event.id not in told:
+            told.add(event.id)
+            on_event(event)
 
 
 def _collect(client: Client) -> Points:
