@@ -14,7 +14,7 @@ ENV NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" PATH=/opt/spaam/venv/bin:$PATH PYT
 FROM base AS build
 WORKDIR /src
 COPY . .
-RUN python -m venv /opt/spaam/venv && pip install --no-cache-dir -c deploy/constraints.txt .
+RUN python -m venv /opt/spaam/venv && pip install --no-cache-dir -c deploy/constraints.txt '.[find]'
 
 # Away from the sources, so that it is the installed package whose kernels are compiled.
 WORKDIR /opt/spaam
@@ -26,8 +26,10 @@ RUN NUMBA_CACHE_DIR=/opt/spaam/kernels python -c 'from spaam_core.tracker import
 FROM base
 COPY --from=build /opt/spaam /opt/spaam
 ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/kernels SPAAM_METRICS_HOST=0.0.0.0
+# A new volume takes its owner from here.
+RUN install -d -o 10001 -g 10001 /var/lib/spaam
 USER 10001:10001
 WORKDIR /tmp
-EXPOSE 8080 9464
+EXPOSE 8080 9464 9465 9466
 ENTRYPOINT ["/opt/spaam/entrypoint.sh"]
 CMD ["serve"]

@@ -55,6 +55,33 @@ services:
       timeout: 5s
       start_period: 2m
 
+  alerts:
+    <<: *spaam
+    command: [alerts, --rules, /etc/spaam/rules.geojson]
+    stop_grace_period: 45s
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9465/readyz')"]
+      interval: 15s
+      timeout: 5s
+      start_period: 1m
+
+  archive:
+    <<: *spaam
+    command: [archive, --output, /var/lib/spaam/archive, --keep, 30d]
+    volumes: ["./config:/etc/spaam:ro", "archive:/var/lib/spaam"]
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9466/readyz')"]
+      interval: 15s
+      timeout: 5s
+      start_period: 1m
+
+  # It sends tracks to another system, so it runs only when asked for, and only to the address given:
+  #   COT_TO=tls://HOST:8089 docker compose -f deploy/compose.yaml --profile cot up
+  cot:
+    <<: *spaam
+    profiles: [cot]
+    command: [cot, --to, "${COT_TO:-}"]
+
   viewer:
     <<: *spaam
     command: [view, --host, 0.0.0.0]
@@ -88,5 +115,6 @@ services:
     restart: unless-stopped
 
 volumes:
+  archive:
   kafka:
   prometheus:

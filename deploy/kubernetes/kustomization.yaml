@@ -3,6 +3,8 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
   - service.yaml
+  - alerts.yaml
+  - archive.yaml
   - viewer.yaml
 images:
   - name: spaam

@@ -79,3 +79,53 @@ groups:
         annotations:
           summary: 'Mean link confidence of feed {{ $labels.feed }} is down to {{ $value | printf "%.2f" }}.'
           runbook: docs/runbook.md#spaamconfidencefalling
+
+      - alert: SpaamFeedRefused
+        expr: |
+          sum by (feed) (increase(spaam_feed_rejected_total[2m])) > 0
+          and sum by (feed) (increase(spaam_frames_total[2m])) == 0
+          or sum by (feed) (spaam_feed_rejected_total) > 0 and sum by (feed) (spaam_frames_total) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every frame of feed {{ $labels.feed }} is refused."
+          runbook: docs/runbook.md#spaamfeedrefused
+
+      - alert: SpaamConsumerNotReady
+        expr: spaam_alerts_ready == 0 or spaam_archive_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Consumer {{ $labels.instance }} is running but not ready."
+          runbook: docs/runbook.md#spaamconsumernotready
+
+      - alert: SpaamConsumerBehind
+        expr: spaam_alerts_consumer_lag_messages > 120 or spaam_archive_consumer_lag_messages > 120
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} messages of segments wait for {{ $labels.instance }}."
+          runbook: docs/runbook.md#spaamconsumerbehind
+
+      - alert: SpaamRulesUnused
+        expr: spaam_alerts_rules_stale > 0 or max by (instance) (spaam_alerts_misfit_rules) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Instance {{ $labels.instance }} cannot use some of its rules."
+          runbook: docs/runbook.md#spaamrulesunused
+
+      - alert: SpaamWebhookFailing
+        expr: sum by (outcome) (increase(spaam_alerts_webhook_requests_total{outcome!="delivered"}[2m])) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "Events do not reach the webhook: {{ $labels.outcome }}."
+          runbook: docs/runbook.md#spaamwebhookfailing
+
+      - alert: SpaamArchiveFailing
+        expr: increase(spaam_archive_failures_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Instance {{ $labels.instance }} cannot write or tidy its archive."
+          runbook: docs/runbook.md#spaamarchivefailing

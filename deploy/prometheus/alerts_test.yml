@@ -140,3 +140,88 @@ tests:
             exp_annotations:
               summary: Mean link confidence of feed north is down to 0.60.
               runbook: docs/runbook.md#spaamconfidencefalling
+
+  - name: a feed that is refused whole alerts, from its start or later, but not one with some bad frames
+    interval: 30s
+    input_series:
+      - {series: 'spaam_feed_rejected_total{feed="never"}', values: 40x20}
+      - {series: 'spaam_frames_total{feed="never"}', values: 0x20}
+      - {series: 'spaam_feed_rejected_total{feed="later"}', values: 0 0 0+60x18}
+      - {series: 'spaam_frames_total{feed="later"}', values: 0 60 120x18}
+      - {series: 'spaam_feed_rejected_total{feed="some"}', values: 0+2x20}
+      - {series: 'spaam_frames_total{feed="some"}', values: 9+58x20}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: SpaamFeedRefused
+        exp_alerts:
+          - exp_labels: {severity: critical, feed: never}
+            exp_annotations:
+              summary: "Every frame of feed never is refused."
+              runbook: docs/runbook.md#spaamfeedrefused
+          - exp_labels: {severity: critical, feed: later}
+            exp_annotations:
+              summary: "Every frame of feed later is refused."
+              runbook: docs/runbook.md#spaamfeedrefused
+
+  - name: consumers that are stuck or behind alert, and a ready one does not stand in for the service
+    interval: 30s
+    input_series:
+      - {series: 'spaam_alerts_ready{instance="a"}', values: 1x20}
+      - {series: 'spaam_archive_ready{instance="b"}', values: 0x20}
+      - {series: 'spaam_alerts_consumer_lag_messages{instance="a"}', values: 500x20}
+      - {series: 'spaam_archive_consumer_lag_messages{instance="b"}', values: 500 300 0x18}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: SpaamConsumerNotReady, exp_alerts: []}
+      - eval_time: 6m
+        alertname: SpaamConsumerNotReady
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: b}
+            exp_annotations:
+              summary: "Consumer b is running but not ready."
+              runbook: docs/runbook.md#spaamconsumernotready
+      - eval_time: 6m
+        alertname: SpaamConsumerBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "500 messages of segments wait for a."
+              runbook: docs/runbook.md#spaamconsumerbehind
+      - eval_time: 6m
+        alertname: SpaamDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "No spaam instance is ready, so nothing is tracked."
+              runbook: docs/runbook.md#spaamdown
+
+  - name: unusable rules, a failing archive and a webhook that stays down alert, but not one failed request
+    interval: 30s
+    input_series:
+      - {series: 'spaam_alerts_rules_stale{instance="a"}', values: 0 1x20}
+      - {series: 'spaam_alerts_misfit_rules{instance="b", feed="north"}', values: 0x20}
+      - {series: 'spaam_archive_failures_total{instance="c"}', values: 0 0 1x18}
+      - {series: 'spaam_alerts_webhook_requests_total{outcome="failed"}', values: 0+6x20}
+      - {series: 'spaam_alerts_webhook_requests_total{outcome="refused"}', values: 0 0 1x18}
+      - {series: 'spaam_alerts_webhook_requests_total{outcome="delivered"}', values: 0+6x20}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: SpaamRulesUnused
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "Instance a cannot use some of its rules."
+              runbook: docs/runbook.md#spaamrulesunused
+      - eval_time: 3m
+        alertname: SpaamArchiveFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: c}
+            exp_annotations:
+              summary: "Instance c cannot write or tidy its archive."
+              runbook: docs/runbook.md#spaamarchivefailing
+      - eval_time: 5m
+        alertname: SpaamWebhookFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, outcome: failed}
+            exp_annotations:
+              summary: "Events do not reach the webhook: failed."
+              runbook: docs/runbook.md#spaamwebhookfailing

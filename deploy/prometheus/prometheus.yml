@@ -13,3 +13,11 @@ scrape_configs:
         type: A
         port: 9464
         refresh_interval: 10s
+      - names: [alerts]
+        type: A
+        port: 9465
+        refresh_interval: 10s
+      - names: [archive]
+        type: A
+        port: 9466
+        refresh_interval: 10s

@@ -1,5 +1,6 @@
 """What can be checked of the container files without an engine or a cluster."""
 
+import json
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from spaam_stream.alerts import parse_rules, read_rules
 from spaam_stream.cli import main
 from spaam_stream.settings.config import load_config
 
@@ -21,12 +23,19 @@ KUSTOMIZATION = yaml.safe_load((DEPLOY / "kubernetes" / "kustomization.yaml").re
 IMAGE_VARIABLES = dict(re.findall(r"(SPAAM_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text()))
 
 
+def in_checkout(path):
+    return path.replace("/etc/spaam", str(DEPLOY / "config"))
+
+
 def listening_at(arguments, variables):
     """The host and port of `spaam ARGUMENTS` in the image. A wrong flag or variable raises."""
     config = load_config(DEPLOY / "config" / "spaam.toml", environ=IMAGE_VARIABLES | variables)
     command = main.get_command(click.Context(main), arguments[0])
-    flags = command.make_context(arguments[0], arguments[1:]).params
-    return flags.get("host", config.service.metrics_host), flags.get("port", config.service.metrics_port)
+    flags = command.make_context(arguments[0], [in_checkout(each) for each in arguments[1:]]).params
+    (option,) = (each for each in command.params if each.name in ("port", "metrics_port"))
+    port = flags.get("port") or int(re.search(r"default: (\d+)", option.help)[1])
+    assert "metrics_port" not in config.given  # which would hold for every command alike
+    return flags.get("host", config.service.metrics_host), port
 
 
 def test_compose_follows_its_schema_and_mounts_files_that_exist():
@@ -39,7 +48,7 @@ def test_compose_follows_its_schema_and_mounts_files_that_exist():
     }
 
 
-@pytest.mark.parametrize("name", ["service", "viewer"])
+@pytest.mark.parametrize("name", ["service", "alerts", "archive", "viewer"])
 def test_compose_starts_spaam_where_it_looks_for_it(name):
     service = COMPOSE[name]
     host, port = listening_at(service["command"], service["environment"])
@@ -49,17 +58,29 @@ def test_compose_starts_spaam_where_it_looks_for_it(name):
     assert f"//{service['environment']['SPAAM_BOOTSTRAP_SERVERS']}" in advertised
 
 
-def test_prometheus_scrapes_composes_service():
+def test_compose_sends_cot_only_when_asked_and_has_no_address_of_its_own():
+    assert COMPOSE["cot"]["profiles"] == ["cot"]
+    assert COMPOSE["cot"]["command"] == ["cot", "--to", "${COT_TO:-}"]
+
+
+def test_the_rules_that_are_deployed_can_be_read():
+    *_, config_map = yaml.safe_load_all((DEPLOY / "kubernetes" / "alerts.yaml").read_text())
+    (rule,) = read_rules(DEPLOY / "config" / "rules.geojson")
+    assert parse_rules(json.loads(config_map["data"]["rules.geojson"])) == [rule]
+
+
+def test_prometheus_scrapes_composes_service_and_consumers():
     (job,) = yaml.safe_load((DEPLOY / "prometheus" / "prometheus.yml").read_text())["scrape_configs"]
-    (lookup,) = job["dns_sd_configs"]
-    service = COMPOSE[lookup["names"][0]]
-    assert listening_at(service["command"], service["environment"])[1] == lookup["port"]
+    assert {lookup["names"][0]: lookup["port"] for lookup in job["dns_sd_configs"]} == {
+        name: listening_at(COMPOSE[name]["command"], COMPOSE[name]["environment"])[1]
+        for name in ("service", "alerts", "archive")
+    }
 
 
 @pytest.mark.parametrize("file", KUSTOMIZATION["resources"])
 def test_kubernetes_manifests_follow_their_schemas_and_probe_where_spaam_listens(file):
-    deployment, service = yaml.safe_load_all((DEPLOY / "kubernetes" / file).read_text())
-    for resource in (deployment, service):
+    deployment, service, *others = yaml.safe_load_all((DEPLOY / "kubernetes" / file).read_text())
+    for resource in (deployment, service, *others):
         kubernetes_validate.validate(resource, "1.37", strict=True)
     pod = deployment["spec"]["template"]
     (container,) = pod["spec"]["containers"]

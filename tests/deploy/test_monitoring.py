@@ -14,6 +14,7 @@ from urllib.error import URLError
 from urllib.parse import urlencode
 
 import pytest
+import shapely
 import yaml
 
 from spaam_core.simulation import simulate
@@ -23,6 +24,10 @@ from spaam_stream.client.replay import replay
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.settings.config import Config
 from spaam_stream.settings.sections import ServiceSettings
+from tests.stream.tracks import HOSTILE, feature, save
+from spaam_stream.alerts.consumer import Alerts
+from spaam_stream.archive.consumer import Archiver
+from spaam_stream.archive.store import Archive
 
 ROOT = Path(__file__).parents[2]
 RULES_FILE = ROOT / "deploy" / "prometheus" / "alerts.yml"
@@ -54,8 +59,11 @@ def watched(kafka, require_tool, tmp_path_factory):
     folder, address = tmp_path_factory.mktemp("prometheus"), f"127.0.0.1:{free_port()}"
     command = [require_tool("prometheus"), f"--web.listen-address={address}", "--storage.tsdb.path=data"]
     settings = KafkaSettings(bootstrap_servers=kafka.bootstrap_servers, topic_prefix="watched", partitions=1)
-    service = Service(Config(settings, ServiceSettings(metrics_port=0, idle_timeout_s=3600)))
-    job = {"job_name": "spaam", "static_configs": [{"targets": [f"127.0.0.1:{service.metrics_port}"]}]}
+    own = Config(settings, ServiceSettings(metrics_port=0, idle_timeout_s=3600))
+    rules = save(folder / "rules.geojson", feature(shapely.box(9, 49, 10, 51), name=HOSTILE))
+    instances = [Service(own), Alerts(own, rules), Archiver(own, Archive(folder / "archive"), 0.5)]
+    addresses = [f"127.0.0.1:{instance.metrics_port}" for instance in instances]
+    job = {"job_name": "spaam", "static_configs": [{"targets": addresses}]}
     quick = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
     config = {"global": quick, "rule_files": [str(RULES_FILE)], "scrape_configs": [job]}
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
@@ -69,9 +77,10 @@ def watched(kafka, require_tool, tmp_path_factory):
             subprocess.Popen([*command, "--config.file=prometheus.yml"], cwd=folder)
         )
         stack.callback(prometheus.kill)
-        running = threading.Thread(target=service.run, args=[stop := threading.Event()])
-        running.start()
-        stack.callback(running.join)
+        stop = threading.Event()
+        for instance in instances:
+            (running := threading.Thread(target=instance.run, args=[stop])).start()
+            stack.callback(running.join)
         stack.callback(stop.set)
 
         # A rate needs a sample from before the work, and the feed's series begin with its first frame.
@@ -93,13 +102,18 @@ def watched(kafka, require_tool, tmp_path_factory):
         eventually(
             lambda: query('feed:spaam_link_confidence:mean5m and on () ALERTS{alertstate="firing"}'), "rule"
         )
-        yield SimpleNamespace(query=query, metrics_url=f"http://127.0.0.1:{service.metrics_port}/metrics")
+        eventually(lambda: query("rate(spaam_events_total[1h]) and on () spaam_archive_points_total > 0"), "event")
+        yield SimpleNamespace(query=query, metrics_urls=[f"http://{each}/metrics" for each in addresses])
 
 
 def test_promtool_finds_no_fault_in_the_metrics(watched, require_tool):
-    metrics = get(watched.metrics_url)
-    assert b'spaam_frames_total{feed="north"} 61' in metrics
-    subprocess.run([require_tool("promtool"), "check", "metrics"], input=metrics, check=True)
+    assert b'spaam_frames_total{feed="north"} 61' in get(watched.metrics_urls[0])
+    for url in watched.metrics_urls:
+        subprocess.run([require_tool("promtool"), "check", "metrics"], input=get(url), check=True)
+
+
+def test_a_rules_name_reaches_prometheus_as_it_is(watched):
+    assert watched.query(f"spaam_zone_vehicles{{rule={json.dumps(HOSTILE)}}}")[0] > 0
 
 
 def test_every_dashboard_query_gives_numbers(watched):
