@@ -12,48 +12,53 @@ import pytest
 import shapely
 
 from spaam_core import Frame
-from spaam_stream import Client, KafkaSettings, Point, Track
+from spaam_stream import Client, KafkaSettings
 from spaam_stream.client.replay import replay
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.settings.config import Config
 from spaam_stream.settings.sections import ServiceSettings
+from tests.stream.tracks import batches, path
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "docs" / "examples" / "alerts.py"
 FENCE = shapely.box(1000, -50, 1100, 50)
 
 
-def alerts_for(*updates, seconds=100):
-    """Each update is (second, x, confidence), or (second,) for the end. Another vehicle passes far away."""
-    own = {update[0]: update[1:] for update in updates}
-
-    def tracks():
-        for second in range(seconds):
-            for track_id, update in ((0, (15 * second, 1)), (1, own.get(second))):
-                if update is not None:
-                    place = update and (update[0], 0 if track_id else 900)
-                    points = [Point(second, second, place, (0, 0), "d", update[1], False)] if update else []
-                    yield Track("north", track_id, False, True, not update, points, points)
+def alerts_for(points, frames=range(100), waits_since=None, **options):
+    def with_waiting(batch):
+        if waits_since is not None and waits_since in batch.segments.points.time:
+            batch.segments.waiting_since[:] = waits_since
+        return batch
 
     alerts = runpy.run_path(str(EXAMPLE))["alerts"]
-    return [(kind, track_id, point.time) for kind, track_id, point in alerts(tracks(), FENCE)]
+    own = map(with_waiting, batches(points, frames, **options))
+    return [(kind, point.time) for kind, _, point in alerts(own, FENCE)]
 
 
 @pytest.mark.parametrize(
-    ("updates", "expected"),
+    ("points", "expected"),
     [
-        pytest.param([(0, 990, 1), (1, 1005, 0.95), (2, 1020, 1), (3,)], [("entry", 1, 1)], id="enters"),
-        pytest.param([(0, 990, 1), (1, 1005, 0.6), (2, 1020, 1), (3,)], [], id="enters by a doubtful link"),
-        pytest.param([(0, 1010, 1), (1, 1020, 1), (2,)], [], id="is first seen inside"),
-        pytest.param([(0, 0, 1), (1, 3, 1), (2, 4, 1)], [("stop", 1, 1)], id="waits unseen"),
-        pytest.param([(t, t % 2, 1) for t in range(100)], [("stop", 1, 1)], id="waits in sight"),
-        pytest.param([(0, 0, 1), (1, 3, 1), (2, 4, 0.6)], [], id="waits after a doubtful link"),
-        pytest.param([(0, 0, 1), (1, 3, 1), (40, 6, 1), (45, 60, 1), (50,)], [], id="waits at a light"),
-        pytest.param([(0, 0, 1), (1, 15, 1), (11,)], [], id="leaves the scene"),
+        pytest.param(path(1, [990, 1005, 1020]), [("entry", 1)], id="enters"),
+        pytest.param(path(1, [999, 1001, 999, 1001]), [("entry", 1)], id="jitters on the fence"),
+        pytest.param(path(1, [990, 1005, 1020], confidence=[1, 0.6, 1]), [], id="enters by a doubtful link"),
+        pytest.param(path(1, [1010, 1020]), [], id="is first seen inside"),
     ],
 )
-def test_a_vehicle_that(updates, expected):
-    assert alerts_for(*updates) == expected
+def test_a_vehicle_that(points, expected):
+    assert alerts_for(points) == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        pytest.param({}, [("stop", 2)], id="alone"),
+        pytest.param({"frames": range(60)}, [], id="until the feed ends"),
+        pytest.param({"frames": [*range(10), *range(90, 100)]}, [], id="into an outage"),
+        pytest.param({"ends": {1: (20, "left")}}, [], id="out of view"),
+    ],
+)
+def test_a_vehicle_that_waits(options, expected):
+    assert alerts_for(path(1, [0, 3, 4]), waits_since=2, **options) == expected
 
 
 def frames():
