@@ -59,6 +59,7 @@ class Final(NamedTuple):
     segments: Segments
     lonlat: bool
     closed: Closure | None
+    frame_times: tuple[float, ...] = ()
 
 
 class Rejection(NamedTuple):
@@ -217,13 +218,11 @@ class Feed:
             metrics.detections.labels(self.name).inc(len(frame))
         with self._guarded():
             segments = tracker.advance()
-        if len(segments):
-            self.output.finals.append(Final(segments, tracker.lonlat, None))
+        done = [self._buffered.popleft() for _ in range(len(self._buffered) - tracker.buffered_frames)]
+        if done or len(segments):  # Even without segments, consumers must learn that time has passed.
+            self.output.finals.append(Final(segments, tracker.lonlat, None, tuple(each.time for each in done)))
+            self.output.finalized += done
             self._plausibility.note_points(segments.points, tracker.lonlat, bool(self._decoder.in_pixels))
-        while len(self._buffered) > tracker.buffered_frames:
-            done = self._buffered.popleft()
-            if len(segments):
-                self.output.finalized.append(done)
         metrics.record_work(self.name, tracker.work)
         metrics.live_tracks.labels(self.name).set(tracker.live_tracks)
         if len(self._buffered) > max(_MIN_BUFFER_LIMIT, _MAX_FRAMES_PER_S * tracker.settings.lag_s):
@@ -245,7 +244,8 @@ class Feed:
                 log.exception(
                     "the tracker failed; its unpublished points are lost", extra={"feed": self.name}
                 )
-        self.output.finals.append(Final(segments, bool(tracker and tracker.lonlat), why))
+        times = tuple(entry.time for entry in self._buffered)
+        self.output.finals.append(Final(segments, bool(tracker and tracker.lonlat), why, times))
         self._tracker, self._centre, self._frames_elsewhere = None, None, 0
         self._buffered.clear()
         self._plausibility = Plausibility(self.name, self._metrics)

@@ -35,9 +35,9 @@ class Checkpoint:
         with metrics.timing("encode"):
             values = [
                 value
-                for segments, lonlat, closed in output.finals
+                for segments, lonlat, closed, times in output.finals
                 for value in encode_segments(
-                    SegmentBatch(feed.name, lonlat, segments, closed, source.partition, next_offset - 1)
+                    SegmentBatch(feed.name, lonlat, segments, closed, source.partition, next_offset - 1, max(times, default=None), times)
                 )
             ]
         with metrics.timing("snapshot"):
