@@ -9,6 +9,7 @@ from spaam_core.data.arrays import TEXT
 from spaam_stream import SegmentBatch
 from spaam_stream.messages.output import (
     MAX_MESSAGE_BYTES,
+    Joiner,
     decode_provisional,
     decode_segments,
     encode_segments,
@@ -35,14 +36,21 @@ def test_a_large_batch_is_split_between_segments_and_comes_back_exactly():
         *random.normal(size=(2, size, 2)),
         random.random(size),
     )
-    points = Points(np.repeat(tracks, counts), *columns)
+    points = Points(np.repeat(tracks, counts), *columns, {"score": np.where(ids == "", np.nan, 0.5), "plate": ids})
     segments = Segments(tracks, tracks % 3, tracks % 2 == 0, np.concatenate([[0], counts.cumsum()]), points)
-    values = encode_segments(SegmentBatch("north", True, segments, "end", 0, 9))
+    segments.end_reason[segments.ends], segments.waiting_since[1] = "left", 7.5
+    values = encode_segments(SegmentBatch("north", True, segments, "end", 0, 9, 2.0, (1.0, 2.0)))
     batches = list(map(decode_segments, values))
     assert len(values) > 3 and max(map(len, values)) <= MAX_MESSAGE_BYTES
     assert [batch.closed for batch in batches] == [None] * (len(values) - 1) + ["end"]
     assert [len(segment.points) for batch in batches for segment in batch] == counts.tolist()
     assert_same_points(points_of(batches), points)
+    assert [batch.final_time for batch in batches] == [None] * (len(values) - 1) + [2.0]
+    *parts, whole = map(Joiner().add, values)
+    assert (set(parts), whole.closed, whole.frame_times) == ({None}, "end", (1.0, 2.0))
+    for name in ("track_id", "offsets", "end_reason", "waiting_since"):
+        np.testing.assert_array_equal(getattr(whole.segments, name), getattr(segments, name))
+    np.testing.assert_equal(whole.segments.points.attributes, points.attributes)
 
 
 @pytest.mark.parametrize("name", SENT)
@@ -56,7 +64,8 @@ def test_the_published_schemas_are_those_of_the_types(name):
         ("frame", "score"),
         ("frame", "columns"),
         ("segments", "segments"),
-        ("provisional", "parts"),
+        ("provisional", "effort"),
+        ("event", "rule"),
         ("dead-letter", "reason"),
     ],
 )
@@ -68,7 +77,27 @@ def test_messages_of_version_1_are_read():
     first, second = decode_segments(documented("segments"))
     assert (first.track_id, first.starts, second.continues) == (5120, True, True)
     assert (first.points[1].position, second.points[0].interpolated) == ((11.32736, 44.4947), True)
-    assert decode_provisional(documented("parts"))[0].points.track_id.tolist() == [5120]
+    assert decode_provisional(documented("effort"))[0].points.track_id.tolist() == [5120]
+
+
+def test_a_message_without_the_fields_that_were_added_is_read_and_a_point_still_unpacks():
+    message = json.loads(documented("segments"))
+    for owner, names in (
+        (message, ("part", "parts", "final_time", "frame_times")),
+        (message["segments"], ("end_reason", "waiting_since")),
+        (message["points"], ("attributes",)),
+    ):
+        for name in names:
+            del owner[name]
+    validator("segments").validate(message)
+    first, _ = Joiner().add(json.dumps(message).encode())
+    assert (first.end_reason, first.waiting_since, first.points[0].attributes) == ("", None, {})
+    assert len(next(iter(decode_segments(documented("segments")))).points[0]) == 7
+
+
+def test_columns_of_unequal_length_are_refused():
+    with pytest.raises(InputError, match="does not have 3 entries"):
+        decode_segments(documented("segments").replace(b"[9.5, 9.6, 0.0]", b"[9.5]"))
 
 
 def test_a_newer_message_is_not_misread():
