@@ -61,7 +61,7 @@ def be_a_consumer(name, step_file):
 
     for step, (owner, attribute, when) in STEPS[name].items():
         setattr(owner, attribute, deadly(getattr(owner, attribute), step, when))
-    store.FULL_ROWS = 2000  # so that merges are frequent
+    store.FULL_ROWS = 600  # so that merges are frequent
     main([name, *sys.argv[4:]])
 
 
@@ -75,9 +75,11 @@ class Site:
 
     def start(self, name):
         step_file = self._folder / f"step-{time.time_ns()}"
-        flags = ("--topic-prefix", self.settings.topic_prefix, "--session-timeout-s", 3, *self._flags[name])
+        flags = ("--topic-prefix", self.settings.topic_prefix, "--session-timeout-s", 6, *self._flags[name])
         command = ("benchmarks.consumers_faults", "be", name, str(step_file))
-        instance = self._stack.enter_context(Instance(self.settings.bootstrap_servers, *flags, command=command))
+        instance = self._stack.enter_context(
+            Instance(self.settings.bootstrap_servers, *flags, command=command)
+        )
         instance.step_file = step_file
         return instance
 
@@ -91,10 +93,10 @@ class Site:
             time.sleep(2)
             lag = f"spaam_{name}_consumer_lag_messages"
             wait_for(lambda own=own, lag=lag: all(e.is_ready() and not e.scrape()(lag) for e in own), name)
-        if any([each.terminate() for own in instances.values() for each in own]):
+        if {each.terminate() for own in instances.values() for each in own} != {0}:
             raise RuntimeError("SIGTERM did not end an instance in good order")
         rows = duckdb.execute("FROM read_parquet(?)", [f"{self.archive}/**/*.parquet"]).fetchall()
-        return Counter(Client(self.settings).events(timeout_s=5)), Counter(rows)
+        return Counter(Client(self.settings).events(timeout_s=15)), Counter(rows)
 
 
 def send(sites, seed, stop):
@@ -103,7 +105,7 @@ def send(sites, seed, stop):
     # They pass from one hour to the next.
     feeds = [true_batches(simulate(40, 10**6, seed=seed + k), f"feed-{k}", 3500.0) for k in range(FEEDS)]
     with sites[0].connector.producer() as producer:
-        while not stop.wait(0.3):
+        while not stop.wait(1):
             for partition, batch in enumerate(map(next, feeds)):
                 for site in sites:
                     publish(producer, site.connector.topics.segments, batch, partition)
@@ -116,23 +118,32 @@ def run(broker, kills, seed=0, say=lambda text: None):
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         rules = write_rules(folder / "rules.geojson", simulate(40, 1, seed=seed), 10)
-        rough, calm = (Site(broker, f"{kind}-{time.time_ns()}", folder, rules, stack) for kind in ("rough", "calm"))
+        rough, calm = (
+            Site(broker, f"{kind}-{time.time_ns()}", folder, rules, stack) for kind in ("rough", "calm")
+        )
         instances = {name: [rough.start(name), rough.start(name)] for name in STEPS}
         sender = threading.Thread(target=send, args=[(rough, calm), seed, stop], daemon=True)
         stack.callback(stop.set)
         sender.start()
         for number in range(kills):
-            wait_for(lambda: all(each.is_ready() for own in instances.values() for each in own), "every instance")
+            wait_for(
+                lambda: all(each.is_ready() for own in instances.values() for each in own), "every instance"
+            )
             time.sleep(rng.uniform(0, 1))
+            victims = {}
             for name, own in instances.items():
                 victim, step = own.pop(rng.randrange(2)), rng.choice([*STEPS[name], "at any moment"])
                 say(f"{number + 1}/{kills} {name}: {step}")
                 if step in STEPS[name]:
                     victim.step_file.write_text(step)
-                    victim.process.wait(300)
-                victim.kill()
-                own.append(rough.start(name))
+                else:
+                    victim.kill()
+                victims[name] = victim
                 inflicted[f"{name}, {step}"] += 1
+            for name, victim in victims.items():
+                if victim.process.wait(600) != -signal.SIGKILL:
+                    raise RuntimeError(f"an instance ended by itself:\n{victim.log}")
+                instances[name].append(rough.start(name))
         stop.set()
         sender.join()
         found = rough.outcome(instances)

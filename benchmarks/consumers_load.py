@@ -28,7 +28,12 @@ class Cot(Instance):
     def __init__(self, bootstrap_servers, stack):
         receiver = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
         receiver.bind(("127.0.0.1", 0))
-        flags = ["--bootstrap-servers", bootstrap_servers, "--to", f"udp://127.0.0.1:{receiver.getsockname()[1]}"]
+        flags = [
+            "--bootstrap-servers",
+            bootstrap_servers,
+            "--to",
+            f"udp://127.0.0.1:{receiver.getsockname()[1]}",
+        ]
         self.process = subprocess.Popen([sys.executable, "-m", "spaam_stream", "cot", *flags], cwd=ROOT)
         stack.callback(self.kill)
 
@@ -36,10 +41,18 @@ class Cot(Instance):
 def run(vehicles, zones, seconds):
     scene = simulate(vehicles, 2 * seconds)
     with ExitStack() as stack:
-        folder, servers = Path(stack.enter_context(tempfile.TemporaryDirectory())), stack.enter_context(Broker()).bootstrap_servers
-        flags = {"alerts": ("--rules", write_rules(folder / "rules.geojson", scene, zones)), "archive": ("-o", folder / "archive")}
+        folder, servers = (
+            Path(stack.enter_context(tempfile.TemporaryDirectory())),
+            stack.enter_context(Broker()).bootstrap_servers,
+        )
+        flags = {
+            "alerts": ("--rules", write_rules(folder / "rules.geojson", scene, zones)),
+            "archive": ("-o", folder / "archive"),
+        }
         members = {
-            name: stack.enter_context(Instance(servers, *own, command=("spaam_stream", name))).wait_until_ready()
+            name: stack.enter_context(
+                Instance(servers, *own, command=("spaam_stream", name))
+            ).wait_until_ready()
             for name, own in flags.items()
         }
         consumers = members | {"cot": Cot(servers, stack)}
@@ -49,7 +62,10 @@ def run(vehicles, zones, seconds):
         for batch in true_batches(scene, "city"):
             if not points:
                 time.sleep(5)
-                started, before = time.monotonic(), {name: cpu_seconds_of(each) for name, each in consumers.items()}
+                started, before = (
+                    time.monotonic(),
+                    {name: cpu_seconds_of(each) for name, each in consumers.items()},
+                )
             time.sleep(max(0.0, started + batch.final_time - time.monotonic()))
             if int(batch.final_time) % 10 == 1:  # Prometheus would scrape them too.
                 for name, each in members.items():
@@ -67,7 +83,8 @@ def run(vehicles, zones, seconds):
     print(f"{points:,} points; {events:,.0f} events; {size / points:.0f} bytes a point in the archive")
     print("| Consumer | Share of a core | Most messages behind | Peak MB in each fifth of the run |")
     for name, share in shares.items():
-        print(f"| {name} | {share:.3f} | {backlog.get(name, '')} | {', '.join(f'{mb:.0f}' for mb in peaks[name])} |")
+        memory = ", ".join(f"{mb:.0f}" for mb in peaks[name])
+        print(f"| {name} | {share:.3f} | {backlog.get(name, '')} | {memory} |")
     return max(shares.values()) <= MAX_CORE_SHARE
 
 

@@ -19,7 +19,11 @@ BATCH_FRAMES = 4
 
 def true_batches(scene, feed, start_s=0.0):
     """What a tracker without fault would publish: each moving vehicle, with noise, as a track of its own."""
-    rng, plane, observations = np.random.default_rng(0), Plane(True, scene.settings.origin), scene.observations()
+    rng, plane, observations = (
+        np.random.default_rng(0),
+        Plane(True, scene.settings.origin),
+        scene.observations(),
+    )
     before, live = {}, {}
     while group := list(islice(observations, BATCH_FRAMES)):
         parts = []
@@ -28,10 +32,21 @@ def true_batches(scene, feed, start_s=0.0):
             earlier = np.array([before.get(k, (np.nan, np.nan)) for k in ids.tolist()])
             before = dict(zip(ids.tolist(), metres.tolist(), strict=True))
             velocity = np.nan_to_num(metres - earlier) * scene.settings.fps + rng.normal(0, 0.1, metres.shape)
-            ones, noisy = np.ones(len(ids), np.int64), position + rng.normal(0, 0.3, metres.shape) / plane.scale
-            columns = ids, ones * frame.number, ones * (start_s + frame.time), np.arange(len(ids)).astype(TEXT)
+            ones, noisy = (
+                np.ones(len(ids), np.int64),
+                position + rng.normal(0, 0.3, metres.shape) / plane.scale,
+            )
+            columns = (
+                ids,
+                ones * frame.number,
+                ones * (start_s + frame.time),
+                np.arange(len(ids)).astype(TEXT),
+            )
             parts.append(Points(*columns, noisy, velocity, rng.uniform(0.9, 1, len(ids)))[speed > 0.5])
-        points, closed = Points.concatenate(parts).by_track(), "end" if frame.number == len(scene) - 1 else None
+        points, closed = (
+            Points.concatenate(parts).by_track(),
+            "end" if frame.number == len(scene) - 1 else None,
+        )
         ended = [k for k in {*live, *points.track_id.tolist()} if closed or k not in before]
         ids = np.union1d(points.track_id, ended).astype(np.int64)
         live |= {k: live.get(k, -1) + 1 for k in ids.tolist()}
@@ -60,7 +75,10 @@ def write_rules(path, scene, zones):
 
 
 def publish(producer, topic, batch, partition=None):
-    for sent in [producer.send(topic, value, batch.feed.encode(), partition=partition) for value in encode_segments(batch)]:
+    for sent in [
+        producer.send(topic, value, batch.feed.encode(), partition=partition)
+        for value in encode_segments(batch)
+    ]:
         sent.get()
 
 

@@ -2,8 +2,8 @@
 
 python -m benchmarks.events [SCENE_FOLDER ...]
 
-The simulator is always run. A scene's folder has detections.csv and truth.csv, and its true detections are the
-true paths. Zones and lines are drawn at random over the traffic. The true events come from the plain code
+The simulator is always run. A scene's folder has detections.csv and truth.csv, whose detections are the true
+paths. Zones and lines are drawn at random over the traffic. The true events come from the plain code
 here, which has no margin. An event is right if a true one has its rule, kind, direction and vehicle, and is
 within 3 s, or 5 s for a stop. A vehicle that has stood since before the feed, and that the detector has not
 yet seen, has no stop.
@@ -45,7 +45,10 @@ def simulated(seed):
 
 
 def recorded(folder):
-    frames, truth = list(read_detections(folder / "detections.csv").frames()), read_tracks(folder / "truth.csv").points
+    frames, truth = (
+        list(read_detections(folder / "detections.csv").frames()),
+        read_tracks(folder / "truth.csv").points,
+    )
     keys = zip(truth.frame.tolist(), truth.detection_id.tolist(), strict=True)
     owners, paths = dict(zip(keys, truth.track_id.tolist(), strict=True)), defaultdict(list)
     for frame in frames:
@@ -87,7 +90,10 @@ def true_events(vehicle, path, shapes):
                     yield (name, "enter" if inside else "leave", None, vehicle), time
                 else:
                     (ax, ay), (bx, by) = np.diff(shape.coords, axis=0)[0], places[k + 1] - places[k]
-                    yield (name, "cross", "right_to_left" if ax * by > ay * bx else "left_to_right", vehicle), time
+                    yield (
+                        (name, "cross", "right_to_left" if ax * by > ay * bx else "left_to_right", vehicle),
+                        time,
+                    )
     start = 0
     while start < len(path) - 1:
         end = start + 1
@@ -122,7 +128,9 @@ def score(points, events, truth, owners):
         around = own[max(0, after - 1) : after + 1]
         for detection in zip(around.frame.tolist(), around.detection_id.tolist(), strict=True):
             times = unmatched[event.rule, event.kind, event.direction, owners.get(detection)]
-            if near := [time for time in times if abs(time - event.time) <= (5 if event.kind == "stop" else 3)]:
+            if near := [
+                time for time in times if abs(time - event.time) <= (5 if event.kind == "stop" else 3)
+            ]:
                 times.remove(near[0])
                 right[GROUPS[event.kind]] += 1
                 break
@@ -133,7 +141,9 @@ def score(points, events, truth, owners):
 def run(name, frames, roads, owners, paths, seed, settings):
     paths = {vehicle: np.array(path) for vehicle, path in paths.items() if len(path) > 1}
     shapes = draw(paths, np.random.default_rng(seed))
-    features = [{"properties": {"name": k}, "geometry": shape.__geo_interface__} for k, shape in shapes.items()]
+    features = [
+        {"properties": {"name": k}, "geometry": shape.__geo_interface__} for k, shape in shapes.items()
+    ]
     rules = parse_rules([*features, {"properties": {"name": "anywhere", "stop_s": STOP_S}, "geometry": None}])
     truth = [each for vehicle, path in paths.items() for each in true_events(vehicle, path, shapes)]
     seen_at = {}
@@ -146,12 +156,16 @@ def run(name, frames, roads, owners, paths, seed, settings):
     points, events = track(frames, roads, rules, settings)
     scores, passed = score(points, events, truth, owners), True
     for group, (right, found, true) in scores.items():
-        print(f"| {name} | {group} | {true:,} | {right / found:.3f} | {right / true:.3f} | {found / true - 1:+.1%} |")
+        figures = f"{right / found:.3f} | {right / true:.3f} | {found / true - 1:+.1%}"
+        print(f"| {name} | {group} | {true:,} | {figures} |")
         passed &= right / max(found, true) >= TARGETS[group]
     with tempfile.TemporaryDirectory() as folder:
         write_tracks(Path(folder, "tracks.csv"), points)
         differing = set(events) ^ set(find_events(read_tracks(Path(folder, "tracks.csv")).points, rules))
-    print(f"{name}: {len(differing)} of {len(events):,} events differ between the feed and its file", file=sys.stderr)
+    print(
+        f"{name}: {len(differing)} of {len(events):,} events differ between the feed and its file",
+        file=sys.stderr,
+    )
     return passed and abs(scores["lines"][1] / scores["lines"][2] - 1) <= MAX_COUNT_ERROR
 
 
@@ -162,7 +176,7 @@ def main():
     options, settings = parser.parse_args(), TrackerSettings()
     print("| Scene | Events | True ones | Precision | Recall | Count |")
     scenes = {"simulator": simulated(options.seed)} | {each.name: recorded(each) for each in options.scenes}
-    return not all([run(name, *scene, options.seed, settings) for name, scene in scenes.items()])
+    return False in [run(name, *scene, options.seed, settings) for name, scene in scenes.items()]
 
 
 if __name__ == "__main__":

@@ -33,7 +33,9 @@ def fill(folder, points, vehicles):
     for offset in count():
         turn, batch = offset // len(batches), batches[offset % len(batches)]
         segments, own, later_s = batch.segments, batch.segments.points, turn * ROUND_S
-        own = replace(own, track_id=own.track_id + turn * ids, time=own.time + later_s, frame=own.frame + 2 * later_s)
+        own = replace(
+            own, track_id=own.track_id + turn * ids, time=own.time + later_s, frame=own.frame + 2 * later_s
+        )
         segments = replace(segments, track_id=segments.track_id + turn * ids, points=own)
         batch = replace(batch, segments=segments, final_time=batch.final_time + later_s, frame_times=())
         waiting += archive.slices(batch, "benchmark_0", offset, time.time())
@@ -81,13 +83,17 @@ def main():
     times = {name: np.array([timed(call) for call in own]) for name, own in calls.items()}
     full = np.median(times["Full scan"], axis=0)
     print(f"{scan('1')[0]:,} points in {len(list(options.folder.rglob('*.parquet')))} files")
-    print(f"a place and minute finds {statistics.median(found):g} tracks at the median, and {min(found)} at least")
+    print(f"a place and minute finds {statistics.median(found):g} tracks at the median")
     print("| Query | Median s | Median CPU s | Share of the full scan: clock, CPU | Slowest: clock, CPU |")
     for name, own in times.items():
         median = np.median(own, axis=0)
-        shares = [", ".join(f"1/{each:.0f}" for each in full / seconds) for seconds in (median, own.max(axis=0))]
+        shares = [
+            ", ".join(f"1/{each:.0f}" for each in full / seconds) for seconds in (median, own.max(axis=0))
+        ]
         print(f"| {name} | {median[0]:.3f} | {median[1]:.3f} | {shares[0]} | {shares[1]} |")
-    return any((np.median(own, axis=0) > MAX_SHARE * full).any() for name, own in times.items() if "By" in name)
+    return any(
+        (np.median(own, axis=0) > MAX_SHARE * full).any() for name, own in times.items() if "By" in name
+    )
 
 
 if __name__ == "__main__":

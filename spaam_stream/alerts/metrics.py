@@ -93,7 +93,9 @@ class AlertMetrics(ConsumerMetrics, Collector):
     def collect(self) -> Iterator[Metric]:
         events = CounterMetricFamily("spaam_events", "Events committed.", labels=["feed", "rule", "kind"])
         vehicles = GaugeMetricFamily("spaam_zone_vehicles", "Vehicles in a zone.", labels=["feed", "rule"])
-        misfits = GaugeMetricFamily("spaam_alerts_misfit_rules", "Rules in other coordinates.", labels=["feed"])
+        misfits = GaugeMetricFamily(
+            "spaam_alerts_misfit_rules", "Rules in other coordinates.", labels=["feed"]
+        )
         with self._lock:
             for name, feed in self._feeds.items():
                 misfits.add_metric([name], feed.misfits)

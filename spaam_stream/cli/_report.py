@@ -8,7 +8,14 @@ import click
 
 from spaam_stream.cli._values import Duration
 
-since_option = click.option("--since", "since_s", type=Duration(), default="1d", show_default=True, help="How far back dead letters are read.")
+since_option = click.option(
+    "--since",
+    "since_s",
+    type=Duration(),
+    default="1d",
+    show_default=True,
+    help="How far back dead letters are read.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON Lines in place of a table.")
 
 # A feed's clock that is past 2001 is taken to count from 1970.

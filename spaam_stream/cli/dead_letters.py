@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 @click.command(epilog="\b\nExample:\n  spaam dead-letters --feed north --since 1h")
 @click.option("--feed", metavar="NAME", help="Only those of this feed.")
 @since_option
-@click.option("--limit", type=click.IntRange(1), default=20, show_default=True, help="Show the latest so many.")
+@click.option(
+    "--limit", type=click.IntRange(1), default=20, show_default=True, help="Show the latest so many."
+)
 @json_option
 @settings_options("kafka")
 def command(feed: str | None, since_s: float, limit: int, as_json: bool, config: Config) -> None:

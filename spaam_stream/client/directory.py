@@ -13,7 +13,7 @@ from kafka.errors import KafkaError
 
 from spaam_core.data.errors import InputError, SpaamError
 from spaam_stream.kafka.connection import Connector, explained
-from spaam_stream.kafka.reading import stretch
+from spaam_stream.kafka.reading import partitions_of, stretch
 from spaam_stream.kafka.state.manifest import Manifest
 from spaam_stream.kafka.state.store import latest_manifest
 from spaam_stream.kafka.workarounds import limit_this_thread
@@ -120,7 +120,11 @@ def feeds(connector: Connector, since_s: float = 86_400) -> list[FeedStatus]:
 
 
 def _in_partition(
-    consumer: KafkaConsumer, partition: TopicPartition, end: int, manifest: Manifest, refused: set[tuple[int, int]]
+    consumer: KafkaConsumer,
+    partition: TopicPartition,
+    end: int,
+    manifest: Manifest,
+    refused: set[tuple[int, int]],
 ) -> Iterator[FeedStatus]:
     frames: dict[str, list[tuple[int, float]]] = {name: [] for name in (*manifest.closed, *manifest.open)}
     for offset, stamp_s, head in _tail(consumer, partition, end):
@@ -147,7 +151,7 @@ def _recency(status: FeedStatus) -> tuple[float, bool]:
 
 
 def _ends(consumer: KafkaConsumer, topic: str) -> dict[TopicPartition, int]:
-    partitions = [TopicPartition(topic, number) for number in sorted(consumer.partitions_for_topic(topic))]
+    partitions = partitions_of(topic, consumer.count_partitions(topic))
     return consumer.end_offsets(partitions, _TIMEOUT_S * 1000) if partitions else {}
 
 
@@ -164,6 +168,8 @@ def _tail(consumer: KafkaConsumer, partition: TopicPartition, end: int) -> Itera
         for record in _records(consumer, partition, max(stop, end - count), end):
             size += len(record.value or b"")
             with suppress(InputError):
-                heads.append((record.offset, record.timestamp / 1000, decode_message(record.value or b"", _Head)))
+                heads.append(
+                    (record.offset, record.timestamp / 1000, decode_message(record.value or b"", _Head))
+                )
         yield from reversed(heads)
         end, count = end - count, 2 * count

@@ -15,6 +15,7 @@ from kafka.errors import TopicAuthorizationFailedError
 from spaam_core import InputError
 from spaam_core.data.arrays import Arrays
 from spaam_core.data.attributes import concatenated
+from spaam_stream.client.directory import why_silent
 from spaam_stream.kafka.connection import Connector, explained
 from spaam_stream.kafka.reading import follow, partitions_of, stretch
 from spaam_stream.kafka.workarounds import limit_this_thread
@@ -157,7 +158,8 @@ def collect(connector: Connector, feed: str, run: LatestRun, until: str, timeout
                     break
                 checked = last
     if run.last is None:
-        raise InputError(f"{connector.topics.segments} holds nothing of the feed {feed!r}")
+        nothing = f"{connector.topics.segments} holds nothing of the feed {feed!r}"
+        raise InputError(". ".join(filter(None, [nothing, why_silent(connector, feed)])))
     if not run.whole:
         log.warning("Kafka has deleted the beginning of this run; its earliest tracks are incomplete")
     if run.restarted:
@@ -183,11 +185,12 @@ def _values(
         nonlocal hint_at
         if time.monotonic() > hint_at:
             hint_at = math.inf
-            log.warning("nothing of %r so far; check its name and that `spaam serve` runs. Waiting on", feed)
+            advice = why_silent(connector, feed) or "check that `spaam serve` runs"
+            log.warning("nothing of %r so far; %s. Waiting on", feed, advice)
         if timeout_s is not None and time.monotonic() - heard_at > timeout_s:
+            advice = why_silent(connector, feed) or "Check that `spaam serve` runs, or give --until now"
             raise InputError(
-                f"the feed {feed!r} has not ended, and nothing came for {timeout_s:g} s. Check its name and "
-                "that `spaam serve` runs, or give --until now for what there is"
+                f"the feed {feed!r} has not ended, and nothing came for {timeout_s:g} s. {advice}"
             )
 
     while not (count := connector.partition_count(topic)):

@@ -1,5 +1,6 @@
 """A typed reader of what the service publishes."""
 
+import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from typing import Literal, Self
 
 from kafka import OffsetAndMetadata
 
+from spaam_stream.client.directory import why_silent
 from spaam_stream.kafka.connection import Connector, explained
 from spaam_stream.kafka.reading import follow
 from spaam_stream.messages.events import Event, decode_event
@@ -22,6 +24,9 @@ Start = Literal["earliest", "latest"]
 # How soon a reader notices `close` or a time-out, and a topic that has just been made.
 _POLL_S = 0.2
 _TOPIC_WAIT_S = 0.5
+_HINT_AFTER_S = 30.0  # A live feed's first segments come after its lag.
+
+log = logging.getLogger(__name__)
 
 
 class Client:
@@ -41,6 +46,7 @@ class Client:
             kafka = load_config(flags={"bootstrap_servers": kafka}).kafka
         self._connector = Connector(kafka)
         self._closed = threading.Event()
+        self._explained: set[str | None] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -143,6 +149,27 @@ class Client:
                 begun[positions.feed] = pieces
 
     def _values(
+        self, topic: str, feed: str | None, start: Start, timeout_s: float | None, group: str | None
+    ) -> Iterator[bytes]:
+        """It warns if nothing has come after a while, or by the time-out, and a name may be to blame."""
+        hint = threading.Timer(_HINT_AFTER_S, self._explain_silence, [feed])
+        hint.daemon = True
+        hint.start()
+        try:
+            for value in self._read(topic, feed, start, timeout_s, group):
+                self._explained.add(feed)
+                yield value
+        finally:
+            hint.cancel()
+        self._explain_silence(feed)
+
+    def _explain_silence(self, feed: str | None) -> None:
+        if feed not in self._explained and not self._closed.is_set():
+            self._explained.add(feed)
+            if mistake := why_silent(self._connector, feed):
+                log.warning("nothing has come. %s", mistake)
+
+    def _read(
         self, topic: str, feed: str | None, start: Start, timeout_s: float | None, group: str | None
     ) -> Iterator[bytes]:
         if start not in ("earliest", "latest"):

@@ -4,11 +4,11 @@ import logging
 import threading
 from typing import Self
 
-from kafka import TopicPartition
 from kafka.errors import KafkaError
 
 from spaam_core.data.errors import SpaamError
 from spaam_stream.kafka.connection import Connector
+from spaam_stream.kafka.reading import partitions_of
 from spaam_stream.messages.types import DeadLetter, decode_message
 
 # After the last frame, a service that runs has so long to refuse it.
@@ -28,15 +28,18 @@ class Refusals:
         self._thread = threading.Thread(target=self._listen, name="refusals", daemon=True)
 
     def __enter__(self) -> Self:
-        self._consumer, topic = self._connector.consumer(max_poll_records=200), self._connector.topics.dead_letters
+        self._consumer, topic = (
+            self._connector.consumer(max_poll_records=200),
+            self._connector.topics.dead_letters,
+        )
         try:
-            partitions = [TopicPartition(topic, number) for number in self._consumer.partitions_for_topic(topic)]
+            partitions = partitions_of(topic, self._consumer.count_partitions(topic))
             if partitions:
                 self._consumer.assign(partitions)
                 for partition, end in self._consumer.end_offsets(partitions, 10_000).items():
                     self._consumer.seek(partition, end)
                 self._thread.start()
-        except KafkaError:  # A producer need not have the right to read them.
+        except (KafkaError, SpaamError):  # A producer need not have the right to read them.
             pass
         return self
 

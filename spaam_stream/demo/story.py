@@ -20,10 +20,10 @@ from spaam_core.plotting import plot_tracks
 from spaam_core.runtime.kernels import COMPILE_NOTICE
 from spaam_core.simulation import Scene
 from spaam_stream.alerts.files import write_events
-from spaam_stream.demo.zones import write_rules
-from spaam_stream.messages.events import Event
 from spaam_stream.broker import BrokerError, missing_tool
 from spaam_stream.demo.ways import Way, in_process, through_kafka
+from spaam_stream.demo.zones import write_rules
+from spaam_stream.messages.events import Event
 from spaam_stream.terminal import SCENE_FILES, claim_folder, progress_bar
 from spaam_stream.viewer.browser import open_in_browser
 from spaam_stream.viewer.live import LiveFeeds
@@ -89,7 +89,9 @@ class Demo:
         elif kafka:
             self._say(f"Starting Kafka and the service. {COMPILE_NOTICE}")
             try:
-                way = through_kafka(self._folder, self._rules, self._feeds if view else None, click.echo, self._note)
+                way = through_kafka(
+                    self._folder, self._rules, self._feeds if view else None, click.echo, self._note
+                )
                 return running.enter_context(way)
             except BrokerError as error:
                 click.echo(f"Kafka did not start: {error}")

@@ -16,16 +16,16 @@ from spaam_core import Frame, Points, RoadMap, Segments, SpaamError
 from spaam_stream.alerts import read_rules
 from spaam_stream.alerts.consumer import Alerts
 from spaam_stream.alerts.feeds import Watches
-from spaam_stream.kafka.group.owner import FINISH_S
-from spaam_stream.messages.events import Event
-from spaam_stream.messages.results import SegmentBatch
-from spaam_stream.messages.types import Closure
-from spaam_stream.settings.config import Config
 from spaam_stream.broker import Broker, guard
 from spaam_stream.broker.process import free_port
 from spaam_stream.client.reader import Client
 from spaam_stream.client.replay import replay
 from spaam_stream.kafka.connection import Connector
+from spaam_stream.kafka.group.owner import FINISH_S
+from spaam_stream.messages.events import Event
+from spaam_stream.messages.results import SegmentBatch
+from spaam_stream.messages.types import Closure
+from spaam_stream.settings.config import Config
 from spaam_stream.settings.sections import KafkaSettings, ServiceSettings
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.topics import following
@@ -68,7 +68,9 @@ def in_process(roads: RoadMap, rules: Path, view: LiveFeeds, on_event: Listener)
 
 
 @contextmanager
-def through_kafka(folder: Path, rules: Path, view: LiveFeeds | None, say: Callable[[str], None], on_event: Listener) -> Iterator[Way]:
+def through_kafka(
+    folder: Path, rules: Path, view: LiveFeeds | None, say: Callable[[str], None], on_event: Listener
+) -> Iterator[Way]:
     """Runs a broker, `spaam serve` and alerts. Raises BrokerError if Kafka is not to be had here."""
     with ExitStack() as stack:
         broker = Broker()

@@ -21,12 +21,22 @@ def write_rules(scene: Scene, path: Path) -> None:
         return places[np.argmin(np.hypot(*(places - middle - reach_m * np.array([east, north])).T))]
 
     drawn = [
-        (shapely.Point(nearest(-0.7, 0.5)).buffer(90, cap_style="square"), {"name": "Old town", "stop_s": 15}),
+        (
+            shapely.Point(nearest(-0.7, 0.5)).buffer(90, cap_style="square"),
+            {"name": "Old town", "stop_s": 15},
+        ),
         (shapely.Point(nearest(0.8, -0.6)).buffer(70, 8), {"name": "School", "max_speed_kmh": 45}),
-        (shapely.LineString(nearest(0.6, 0.9) + np.array([[-45, 45], [45, -45]])), {"name": "Gate", "count_s": 30}),
+        (
+            shapely.LineString(nearest(0.6, 0.9) + np.array([[-45, 45], [45, -45]])),
+            {"name": "Gate", "count_s": 30},
+        ),
     ]
     features = [
-        {"type": "Feature", "properties": asks, "geometry": shapely.transform(shape, plane.from_metres).__geo_interface__}
+        {
+            "type": "Feature",
+            "properties": asks,
+            "geometry": shapely.transform(shape, plane.from_metres).__geo_interface__,
+        }
         for shape, asks in drawn
     ]
     path.write_text(json.dumps({"type": "FeatureCollection", "features": features}) + "\n")

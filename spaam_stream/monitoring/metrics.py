@@ -105,6 +105,7 @@ class Metrics(InstanceMetrics):
 
         self.frames = add(Counter, "frames_total", "Frames tracked.")
         self.detections = add(Counter, "detections_total", "Detections tracked.")
+        self.feed_rejected = add(Counter, "feed_rejected_total", "Messages refused whole.")
         self.segments = add(Counter, "segments_total", "Segments committed.")
         self.points = add(Counter, "points_total", "Points in committed segments.")
         self.links = add(Counter, "links_total", "Links in committed segments.")
@@ -159,6 +160,14 @@ class Metrics(InstanceMetrics):
         self.links.labels(feed).inc(len(confidence))
         self.confidence.labels(feed).inc(float(confidence.sum()))
         self.doubtful_links.labels(feed).inc(int((confidence < DOUBTFUL_CONFIDENCE).sum()))
+
+    def record_rejections(self, feed: str | None, reason: Reason, count: int) -> None:
+        """A feed that never got as far as opening has series too, which linger as a closed feed's do."""
+        self.rejected.labels(reason).inc(count)
+        if feed is not None and reason != "bad_detections":
+            self.open_feed(feed)
+            self.feed_rejected.labels(feed).inc(count)
+            self.close_feed(feed, linger=True)
 
     def open_feed(self, feed: str) -> None:
         with self._lock:

@@ -19,15 +19,15 @@ import yaml
 
 from spaam_core.simulation import simulate
 from spaam_stream import KafkaSettings
+from spaam_stream.alerts.consumer import Alerts
+from spaam_stream.archive.consumer import Archiver
+from spaam_stream.archive.store import Archive
 from spaam_stream.broker.process import free_port
 from spaam_stream.client.replay import replay
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.settings.config import Config
 from spaam_stream.settings.sections import ServiceSettings
 from tests.stream.tracks import HOSTILE, feature, save
-from spaam_stream.alerts.consumer import Alerts
-from spaam_stream.archive.consumer import Archiver
-from spaam_stream.archive.store import Archive
 
 ROOT = Path(__file__).parents[2]
 RULES_FILE = ROOT / "deploy" / "prometheus" / "alerts.yml"
@@ -102,7 +102,9 @@ def watched(kafka, require_tool, tmp_path_factory):
         eventually(
             lambda: query('feed:spaam_link_confidence:mean5m and on () ALERTS{alertstate="firing"}'), "rule"
         )
-        eventually(lambda: query("rate(spaam_events_total[1h]) and on () spaam_archive_points_total > 0"), "event")
+        eventually(
+            lambda: query("rate(spaam_events_total[1h]) and on () spaam_archive_points_total > 0"), "event"
+        )
         yield SimpleNamespace(query=query, metrics_urls=[f"http://{each}/metrics" for each in addresses])
 
 

@@ -220,7 +220,9 @@ class Feed:
             segments = tracker.advance()
         done = [self._buffered.popleft() for _ in range(len(self._buffered) - tracker.buffered_frames)]
         if done or len(segments):  # Even without segments, consumers must learn that time has passed.
-            self.output.finals.append(Final(segments, tracker.lonlat, None, tuple(each.time for each in done)))
+            self.output.finals.append(
+                Final(segments, tracker.lonlat, None, tuple(each.time for each in done))
+            )
             self.output.finalized += done
             self._plausibility.note_points(segments.points, tracker.lonlat, bool(self._decoder.in_pixels))
         metrics.record_work(self.name, tracker.work)

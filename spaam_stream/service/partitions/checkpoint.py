@@ -37,7 +37,16 @@ class Checkpoint:
                 value
                 for segments, lonlat, closed, times in output.finals
                 for value in encode_segments(
-                    SegmentBatch(feed.name, lonlat, segments, closed, source.partition, next_offset - 1, max(times, default=None), times)
+                    SegmentBatch(
+                        feed.name,
+                        lonlat,
+                        segments,
+                        closed,
+                        source.partition,
+                        next_offset - 1,
+                        max(times, default=None),
+                        times,
+                    )
                 )
             ]
         with metrics.timing("snapshot"):

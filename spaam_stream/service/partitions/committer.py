@@ -140,7 +140,7 @@ class Committer:
         metrics.transactions.labels("committed").inc()
         metrics.relayed.inc(len(relayed))
         for (feed, reason), count in Counter((x.feed, x.reason) for x in letters).items():
-            metrics.rejected.labels(reason).inc(count)
+            metrics.record_rejections(feed, reason, count)
             detail = next(x.detail for x in letters if (x.feed, x.reason) == (feed, reason))
             log.warning(
                 "dead letters", extra={"feed": feed, "reason": reason, "count": count, "cause": detail}

@@ -99,7 +99,9 @@ def test_the_webhook_gets_each_event_in_order_though_it_is_down_across_a_restart
             alerts.wait_for_metric("spaam_alerts_webhook_requests_total", 2, outcome="failed")
         server.answer = lambda event: 422 if event["kind"] == "count" else 204
         with running(site, Alerts, rules, webhook) as alerts:
-            alerts.wait_for_metric("spaam_alerts_webhook_requests_total", len(expected) - 2, outcome="delivered")
+            alerts.wait_for_metric(
+                "spaam_alerts_webhook_requests_total", len(expected) - 2, outcome="delivered"
+            )
             alerts.wait_for_metric("spaam_alerts_webhook_requests_total", 2, outcome="refused")
         server.shutdown()
     assert [body["id"] for status, *_, body in server.requests if status != 503] == [e.id for e in committed]

@@ -51,7 +51,9 @@ def assert_scores_and_files(text, tmp_path):
     assert (tmp_path / "out" / "tracks.png").read_bytes().startswith(b"\x89PNG")
     assert {"detections.csv", "roads.geojson", "tracks.csv"} <= set(os.listdir(tmp_path / "out"))
     assert re.search(r"Old town: enter, track \d+", text)
-    tracks, rules, events = (tmp_path / "out" / name for name in ("tracks.csv", "rules.geojson", "events.csv"))
+    tracks, rules, events = (
+        tmp_path / "out" / name for name in ("tracks.csv", "rules.geojson", "events.csv")
+    )
     again = CliRunner().invoke(main, ["alerts", str(tracks), "--rules", str(rules), "--feed=demo"])
     assert sorted(again.stdout.splitlines()) == sorted(events.read_text().splitlines())
 

@@ -36,7 +36,9 @@ def test_a_large_batch_is_split_between_segments_and_comes_back_exactly():
         *random.normal(size=(2, size, 2)),
         random.random(size),
     )
-    points = Points(np.repeat(tracks, counts), *columns, {"score": np.where(ids == "", np.nan, 0.5), "plate": ids})
+    points = Points(
+        np.repeat(tracks, counts), *columns, {"score": np.where(ids == "", np.nan, 0.5), "plate": ids}
+    )
     segments = Segments(tracks, tracks % 3, tracks % 2 == 0, np.concatenate([[0], counts.cumsum()]), points)
     segments.end_reason[segments.ends], segments.waiting_since[1] = "left", 7.5
     values = encode_segments(SegmentBatch("north", True, segments, "end", 0, 9, 2.0, (1.0, 2.0)))
