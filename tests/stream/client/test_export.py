@@ -54,7 +54,7 @@ def test_a_name_that_nothing_comes_for_gets_one_hint(site, caplog, monkeypatch):
     monkeypatch.setattr("spaam_stream.client.export._HINT_AFTER_S", 0)
     with LatestRun() as run, pytest.raises(InputError, match="has not ended"):
         collect(site.connector, "nort", run, "end", 1)
-    assert caplog.text.count("check its name") == 1
+    assert caplog.text.count("Kafka has no feed 'nort'; there are none") == 1
 
 
 @pytest.mark.parametrize("spoil", [lambda v: b"\xef\xbb\xbf" + v, lambda v: v[:-1] + b', "roll": NaN}'])

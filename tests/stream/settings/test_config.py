@@ -8,9 +8,11 @@ from click.testing import CliRunner
 
 from benchmarks.rig import ROOT
 from spaam_core import SettingsError, TrackerSettings
+from spaam_stream.alerts.metrics import AlertMetrics
+from spaam_stream.archive.consumer import ArchiveMetrics
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.messages.types import Reason
-from spaam_stream.monitoring.metrics import Event, Flaw, Metrics
+from spaam_stream.monitoring.metrics import Event, Flaw, InstanceMetrics, Metrics
 from spaam_stream.settings.config import SECTIONS, SETTINGS, load_config
 
 
@@ -111,8 +113,13 @@ def test_the_settings_page_has_a_valid_example(toml):
 
 
 def test_the_docs_have_every_metric_and_every_outcome():
-    families = [family for family in Metrics().registry.collect() if family.name.startswith("spaam_")]
-    names = {family.name + "_total" * (family.type == "counter") for family in families}
+    def names_of(metrics):
+        families = [family for family in metrics.registry.collect() if family.name.startswith("spaam_")]
+        return {family.name + "_total" * (family.type == "counter") for family in families}
+
+    names, shared = names_of(Metrics()), names_of(InstanceMetrics())
+    for own in (AlertMetrics(), ArchiveMetrics()):
+        names |= {name for name in names_of(own) if name.replace(f"_{own.NAME}", "", 1) not in shared}
     assert set(re.findall(r"^\| `(spaam_\w+)`", page("metrics.md"), re.MULTILINE)) == names
     for value in (*get_args(Reason), *get_args(Event), *get_args(Flaw)):
         assert f"`{value}`" in page("operations.md") + page("metrics.md")
