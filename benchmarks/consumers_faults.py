@@ -2,11 +2,12 @@
 
 python -m benchmarks.consumers_faults --kills 50
 
-Two instances of each share four feeds. In each round one of each is killed: at any moment, or at one of the
+Two instances of each share two feeds. In each round one of each is killed: at any moment, or at one of the
 steps of a commit, a write or a merge.
 """
 
 import argparse
+import multiprocessing
 import os
 import random
 import signal
@@ -16,18 +17,21 @@ import threading
 import time
 from collections import Counter
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 
 from kafka import KafkaProducer
 
 from benchmarks.consumers_rig import publish, true_batches, write_rules
-from benchmarks.rig import Instance, wait_for
+from benchmarks.rig import PATIENCE_S, Scrape, http_get, wait_for
 from spaam_stream import Broker, Client, KafkaSettings
 from spaam_stream.archive import geoparquet, store
+from spaam_stream.broker.process import free_port
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.state.store import Store
 
-FEEDS = 4
+FEEDS = 2
+PRELOADED = ["benchmarks.consumers_faults", "spaam_stream.alerts.consumer", "spaam_stream.archive.consumer"]
 # Each is a function, and whether the process dies before or after it.
 STEPS = {
     "alerts": {
@@ -43,9 +47,11 @@ STEPS = {
 }
 
 
-def be_a_consumer(name, step_file):
+def be_a_consumer(name, flags, step_file, log_file):
     """As `spaam NAME`, but it dies at the step that the file comes to name."""
     from spaam_stream.cli import main
+
+    os.dup2(os.open(log_file, os.O_WRONLY | os.O_CREAT), 2)
 
     def deadly(function, step, when):
         def wrapper(*arguments):
@@ -62,39 +68,69 @@ def be_a_consumer(name, step_file):
     for step, (owner, attribute, when) in STEPS[name].items():
         setattr(owner, attribute, deadly(getattr(owner, attribute), step, when))
     store.FULL_ROWS = 600  # so that merges are frequent
-    main([name, *sys.argv[4:]])
+    main([name, *map(str, flags)])
+
+
+class Member:
+    """A process of its own, forked from one that has done the imports, which would be most of a round."""
+
+    def __init__(self, name, flags, stem):
+        self.step_file, self._log = stem.with_suffix(".step"), stem.with_suffix(".log")
+        self._name, self._port = name, free_port()
+        forks = multiprocessing.get_context("forkserver")
+        forks.set_forkserver_preload(PRELOADED)
+        arguments = name, [*flags, "--metrics-port", self._port], self.step_file, self._log
+        self.process = forks.Process(target=import_module(PRELOADED[0]).be_a_consumer, args=arguments)
+        self.process.start()
+
+    def is_ready(self):
+        if not self.process.is_alive():
+            self.ends_with(None)
+        return http_get(self._port, "/readyz")[0] == 200
+
+    def has_read_all(self):
+        return set(
+            Scrape(self._port).by(f"spaam_{self._name}_consumer_lag_messages", "partition").values()
+        ) == {0}
+
+    def ends_with(self, status):
+        self.process.join(PATIENCE_S)
+        if self.process.exitcode != status:
+            raise RuntimeError(f"an instance has status {self.process.exitcode}:\n{self._log.read_text()}")
+
+
+def until(condition):
+    wait_for(lambda: condition() or time.sleep(0.5), "the instances")
 
 
 class Site:
     def __init__(self, broker, prefix, folder, rules, stack):
-        self.settings = KafkaSettings(bootstrap_servers=broker.bootstrap_servers, topic_prefix=prefix)
+        self.settings = KafkaSettings(
+            bootstrap_servers=broker.bootstrap_servers, topic_prefix=prefix, partitions=FEEDS
+        )
         self.connector, self.archive = Connector(self.settings), folder / prefix
         self.connector.create_topics(*self.connector.topics)
         self._folder, self._stack = folder, stack
         self._flags = {"alerts": ("--rules", rules), "archive": ("-o", self.archive, "--flush-s", 0.5)}
 
     def start(self, name):
-        step_file = self._folder / f"step-{time.time_ns()}"
-        flags = ("--topic-prefix", self.settings.topic_prefix, "--session-timeout-s", 6, *self._flags[name])
-        command = ("benchmarks.consumers_faults", "be", name, str(step_file))
-        instance = self._stack.enter_context(
-            Instance(self.settings.bootstrap_servers, *flags, command=command)
-        )
-        instance.step_file = step_file
-        return instance
+        flags = ["--bootstrap-servers", self.settings.bootstrap_servers, "--session-timeout-s", 6]
+        flags += ["--partitions", FEEDS, "--topic-prefix", self.settings.topic_prefix, *self._flags[name]]
+        member = Member(name, flags, self._folder / f"{name}-{time.time_ns()}")
+        self._stack.callback(member.process.kill)
+        return member
 
     def outcome(self, instances):
         """Once all is read: the events as committed, and the rows as another program reads them."""
         import duckdb
 
-        for name, own in instances.items():
-            for each in own:
-                each.wait_until_ready()
-            time.sleep(2)
-            lag = f"spaam_{name}_consumer_lag_messages"
-            wait_for(lambda own=own, lag=lag: all(e.is_ready() and not e.scrape()(lag) for e in own), name)
-        if {each.terminate() for own in instances.values() for each in own} != {0}:
-            raise RuntimeError("SIGTERM did not end an instance in good order")
+        members = [each for own in instances.values() for each in own]
+        for _ in range(2):  # The lag is measured twice a second.
+            time.sleep(3)
+            until(lambda: all(each.is_ready() and each.has_read_all() for each in members))
+        for each in members:
+            each.process.terminate()
+            each.ends_with(0)
         rows = duckdb.execute("FROM read_parquet(?)", [f"{self.archive}/**/*.parquet"]).fetchall()
         return Counter(Client(self.settings).events(timeout_s=15)), Counter(rows)
 
@@ -126,23 +162,20 @@ def run(broker, kills, seed=0, say=lambda text: None):
         stack.callback(stop.set)
         sender.start()
         for number in range(kills):
-            wait_for(
-                lambda: all(each.is_ready() for own in instances.values() for each in own), "every instance"
-            )
+            until(lambda: all(each.is_ready() for own in instances.values() for each in own))
             time.sleep(rng.uniform(0, 1))
             victims = {}
             for name, own in instances.items():
                 victim, step = own.pop(rng.randrange(2)), rng.choice([*STEPS[name], "at any moment"])
-                say(f"{number + 1}/{kills} {name}: {step}")
+                say(f"{time.strftime('%X')} {number + 1}/{kills} {name}: {step}")
                 if step in STEPS[name]:
                     victim.step_file.write_text(step)
                 else:
-                    victim.kill()
+                    victim.process.kill()
                 victims[name] = victim
                 inflicted[f"{name}, {step}"] += 1
             for name, victim in victims.items():
-                if victim.process.wait(600) != -signal.SIGKILL:
-                    raise RuntimeError(f"an instance ended by itself:\n{victim.log}")
+                victim.ends_with(-signal.SIGKILL)
                 instances[name].append(rough.start(name))
         stop.set()
         sender.join()
@@ -168,4 +201,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(be_a_consumer(sys.argv[2], Path(sys.argv[3])) if sys.argv[1:2] == ["be"] else main())
+    sys.exit(main())

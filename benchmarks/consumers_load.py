@@ -12,11 +12,12 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.consumers_rig import cpu_seconds_of, publish, true_batches, write_rules
+from benchmarks.consumers_rig import cpu_seconds_of, true_batches, write_rules
 from benchmarks.rig import ROOT, Instance, wait_for
 from spaam_core.simulation import simulate
 from spaam_stream import Broker, KafkaSettings
 from spaam_stream.kafka.connection import Connector
+from spaam_stream.messages.output import encode_segments
 
 MAX_CORE_SHARE = 0.25
 STRETCHES = 5
@@ -40,6 +41,7 @@ class Cot(Instance):
 
 def run(vehicles, zones, seconds):
     scene = simulate(vehicles, 2 * seconds)
+    feed = [(b.final_time, len(b.segments.points), encode_segments(b)) for b in true_batches(scene, "city")]
     with ExitStack() as stack:
         folder, servers = (
             Path(stack.enter_context(tempfile.TemporaryDirectory())),
@@ -59,27 +61,30 @@ def run(vehicles, zones, seconds):
         connector = Connector(KafkaSettings(bootstrap_servers=servers))
         producer = stack.enter_context(connector.producer())
         peaks, points, backlog = {name: [0.0] * STRETCHES for name in consumers}, 0, dict.fromkeys(members, 0)
-        for batch in true_batches(scene, "city"):
+        for final_time, count, values in feed:
             if not points:
                 time.sleep(5)
                 started, before = (
                     time.monotonic(),
                     {name: cpu_seconds_of(each) for name, each in consumers.items()},
                 )
-            time.sleep(max(0.0, started + batch.final_time - time.monotonic()))
-            if int(batch.final_time) % 10 == 1:  # Prometheus would scrape them too.
+            time.sleep(max(0.0, started + final_time - time.monotonic()))
+            if int(final_time) % 10 == 1:  # Prometheus would scrape them too.
                 for name, each in members.items():
                     backlog[name] = max(backlog[name], each.scrape()(f"spaam_{name}_consumer_lag_messages"))
-            publish(producer, connector.topics.segments, batch)
-            points += len(batch.segments.points)
-            stretch = int(STRETCHES * batch.final_time / seconds)
+            for sent in [producer.send(connector.topics.segments, value, b"city") for value in values]:
+                sent.get()
+            points += count
+            stretch = int(STRETCHES * final_time / seconds)
             for name, each in consumers.items():
                 peaks[name][stretch] = max(peaks[name][stretch], each.memory_mb())
         wait_for(lambda: members["archive"].scrape()("spaam_archive_points_total") == points, "the archive")
         wait_for(lambda: not members["alerts"].scrape().by("spaam_zone_vehicles", "rule"), "the feed's end")
         shares = {name: (cpu_seconds_of(each) - before[name]) / seconds for name, each in consumers.items()}
+        took_s = time.monotonic() - started
         events = members["alerts"].scrape()("spaam_events_total")
         size = sum(file.stat().st_size for file in folder.rglob("*.parquet"))
+    print(f"{seconds} s of feed took {took_s:.0f} s")
     print(f"{points:,} points; {events:,.0f} events; {size / points:.0f} bytes a point in the archive")
     print("| Consumer | Share of a core | Most messages behind | Peak MB in each fifth of the run |")
     for name, share in shares.items():

@@ -27,6 +27,8 @@ from spaam_stream.settings.config import Config
 # Events are committed at once. Without any, the state is saved this often.
 _QUIET_COMMIT_S = 5.0
 _RULES_CHECK_S = 1.0
+# Events are many and small, and each request costs as much as a hundred of them.
+_SENDING = {"linger_ms": 50, "batch_size": 500_000}
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +86,7 @@ class _Worker(SegmentWorker):
 
     def restore(self, stack: ExitStack) -> int | None:
         alerts, partition, settings = self._alerts, self.source.partition, self._alerts.config.service
-        self._store = Store(alerts.connector, alerts.role, partition, settings.commit_timeout_s)
+        self._store = Store(alerts.connector, alerts.role, partition, settings.commit_timeout_s, **_SENDING)
         stack.callback(self._store.close)
         if self.stopped.is_set() or not alerts.membership.is_fresh:
             self.stopped.set()

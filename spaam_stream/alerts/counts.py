@@ -29,8 +29,10 @@ class Tally(Struct):
     def add(self, rule: str, direction: str, time: float, confidence: float) -> None:
         """One that comes too late for its own interval counts in the next that is open."""
         own = math.floor(time / self.length_s)
-        number = min((each for each in self.open if each >= own), default=own)
-        counts = self.open.setdefault(number, Interval()).counts.setdefault(rule, {})
+        if own not in self.open:
+            own = min((each for each in self.open if each > own), default=own)
+            self.open.setdefault(own, Interval())
+        counts = self.open[own].counts.setdefault(rule, {})
         count, total = counts.get(direction, (0, 0))
         counts[direction] = count + 1, total + round(1000 * confidence)
 

@@ -1,14 +1,10 @@
 """One feed's events. They depend on its points and rules, and not on how the points were split into calls."""
 
-import hashlib
 import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
-import msgspec
 import numpy as np
-import shapely
 
 from spaam_core.data.arrays import Ints, Records
 from spaam_core.data.errors import InputError
@@ -20,11 +16,10 @@ from spaam_stream.alerts.clock import Clock
 from spaam_stream.alerts.counts import GRACE_S, Tally
 from spaam_stream.alerts.rules import Rule
 from spaam_stream.alerts.sight import Sight
+from spaam_stream.alerts.telling import Teller
 from spaam_stream.alerts.visits import Findings, Visits
-from spaam_stream.messages.events import Event, Kind
+from spaam_stream.messages.events import Event
 from spaam_stream.places.plane import Plane
-
-_DIRECTIONS = ("right_to_left", "left_to_right")
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +52,7 @@ class Watch:
         self.sight = Sight()
         self.labels = {"": 0}
         self.tallies = {r.count_s: Tally(r.count_s) for r in self.rules if "count" in r.events}
+        self._teller = Teller(feed, run, plane, self.boundaries, self.tallies)
         self._classes_checked = False
 
     @classmethod
@@ -98,17 +94,17 @@ class Watch:
 
     def close(self) -> list[Event]:
         """The counts of intervals that were over. A feed's end gives nothing else."""
-        return list(self._counts(self.clock.now))
+        return list(self._teller.counts(self.clock.now))
 
     def _frame(self, time: float, sightings: Records, every_frame: bool) -> Iterator[Event]:
         clock = self.clock
         since = clock.reach(time, sightings["speed"], every_frame=every_frame)
         for tally in self.tallies.values():
             tally.watch(since, clock.now)
-        yield from self._counts(clock.now - GRACE_S)
+        yield from self._teller.counts(clock.now - GRACE_S)
         rows, known = fleet.rows_of(self.vehicles["track_id"], sightings["track_id"])
         new, places, rows = (
-            fleet.first_seen(sightings[~known], time - clock.blind_s),
+            fleet.first_seen(sightings.compress(~known), time - clock.blind_s),
             rows[~known],
             rows[known],
         )
@@ -121,14 +117,14 @@ class Watch:
             each["waits"] &= self.sight.loses_standing
         # First what happened while they were unseen, then their steps, then what their new points prove.
         self.vehicles["waits"][rows] |= fleet.stood_between(before, after)
-        yield from self._told(self._due())
+        yield from self._teller.tell(self.labels, self._due())
         if len(sightings):
-            yield from self._told(self.visits.step(before, after, clock))
+            yield from self._teller.tell(self.labels, self.visits.step(before, after, clock))
             self.vehicles.put(rows, after)
             if len(new):
-                self.vehicles = np.insert(self.vehicles, places, new)
+                self.vehicles = fleet.inserted(self.vehicles, places, new)
                 self.visits.begin_inside(new)
-            yield from self._told(self._due())
+            yield from self._teller.tell(self.labels, self._due())
         self._forget(clock.watched)
 
     def _due(self) -> Iterator[Findings]:
@@ -162,69 +158,6 @@ class Watch:
             log.warning("the tracks have no classes, so rules that ask for classes give no events")
         self._classes_checked |= len(rows) > 0
         return sightings
-
-    def _told(self, findings: Iterable[Findings]) -> Iterator[Event]:
-        """The findings that pass their rules' filters."""
-        for kind, rule_of, vehicles, times, places, confidences, rightward in findings:
-            if not len(rule_of):
-                continue
-            names = list(self.labels)
-            ways = [None] * len(times) if rightward is None else [_DIRECTIONS[r] for r in rightward.tolist()]
-            columns = (rule_of, times.round(3), self.plane.from_metres(places), confidences)
-            own = (vehicles[name] for name in ("track_id", "speed", "label"))
-            for way, number, time, position, confidence, track_id, speed, label in zip(
-                ways, *(column.tolist() for column in (*columns, *own)), strict=True
-            ):
-                rule, name = self.rules[number], names[label]
-                if confidence < rule.min_confidence or (rule.classes and name.casefold() not in rule.classes):
-                    continue
-                if kind in ("enter", "cross") and "count" in rule.events:
-                    self.tallies[rule.count_s].add(rule.name, way or "", time, confidence)
-                if kind in rule.events:
-                    yield self._event(
-                        kind,
-                        rule,
-                        time,
-                        position,
-                        track_id=track_id,
-                        direction=way,
-                        confidence=confidence,
-                        speed=0.0 if kind == "stop" else None if math.isnan(speed) else speed,
-                        track_class=name or None,
-                        duration_s=rule.stop_s
-                        if kind == "stop"
-                        else rule.dwell_s
-                        if kind == "dwell"
-                        else None,
-                    )
-
-    def _counts(self, until: float) -> Iterator[Event]:
-        for length_s, tally in self.tallies.items():
-            for end, interval in tally.close(until):
-                own = [k for k, r in enumerate(self.rules) if r.count_s == length_s and "count" in r.events]
-                middles = shapely.get_coordinates(shapely.centroid(self.boundaries.shapes[own]))
-                for number, position in zip(own, self.plane.from_metres(middles).tolist(), strict=True):
-                    rule = self.rules[number]
-                    for way in _DIRECTIONS if self.boundaries.is_line[number] else ("",):
-                        count, total = interval.counts.get(rule.name, {}).get(way, (0, 0))
-                        yield self._event(
-                            "count",
-                            rule,
-                            round(end, 3),
-                            position,
-                            track_id=None,
-                            direction=way or None,
-                            confidence=round(total / count / 1000, 3) if count else 1.0,
-                            duration_s=round(interval.watched_s, 3),
-                            count=count,
-                        )
-
-    def _event(self, kind: Kind, rule: Rule, time: float, position: list[float], **others: Any) -> Event:
-        whose = self.run if kind == "count" else others["track_id"]
-        identity = msgspec.json.encode([self.feed, rule.name, kind, whose, time, others["direction"]])
-        others.update(zip(("lon", "lat") if self.plane.lonlat else ("x", "y"), position, strict=True))
-        digest = hashlib.blake2b(identity, digest_size=12).hexdigest()
-        return Event(id=digest, feed=self.feed, kind=kind, rule=rule.name, time=time, **others)
 
 
 def _text(value: str | float) -> str:

@@ -64,9 +64,10 @@ def seen_again(before: Records, sightings: Records, watched: float) -> Records:
     stays = before["rests"] | stood_between(before, after)
     stays &= _distance(before["rest_place"], after["place"]) <= _STOP_RADIUS_M
     after["rests"] |= stays
-    after["rest_since"][stays] = before["rest_since"][stays]
-    after["rest_place"][stays] = before["rest_place"][stays]
-    after["rest_confidence"][stays] = np.minimum(before["rest_confidence"], after["confidence"])[stays]
+    rows = np.flatnonzero(stays)
+    after["rest_since"][rows] = before["rest_since"][rows]
+    after["rest_place"][rows] = before["rest_place"][rows]
+    after["rest_confidence"][rows] = np.minimum(before["rest_confidence"][rows], after["confidence"][rows])
     return after
 
 
@@ -87,6 +88,16 @@ def passing(before: Records, after: Records, share: Floats) -> tuple[Floats, Flo
     return np.where(waited, np.where(braking, early, late), time), before["place"] + share[:, None] * step
 
 
+def rows_at(table: Records, rows: Ints | np.ndarray) -> Records:
+    """`table[rows]`, which numpy would copy field by field, at a tenth of the speed."""
+    return table.compress(rows) if rows.dtype == bool else table.take(rows)
+
+
+def inserted(table: Records, rows: Ints | int, new: Records) -> Records:
+    whole = np.dtype((np.void, table.itemsize))
+    return np.insert(table.view(whole), rows, new.view(whole)).view(table.dtype)
+
+
 def rows_of(keys: Ints, wanted: Ints) -> tuple[Ints, np.ndarray]:
     """Where each of `wanted` is or would be among the sorted `keys`, and whether it is there."""
     rows = np.searchsorted(keys, wanted)
@@ -96,4 +107,5 @@ def rows_of(keys: Ints, wanted: Ints) -> tuple[Ints, np.ndarray]:
 
 
 def _distance(start: Floats, end: Floats) -> Floats:
-    return np.hypot(*(end - start).T)
+    dx, dy = end[:, 0] - start[:, 0], end[:, 1] - start[:, 1]
+    return np.sqrt(dx * dx + dy * dy)

@@ -12,7 +12,7 @@ import numpy as np
 from spaam_core.data.arrays import Flags, Floats, Ints, Records
 from spaam_stream.alerts.boundaries import Boundaries
 from spaam_stream.alerts.clock import Clock
-from spaam_stream.alerts.vehicles import passing, rows_of
+from spaam_stream.alerts.vehicles import inserted, passing, rows_at, rows_of
 from spaam_stream.messages.events import Kind
 
 VISIT = np.dtype(
@@ -58,7 +58,7 @@ class Visits:
         self._add(vehicles[row], rule, vehicles["seen"][row])
 
     def keep_only(self, track_ids: Ints) -> None:
-        self.table = self.table[rows_of(track_ids, self.table["track_id"])[1]]
+        self.table = rows_at(self.table, rows_of(track_ids, self.table["track_id"])[1])
 
     def step(self, before: Records, after: Records, clock: Clock) -> Iterator[Findings]:
         """Move vehicles, which are in order of id, on to their next points."""
@@ -71,7 +71,7 @@ class Visits:
         loose = ~self.table["inside"][visit] | self._rules.is_line[self.table["rule"][visit]]
         visit, row = visit[loose], row[loose]
         clear = self._rules.is_clear(self.table["rule"][visit], after["place"][row])
-        yield from self._end(visit[clear], after[row[clear]], clock)
+        yield from self._end(visit[clear], rows_at(after, row[clear]), clock)
 
     def due(self, vehicles: Records, until: Floats, clock: Clock) -> Iterator[Findings]:
         """Stops and dwelling that have lasted long enough. Each vehicle is known to stay `until`."""
@@ -94,16 +94,16 @@ class Visits:
         if not len(step):
             return
         visit, known = self._find(after["track_id"], step, rule)
-        before, after, is_line = before[step], after[step], self._rules.is_line[rule]
+        before, after, is_line = rows_at(before, step), rows_at(after, step), self._rules.is_line[rule]
         time, place = passing(before, after, share[:, 0])
         new = ~known
         visit[new] = len(self.table) + np.arange(new.sum())
-        self._add(after[new], rule[new], np.maximum(time - clock.blind_s, before["seen"])[new])
+        self._add(rows_at(after, new), rule[new], np.maximum(time - clock.blind_s, before["seen"])[new])
         table, confidence = self.table, after["confidence"]
         table["rightward"][visit[new]] = rightward[new, 0]
         for kind, own in (("enter", new & ~is_line), ("cross", new & is_line)):
             way = rightward[own, 0] if kind == "cross" else None
-            yield Findings(kind, rule[own], after[own], time[own], place[own], confidence[own], way)  # type: ignore[arg-type]
+            yield Findings(kind, rule[own], rows_at(after, own), time[own], place[own], confidence[own], way)  # type: ignore[arg-type]
         same_way = rightward[:, 1] == table["rightward"][visit]
         table["inside"][visit] = np.where(is_line, same_way, self._rules.holds(rule, after["place"]))
         table["turn_time"][visit], table["turn_place"][visit] = passing(before, after, share[:, 1])
@@ -116,22 +116,24 @@ class Visits:
         fast &= table["inside"][visit] & ~table["told_speeding"][visit]
         if fast.any():
             table["told_speeding"][visit[fast]] = True
-            own, rule = after[row[fast]], table["rule"][visit[fast]]
+            own, rule = rows_at(after, row[fast]), table["rule"][visit[fast]]
             yield Findings("speeding", rule, own, own["time"], own["place"], own["confidence"])
 
     def _end(self, visit: Ints, vehicles: Records, clock: Clock) -> Iterator[Findings]:
         if not len(visit):
             return
-        ended, self.table = self.table[visit], np.delete(self.table, visit)
+        stays = np.ones(len(self.table), np.bool_)
+        stays[visit] = False
+        ended, self.table = rows_at(self.table, visit), rows_at(self.table, stays)
         is_line = self._rules.is_line[ended["rule"]]
         due = ended["since"] + self._rules.dwell_s[ended["rule"]]
         dwelt = ~ended["told_dwell"] & (due <= ended["turn_time"] - clock.blind_s)
         yield self._dwelling(ended[dwelt], vehicles[dwelt], ended["turn_place"][dwelt], clock)
         # A vehicle that went back over a line crosses it again, so that the two directions add up.
         for kind, own in (("leave", ~is_line), ("cross", is_line & ~ended["inside"])):
-            last, way = ended[own], ~ended["rightward"][own] if kind == "cross" else None
+            last, way = rows_at(ended, own), ~ended["rightward"][own] if kind == "cross" else None
             turn = last["turn_time"], last["turn_place"], last["turn_confidence"]
-            yield Findings(kind, last["rule"], vehicles[own], *turn, way)  # type: ignore[arg-type]
+            yield Findings(kind, last["rule"], rows_at(vehicles, own), *turn, way)  # type: ignore[arg-type]
 
     def _dwelling(self, visits: Records, vehicles: Records, place: Floats, clock: Clock) -> Findings:
         time = visits["since"] + self._rules.dwell_s[visits["rule"]] + clock.blind_s
@@ -151,4 +153,4 @@ class Visits:
             new = np.zeros(len(rule), VISIT)
             new["track_id"], new["confidence"] = vehicles["track_id"], vehicles["confidence"]
             new["rule"], new["since"], new["inside"], new["told_rest"] = rule, since, True, np.nan
-            self.table = np.concatenate([self.table, new])
+            self.table = inserted(self.table, len(self.table), new)

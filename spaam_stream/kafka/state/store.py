@@ -36,12 +36,16 @@ class Store:
     nobody knows whether the transaction was committed.
     """
 
-    def __init__(self, connector: Connector, role: Role, partition: int, timeout_s: float) -> None:
+    def __init__(
+        self, connector: Connector, role: Role, partition: int, timeout_s: float, **sending: Any
+    ) -> None:
+        """`sending` has further options of the producer."""
         assert role.state is not None
         self._connector, self._group, self._timeout_s = connector, role.group, timeout_s
         self._input = TopicPartition(role.input, partition)
         self._state = TopicPartition(role.state, partition)
         self._sent: list[Any] = []
+        self._sending = sending
         self._producer = self._open_producer()
 
     def _open_producer(self) -> KafkaProducer:
@@ -51,6 +55,7 @@ class Store:
             transaction_timeout_ms=int(self._timeout_s * 1000),
             max_block_ms=int(self._timeout_s * 1000),
             retry_backoff_ms=20,
+            **self._sending,
         )
 
     def take_over(self) -> None:
