@@ -17,6 +17,7 @@ from spaam_stream.messages.topics import Role, Topics
 from spaam_stream.settings.config import Config
 
 _MAX_SLICES = 1000
+_TIDY_S = 60.0
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ class Archiver(Instance):
             except Exception as error:
                 self.metrics.failures.inc()
                 log.error("cannot tidy the archive", extra={"cause": f"{type(error).__name__}: {error}"})
-            stop.wait(self.archive.tidy_every_s)
+            stop.wait(min(_TIDY_S, self.archive.file_span_s))
 
 
 class _Worker(SegmentWorker):
@@ -84,6 +85,9 @@ class _Worker(SegmentWorker):
         is_full = (
             sum(each.piece.rows for each in self._slices) >= FULL_ROWS or len(self._slices) >= _MAX_SLICES
         )
+        if self._slices:  # A file expires whole, so in a backlog too it must not span long.
+            span_s = self._slices[-1].piece.last_published_s - self._slices[0].piece.first_published_s
+            is_full |= span_s > self._archive.file_span_s
         is_due = at_once or self._closed or time.monotonic() - self._flushed_at >= self._archiver.flush_s
         if next_offset == self._offset or not (is_full or is_due):
             return

@@ -53,7 +53,7 @@ class Archive:
 
     def __init__(self, root: Path, keep_s: float = math.inf) -> None:
         self.root, self._keep_s = root, keep_s
-        self.tidy_every_s = min(60.0, _KEEP_SHARE * keep_s)
+        self.file_span_s = _KEEP_SHARE * keep_s
         with naming_failures(root):
             root.mkdir(parents=True, exist_ok=True)
             with self._locked(root):
@@ -148,7 +148,7 @@ class Archive:
     def _may_join(self, first: Piece, piece: Piece) -> bool:
         span_s = piece.last_published_s - first.first_published_s
         return (
-            piece.source == first.source and piece.rows < FULL_ROWS and span_s <= _KEEP_SHARE * self._keep_s
+            piece.source == first.source and piece.rows < FULL_ROWS and span_s <= self.file_span_s
         )
 
     @contextmanager
