@@ -147,9 +147,7 @@ class Archive:
 
     def _may_join(self, first: Piece, piece: Piece) -> bool:
         span_s = piece.last_published_s - first.first_published_s
-        return (
-            piece.source == first.source and piece.rows < FULL_ROWS and span_s <= self.file_span_s
-        )
+        return piece.source == first.source and piece.rows < FULL_ROWS and span_s <= self.file_span_s
 
     @contextmanager
     def _locked(self, folder: Path) -> Iterator[None]:

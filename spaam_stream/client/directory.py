@@ -65,7 +65,7 @@ def why_silent(connector: Connector, feed: str | None) -> str | None:
     try:
         require_prefix(connector)
         if feed is not None:
-            known = {each.feed: each.state for each in feeds(connector)}
+            known = {each.feed: each.state for each in feeds(connector) if each.feed}
             if feed not in known:
                 return f"Kafka has {no_such('feed', feed, known)}"
             if known[feed] == "refused":
