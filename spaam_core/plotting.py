@@ -18,6 +18,7 @@ from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points
 from spaam_core.formats.atomic import atomic_output, naming_failures
+from spaam_core.formats.backgrounds import Background
 from spaam_core.formats.source import FilePath
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
@@ -32,6 +33,8 @@ _WIDTH_IN, _HEADER_IN = 10.0, 0.75
 _LANE_M = 3.6
 _MIN_SPAN_M = 50.0
 _POINTS_PER_INCH = 72
+_MAX_BACKGROUND_PX = 4000
+_BACKGROUND_OPACITY = 0.6  # so that the tracks stand out
 
 
 def plot_tracks(
@@ -44,8 +47,13 @@ def plot_tracks(
     title: str = "Vehicle tracks",
     width_px: int = 2000,
     y_down: bool = False,
+    background: Background | None = None,
+    area: Floats | None = None,
 ) -> None:
-    """Write a PNG, SVG, PDF or JPEG picture. `colour` is `track`, `speed` or `confidence`."""
+    """Write a PNG, SVG, PDF or JPEG picture. `colour` is `track`, `speed` or `confidence`.
+
+    The picture is framed around the positions in `area`, or else around the tracks.
+    """
     kind = Path(path).suffix.lower().lstrip(".")
     if kind not in _FORMATS:
         raise InputError(f"cannot tell how to write {os.fspath(path)}; end it with .png, .svg, .pdf or .jpg")
@@ -57,13 +65,19 @@ def plot_tracks(
         raise InputError("there is nothing to draw: no track points, and no map")
     points = points.by_track()
     framed = points.position if roads is None or len(points) else roads.vertices
+    framed = framed if area is None else area
     plane = Projection.around(framed, lonlat)
     figure, axes, pt_per_m = _canvas(plane.to_metres(framed))
+    if background is not None:
+        _draw_background(axes, background, plane, width_px)
     if roads is not None:
         lines = np.split(plane.to_metres(roads.vertices), roads.offsets[1:-1])
         widths = np.maximum((roads.lanes + 1) * _LANE_M * pt_per_m, 0.6)
+        shade = _ROAD
+        if background is not None:  # centre lines, which hide none of it
+            widths, shade = np.full(len(roads), 0.4), f"{_FAINT}80"
         axes.add_collection(
-            LineCollection(lines, colors=_ROAD, linewidths=widths, capstyle="round"), autolim=False
+            LineCollection(lines, colors=shade, linewidths=widths, capstyle="round"), autolim=False
         )
     if len(points):
         _draw_tracks(axes, points, plane.to_metres(points.position), colour, min(max(pt_per_m, 0.35), 1.1))
@@ -86,6 +100,18 @@ def _canvas(metres: Floats) -> tuple[Figure, Axes, float]:
     axes.set(xlim=(left, right), ylim=(bottom, top))
     axes.set_axis_off()
     return figure, axes, _WIDTH_IN * _POINTS_PER_INCH / span[0]
+
+
+def _draw_background(axes: Axes, background: Background, plane: Projection, width_px: int) -> None:
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    corners = plane.from_metres(np.array([(left, top), (left, bottom), (right, bottom), (right, top)]))
+    wide = min(width_px, _MAX_BACKGROUND_PX)
+    picture = background.render(corners, plane.lonlat, (wide, round(wide * (top - bottom) / (right - left))))
+    if picture.getbbox() is None:
+        raise InputError(f"{background.name} shows nothing where the tracks are; is it of another place?")
+    axes.imshow(
+        np.asarray(picture), extent=(left, right, bottom, top), aspect="auto", alpha=_BACKGROUND_OPACITY
+    )
 
 
 def _draw_tracks(axes: Axes, points: Points, metres: Floats, colour: str, width_pt: float) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from spaam_stream.cli._background import background_options
 from spaam_stream.cli._files import INPUT_FILE, POSITIVE
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.cli._signals import stop_on_signals
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
 _EXAMPLES = """\b
 Examples:
   spaam view tracks.csv --roads roads.geojson --open
-  spaam view --bootstrap-servers localhost:9092 --roads roads.geojson"""
+  spaam view --bootstrap-servers localhost:9092 --roads roads.geojson
+  spaam view --archive archive --rules rules.geojson --edit-rules --background city.mbtiles"""
 
 
 @click.command(epilog=_EXAMPLES)
@@ -29,6 +31,15 @@ Examples:
     metavar="FILE",
     help="A map, for every feed that has none of its own in the settings.",
 )
+@background_options
+@click.option("--rules", type=click.Path(dir_okay=False, path_type=Path), help="Zones and lines to show.")
+@click.option("--edit-rules", is_flag=True, help="Let the page save to that file, which is made if need be.")
+@click.option(
+    "--archive",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="The folder of `spaam archive`, to rewind live feeds from.",
+)
+@click.option("--detections", type=INPUT_FILE, help="Those that TRACKS was made from, to show as a layer.")
 @click.option("--crs", metavar="CRS", help="Coordinate system of the file's x and y, for a lon/lat map.")
 @click.option(
     "--pixel-size", "pixel_size_m", type=POSITIVE, metavar="METRES", help="Metres a pixel; draws y downwards."
@@ -38,11 +49,22 @@ Examples:
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True, help="0 is any.")
 @click.option("--allow-host", multiple=True, metavar="NAME", help="A host name that browsers may use.")
+@click.option(
+    "--token-file",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A file with the token that the page must give.  [default: SPAAM_VIEWER_TOKEN, or none]",
+)
 @click.option("--open", "open_page", is_flag=True, help="Open the page in a browser.")
 @settings_options("kafka")
 def command(
     tracks: str | None,
     roads: Path | None,
+    background: Path | None,
+    background_crs: str | None,
+    rules: Path | None,
+    edit_rules: bool,
+    archive: Path | None,
+    detections: str | None,
     crs: str | None,
     pixel_size_m: float | None,
     feed: str | None,
@@ -50,6 +72,7 @@ def command(
     host: str,
     port: int,
     allow_host: tuple[str, ...],
+    token_file: Path | None,
     open_page: bool,
     config: Config,
 ) -> None:
@@ -57,26 +80,47 @@ def command(
 
     With a TRACKS file it plays that back. Without one it shows the live feeds in Kafka.
     """
+    from spaam_core.formats.backgrounds import read_background
+    from spaam_stream.viewer.access import exposure, read_token
     from spaam_stream.viewer.browser import open_in_browser
-    from spaam_stream.viewer.server import Source, ViewerServer
+    from spaam_stream.viewer.rulebook import Rulebook
+    from spaam_stream.viewer.server import ViewerServer
+    from spaam_stream.viewer.source import Source
 
-    if tracks and (feed or from_start):
-        raise click.UsageError("--feed and --from-start are for live feeds; leave them out, or the file")
-    if not tracks and (crs or pixel_size_m):
-        raise click.UsageError("--crs and --pixel-size are for a TRACKS file; name one, or leave them out")
+    if tracks and (feed or from_start or archive):
+        raise click.UsageError(
+            "--feed, --from-start and --archive are for live feeds; leave them out, or the file"
+        )
+    if not tracks and (crs or pixel_size_m or detections):
+        raise click.UsageError(
+            "--crs, --pixel-size and --detections are for a TRACKS file; name one, or leave them out"
+        )
+    if edit_rules and not rules:
+        raise click.UsageError("--edit-rules needs --rules, the file to save to")
+    token, rulebook = read_token(token_file), Rulebook(rules, editable=edit_rules)
+    ground = None
+    if background:
+        ground = read_background(background, background_crs or crs, pixel_size_m, y_down=bool(pixel_size_m))
     source: Source
     with ExitStack() as stack:
         if tracks:
             from spaam_stream.viewer.recording import read_recording
 
-            source = read_recording(tracks, roads or config.roads, crs, pixel_size_m)
+            source = read_recording(tracks, roads or config.roads, crs, pixel_size_m, detections)
         else:
+            from spaam_stream.viewer.archived import ArchiveReader
             from spaam_stream.viewer.live import LiveFeeds
             from spaam_stream.viewer.topics import following
 
-            source = feeds = LiveFeeds(_read_maps(roads or config.roads, config))
+            source = feeds = LiveFeeds(
+                _read_maps(roads or config.roads, config), ArchiveReader(archive, feed) if archive else None
+            )
             stack.enter_context(following(config.kafka, feeds, "earliest" if from_start else "latest", feed))
-        server = stack.enter_context(ViewerServer(source, host, port, allow_host))
+        server = stack.enter_context(
+            ViewerServer(source, host, port, allow_host, token=token, rules=rulebook, background=ground)
+        )
+        if warning := exposure(server.socket.getsockname()[0], token):
+            click.echo(f"Warning: {warning}", err=True)
         stop = stop_on_signals()
         click.echo(f"The map is at {server.url} (Ctrl-C ends it)")
         if open_page:

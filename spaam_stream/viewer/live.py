@@ -1,142 +1,73 @@
-"""The last minute of each live feed, in bounded memory."""
+"""The live feeds: their last minutes from memory, and what lies before from an archive."""
 
-import itertools
 import math
 import threading
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
-import numpy as np
+import shapely
 
+from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points, Segments
+from spaam_stream.alerts import Rule
+from spaam_stream.messages.events import Event
+from spaam_stream.messages.results import Sighting
 from spaam_stream.messages.types import Closure
-from spaam_stream.viewer.marks import (
-    DOUBTFUL,
-    END,
-    HISTORY_S,
-    Marks,
-    bounds_m,
-    packet,
-    roads_packet,
-    track_details,
-)
+from spaam_stream.viewer import queries
+from spaam_stream.viewer.archived import ArchiveReader, Holding
+from spaam_stream.viewer.journal import MAX_FEEDS, Journal
+from spaam_stream.viewer.life import Life
+from spaam_stream.viewer.marks import HISTORY_S, MAX_SPAN_S, Marks, packet, roads_packet
+from spaam_stream.viewer.queries import Passage
+from spaam_stream.viewer.run import Run
 
-# A minute of 10,000 vehicles at 2 frames/s is 1.2 million marks, of about 46 bytes each.
-MAX_MARKS_PER_FEED = 2_000_000
 MAX_MARKS = 6_000_000
-MAX_BATCHES_PER_FEED = 4096
-MAX_FEEDS = 256
-# Several missed frames of the slowest usual sensor.
-SILENT_AFTER_S = 10.0
-# Feeds are polled for their health every second; this many recent batches give steady figures.
-HEALTH_BATCHES = 10
+# Of an archived feed, enough to tell where it lies.
+_SAMPLE_S = 10.0
 
 # The map of a feed, given its name and whether it is in lon/lat.
 RoadsOf = Callable[[str, bool], RoadMap | None]
 
-# Starting from the clock, a restarted viewer never repeats a generation that an open page has seen.
-_generations = itertools.count(time.time_ns() // 1_000_000)
-
-
-class _Batch(NamedTuple):
-    number: int
-    final: bool
-    time: float  # of its latest point
-    marks: Marks
-
-
-class _Feed:
-    """One run of a feed: its clock only rises, and its coordinates are of one kind."""
-
-    def __init__(self, first: Points, lonlat: bool) -> None:
-        self.generation = next(_generations)
-        self.projection = Projection.around(first.position, lonlat)
-        self.batches: list[_Batch] = []
-        self.size = 0
-        self.added = 0
-        self.provisional_time = self.final_time = -math.inf
-        self.heard_at = time.monotonic()
-        self.effort = FULL_EFFORT
-        self.closed: Closure | None = None
-        # The two topics are read apart, so the former run's last segments may come after this one's start.
-        self.former_run_open = False
-
-    @property
-    def newest(self) -> float:
-        return max(self.provisional_time, self.final_time)
-
-    def starts_anew(self, frame_time: float, lonlat: bool) -> bool:
-        # A restarted service repeats its buffered frames, so a short step back is no new clock.
-        repeat_s = 0 if self.closed else HISTORY_S
-        return lonlat != self.projection.lonlat or frame_time < self.provisional_time - repeat_s
-
-    def could_own(self, final_time: float, lonlat: bool) -> bool:
-        return lonlat == self.projection.lonlat and final_time <= self.provisional_time
-
-    def add(self, marks: Marks, final: bool, feed_time: float) -> None:
-        self.added += 1
-        self.heard_at = time.monotonic()
-        # Final points replace the provisional ones of the same frames.
-        oldest = {True: self.newest - HISTORY_S, False: max(self.newest - HISTORY_S, self.final_time)}
-        self.batches = [batch for batch in self.batches if batch.time > oldest[batch.final]]
-        self.batches.append(_Batch(self.added, final, feed_time, marks))
-        self.size = sum(len(batch.marks) for batch in self.batches)
-        while self.size > MAX_MARKS_PER_FEED or len(self.batches) > MAX_BATCHES_PER_FEED:
-            self.drop_oldest()
-
-    def drop_oldest(self) -> None:
-        self.size -= len(self.batches.pop(0).marks)
-
-    def health(self) -> dict[str, Any]:
-        silent_s = time.monotonic() - self.heard_at
-        frames = sorted({batch.time for batch in self.batches if not batch.final})[-HEALTH_BATCHES:]
-        finals = [batch.marks for batch in self.batches if batch.final][-HEALTH_BATCHES:]
-        links = sum(int(np.count_nonzero(marks.rows["flags"] & END == 0)) for marks in finals)
-        doubtful = sum(int(np.count_nonzero(marks.rows["flags"] & DOUBTFUL)) for marks in finals)
-        silent = self.closed == "idle" or silent_s > SILENT_AFTER_S
-        return {
-            "state": "ended" if self.closed == "end" else "silent" if silent else "live",
-            "effort": self.effort,
-            "full_effort": FULL_EFFORT,
-            "generation": self.generation,
-            "lonlat": self.projection.lonlat,
-            "bounds_m": bounds_m([batch.marks.rows for batch in self.batches]),
-            "silent_s": silent_s,
-            "frame_rate_hz": (len(frames) - 1) / (frames[-1] - frames[0]) if len(frames) > 1 else None,
-            "final_lag_s": self.newest - self.final_time if links else None,
-            "doubtful_share": doubtful / links if links else None,
-        }
-
 
 class LiveFeeds:
-    """A source that one thread fills while the server's threads read it.
+    """A source that a few threads fill while the server's threads read it.
 
     `notice` is shown on the page: what the viewer waits for, or what is wrong with its input.
     """
 
-    def __init__(self, roads_of: RoadsOf = lambda feed, lonlat: None) -> None:
+    live = True
+
+    def __init__(
+        self, roads_of: RoadsOf = lambda feed, lonlat: None, archive: ArchiveReader | None = None
+    ) -> None:
         self.notice = ""
-        self._roads_of = roads_of
-        self._feeds: dict[str, _Feed] = {}
+        self.journal = Journal()
+        self._roads_of, self._archive = roads_of, archive
+        self._feeds: dict[str, Run] = {}
         self._lock = threading.Lock()
 
-    def add_provisional(self, name: str, points: Points, lonlat: bool, effort: int = FULL_EFFORT) -> None:
-        """The positions of one frame."""
+    def add_provisional(
+        self, name: str, points: Points, lonlat: bool, effort: int = FULL_EFFORT, seen: Sighting | None = None
+    ) -> None:
+        """The positions of one frame. With `seen`, a feed shows even if none of its detections is linked."""
+        places = points.position if len(points) or seen is None else seen.positions
         with self._lock:
             feed = self._feeds.get(name)
-            if len(points):
-                frame_time = float(points.time[0])
+            if len(places) or (seen and feed and not feed.starts_anew(seen.time, lonlat)):
+                frame_time = seen.time if seen else float(points.time[0])
                 if feed is None or feed.starts_anew(frame_time, lonlat):
-                    former, feed = feed, self._begin(name, points, lonlat)
+                    former, feed = feed, self._begin(name, places, lonlat)
                     feed.former_run_open = former is not None and former.closed is None
                 if frame_time > feed.newest:
                     feed.provisional_time, feed.closed = frame_time, None
-                    feed.add(Marks.of(points, feed.projection, final=False), False, frame_time)
+                    feed.add(feed.sheet.marks(points, final=False), False, frame_time)
                     self._shed()
+                if seen and (not feed.sightings or seen.time > feed.sightings[-1].time):
+                    feed.add_sighting(seen)
             if feed is not None:
                 feed.heard_at, feed.effort = time.monotonic(), effort
 
@@ -149,32 +80,48 @@ class LiveFeeds:
                 feed.former_run_open = closed is None
                 return
             if len(points) and (
-                feed is None or feed.projection.lonlat != lonlat or latest < feed.final_time - HISTORY_S
+                feed is None or feed.archived or feed.lonlat != lonlat or latest < feed.final_time - HISTORY_S
             ):
-                feed = self._begin(name, points, lonlat)
-            if feed is None:
+                feed = self._begin(name, points.position, lonlat)
+            if feed is None or feed.archived:
                 return
             feed.final_time, feed.closed, feed.former_run_open = max(feed.final_time, latest), closed, False
             if len(segments):
-                ends = Marks.ends(segments.track_id[segments.ends], feed.newest)
-                marks = Marks.concatenate([Marks.of(points, feed.projection, final=True), ends])
-                feed.add(marks, True, feed.final_time if len(points) else feed.newest)
+                now = feed.final_time if len(points) else feed.newest
+                feed.add(feed.sheet.final_marks(segments, now), True, now)
                 self._shed()
 
+    def feeds(self) -> set[str]:
+        with self._lock:
+            return set(self._feeds)
+
     def overview(self) -> dict[str, Any]:
+        holdings = self._archive.holdings() if self._archive else {}
+        for name, holding in holdings.items():
+            self._recall(name, holding)
         with self._lock:
             feeds = [{"name": name, **feed.health()} for name, feed in sorted(self._feeds.items())]
-        return {"live": True, "notice": self.notice, "feeds": feeds}
+        for feed in feeds:
+            if (held := holdings.get(feed["name"])) and held.lonlat == feed["lonlat"]:
+                feed["start"] = min(feed["start"], held.start)
+        notice = self.notice or (self._archive.problem if self._archive else "")
+        return {"archive": self._archive is not None, "notice": notice, "feeds": feeds}
+
+    def projection(self, feed: str) -> Projection:
+        return self._feeds[feed].sheet.projection
 
     def roads(self, feed: str) -> bytes:
-        projection = self._feeds[feed].projection
+        projection = self.projection(feed)
         return roads_packet(self._roads_of(feed, projection.lonlat), projection)
 
     def marks(self, feed: str, after: float, until: float) -> bytes:
-        """The batches numbered after `after`, up to `until`. The header's `cursor` is the next `after`."""
+        """The last minute's batches that are numbered after `after`, up to `until`. The header's `cursor` is
+        the next `after`."""
         with self._lock:
             run = self._feeds[feed]
-            rows = [batch.marks.rows for batch in run.batches if after < batch.number <= until]
+            since = run.newest - HISTORY_S
+            rows = [] if after else run.waiting_at(since)
+            rows += [b.marks.rows for b in run.batches if after < b.number <= until and b.time > since]
             header = {
                 "generation": run.generation,
                 "cursor": min(run.added, until),
@@ -183,15 +130,80 @@ class LiveFeeds:
             }
         return packet(header, *rows)
 
-    def track(self, feed: str, track_id: int, time: float) -> dict[str, Any] | None:
+    def past(self, feed: str, after: float, until: float) -> bytes:
         with self._lock:
             run = self._feeds[feed]
-            held = [batch.marks for batch in run.batches]
-        own = Marks.concatenate([marks[marks.rows["track_id"] == track_id] for marks in held])
-        return track_details(own, run.projection, time)
+            until = min(until, after + MAX_SPAN_S, run.newest)
+            held = [batch.marks.rows for batch in run.batches if batch.time > after and batch.first <= until]
+            waiting = run.waiting_at(after) if until - after > HISTORY_S else []
+            edge = min((batch.first for batch in run.batches if batch.final), default=math.inf)
+        # The archive goes first, since its points are final and the page takes a track's in order.
+        parts = []
+        if after < edge and (holding := self._holding(feed, run)):
+            points = holding.history.points(after, min(until, edge))
+            parts.append(
+                run.sheet.marks(points[(points.time > after) & (points.time < edge)], final=True).rows
+            )
+        parts += [rows[(rows["time"] > after) & (rows["time"] <= until)] for rows in held]
+        return packet({"until": until}, *waiting, *parts)
 
-    def _begin(self, name: str, first: Points, lonlat: bool) -> _Feed:
-        self._feeds[name] = _Feed(first, lonlat)
+    def life(self, feed: str, track_id: int) -> Life | None:
+        run, held = self._held(feed)
+        own = Marks.concatenate(
+            [marks[at] for marks in held if (at := marks.rows["track_id"] == track_id).any()]
+        )
+        recent = Life.remembered(own, run.sheet)
+        if self._archive is None or (recent and recent.final and recent.from_start):
+            return recent
+        journey = self._archive.journey(feed, run.lonlat, track_id)
+        return Life.joined(journey, recent) if journey else recent
+
+    def detected(self, feed: str, detection_id: str, near: float) -> Points:
+        run, held = self._held(feed)
+        found = queries.detections(held, run.sheet, detection_id, near)
+        if (not len(found) or near < run.oldest) and (holding := self._holding(feed, run)):
+            older = holding.history.detected(detection_id, near, queries.MAX_FOUND)
+            return older if len(older) else found
+        return found
+
+    def passed(self, feed: str, area: shapely.Geometry, start: float, end: float) -> Iterator[Passage]:
+        run, held = self._held(feed)
+        if (holding := self._holding(feed, run)) and start <= run.oldest:
+            for journey in holding.history.passed(area, start, end):
+                yield Passage.of(journey.points, journey.passed_at or 0.0)
+        yield from queries.passages(Marks.concatenate(held), run.sheet, area, start, end)
+
+    def sighting(self, feed: str, time: float) -> Sighting | None:
+        with self._lock:
+            return next((seen for seen in reversed(self._feeds[feed].sightings) if seen.time <= time), None)
+
+    def events(self, feed: str, rules: Sequence[Rule]) -> Sequence[Event]:
+        """Without those that lie ahead, which are of an earlier run with another clock."""
+        latest = self._feeds[feed].newest + HISTORY_S
+        return [event for event in self.journal.events(feed) if event.time <= latest]
+
+    def _held(self, feed: str) -> tuple[Run, list[Marks]]:
+        with self._lock:
+            return self._feeds[feed], [batch.marks for batch in self._feeds[feed].batches]
+
+    def _holding(self, feed: str, run: Run) -> Holding | None:
+        return self._archive.holding(feed, run.lonlat) if self._archive else None
+
+    def _recall(self, name: str, holding: Holding) -> None:
+        """List a feed that only the archive knows."""
+        if name not in self._feeds and len(self._feeds) < MAX_FEEDS:
+            for near in (holding.end - _SAMPLE_S, holding.start):
+                if len(places := holding.history.points(near, near + _SAMPLE_S).position):
+                    run = Run(places, holding.lonlat)
+                    run.archived, run.closed = True, "end"
+                    with self._lock:
+                        self._feeds.setdefault(name, run)
+                    break
+        if (known := self._feeds.get(name)) and known.archived:
+            known.final_time = holding.end
+
+    def _begin(self, name: str, positions: Floats, lonlat: bool) -> Run:
+        self._feeds[name] = Run(positions, lonlat)
         if len(self._feeds) > MAX_FEEDS:
             del self._feeds[min(self._feeds, key=lambda other: self._feeds[other].heard_at)]
         return self._feeds[name]

@@ -11,17 +11,21 @@ from numpy.typing import NDArray
 from spaam_core.data.arrays import TEXT, Flags, Floats, Ints, Texts
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
-from spaam_core.data.tracks import Points
+from spaam_core.data.tracks import Points, Segments
+from spaam_stream.messages.results import Sighting
 from spaam_stream.monitoring.metrics import DOUBTFUL_CONFIDENCE
 
-# The longest trail that the page offers, and so the feed time that a live view remembers.
+# The longest trail that the page offers.
 HISTORY_S = 60.0
+# The page asks for a trail's length and a little ahead; a longer span is cut, which bounds the answer.
+MAX_SPAN_S = 3 * HISTORY_S
 
 _BOUNDS_SAMPLE = 5000  # points enough to tell a scene's extent
 _UNKNOWN = 255  # the confidence in a file that has none
+_MAX_CLASSES = 255
 
-FINAL, DOUBTFUL, END = 1, 2, 4
-# A row flagged END is no point: it says that its track has no more of them.
+# A row flagged END is no point: it says that its track has no more of them. The page itself uses 8.
+FINAL, DOUBTFUL, END, START, WAITING = 1, 2, 4, 16, 32
 ROW = np.dtype(
     [
         ("track_id", "<i8"),
@@ -32,6 +36,7 @@ ROW = np.dtype(
         ("heading_deg", "<u2"),
         ("confidence_percent", "u1"),
         ("flags", "u1"),
+        ("class", "u1"),
     ]
 )
 Rows = NDArray[np.void]
@@ -39,39 +44,99 @@ Rows = NDArray[np.void]
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """Rows for the page, and the detection ids that it asks for one track at a time."""
+    """Rows for the page, and what it asks for one track at a time. An END row's `label` is the reason for the
+    end, and any other's is its detection id."""
 
     rows: Rows
-    detection_id: Texts
+    label: Texts
+    frame: Ints
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, chosen: slice | Ints | Flags) -> "Marks":
-        return Marks(self.rows[chosen], self.detection_id[chosen])
+        return Marks(self.rows[chosen], self.label[chosen], self.frame[chosen])
+
+    def flagged(self, flags: int) -> Flags:
+        return self.rows["flags"] & flags != 0
 
     @staticmethod
-    def of(points: Points, projection: Projection, *, final: bool) -> "Marks":
-        rows = np.zeros(len(points), ROW)
-        rows["track_id"], rows["time"] = points.track_id, points.time
-        rows["x_m"], rows["y_m"] = projection.to_metres(points.position).T
-        rows["speed_dmps"] = np.round(np.nan_to_num(points.speed) * 10).clip(0, 2**16 - 1)
-        rows["heading_deg"] = np.round(np.nan_to_num(points.heading)) % 360
-        rows["confidence_percent"] = np.nan_to_num(np.round(points.confidence.clip(0, 1) * 100), nan=_UNKNOWN)
-        rows["flags"] = FINAL * final + DOUBTFUL * (points.confidence < DOUBTFUL_CONFIDENCE)
-        return Marks(rows, points.detection_id)
-
-    @staticmethod
-    def ends(track_id: Ints, time: Floats | float) -> "Marks":
+    def ends(track_id: Ints, time: Floats | float, reason: Texts | None = None) -> "Marks":
         rows = np.zeros(len(track_id), ROW)
         rows["track_id"], rows["time"], rows["flags"] = track_id, time, FINAL | END
-        return Marks(rows, np.zeros(len(rows), TEXT))
+        return Marks(rows, np.zeros(len(rows), TEXT) if reason is None else reason, np.zeros_like(track_id))
 
     @staticmethod
     def concatenate(parts: Sequence["Marks"]) -> "Marks":
         rows = np.concatenate([np.zeros(0, ROW), *(part.rows for part in parts)])
-        ids: Any = np.concatenate([np.zeros(0, TEXT), *(part.detection_id for part in parts)])
-        return Marks(rows, ids)
+        labels: Any = np.concatenate([np.zeros(0, TEXT), *(part.label for part in parts)])
+        return Marks(rows, labels, np.concatenate([np.zeros(0, np.int64), *(part.frame for part in parts)]))
+
+
+class Sheet:
+    """What one feed's marks are drawn on: its plane, and a number for each of its classes."""
+
+    def __init__(self, positions: Floats, lonlat: bool) -> None:
+        self.projection = Projection.around(positions, lonlat)
+        self._classes = {"": 0}
+
+    def facts(self) -> dict[str, Any]:
+        plane = self.projection
+        return {"lonlat": plane.lonlat, "origin": plane.origin, "classes": list(self._classes)}
+
+    def marks(self, points: Points, *, final: bool) -> Marks:
+        rows = np.zeros(len(points), ROW)
+        rows["track_id"], rows["time"] = points.track_id, points.time
+        rows["x_m"], rows["y_m"] = self.projection.to_metres(points.position).T
+        rows["speed_dmps"] = np.round(np.nan_to_num(points.speed) * 10).clip(0, 2**16 - 1)
+        rows["heading_deg"] = np.round(np.nan_to_num(points.heading)) % 360
+        rows["confidence_percent"] = np.nan_to_num(np.round(points.confidence.clip(0, 1) * 100), nan=_UNKNOWN)
+        rows["flags"] = FINAL * final + DOUBTFUL * (points.confidence < DOUBTFUL_CONFIDENCE)
+        if names := classes_of(points):
+            for name in dict.fromkeys(names):
+                if len(self._classes) < _MAX_CLASSES:
+                    self._classes.setdefault(name, len(self._classes))
+            rows["class"] = [self._classes.get(name, 0) for name in names]
+        return Marks(rows, points.detection_id, points.frame)
+
+    def final_marks(self, segments: Segments, now: float) -> Marks:
+        marks, filled = self.marks(segments.points, final=True), np.diff(segments.offsets) > 0
+        flags = marks.rows["flags"]
+        flags[segments.offsets[:-1][filled & segments.starts]] |= START
+        flags[segments.offsets[1:][filled & np.isfinite(segments.waiting_since)] - 1] |= WAITING
+        ends = Marks.ends(segments.track_id[segments.ends], now, segments.end_reason[segments.ends])
+        return Marks.concatenate([marks, ends])
+
+    def points(self, marks: Marks) -> Points:
+        """Back again, with the marks' rounding."""
+        rows = marks.rows
+        heading, percent = np.radians(rows["heading_deg"].astype(float)), rows["confidence_percent"]
+        names: Any = np.array(list(self._classes), TEXT)[rows["class"]]
+        return Points(
+            rows["track_id"].copy(),
+            marks.frame,
+            rows["time"].copy(),
+            marks.label,
+            self.projection.from_metres(metres_of(rows)),
+            np.column_stack([np.sin(heading), np.cos(heading)]) * rows["speed_dmps"][:, None] / 10,
+            np.where(percent == _UNKNOWN, np.nan, percent / 100),
+            {"track_class": names} if rows["class"].any() else {},
+        )
+
+    def placed(self, seen: Sighting) -> Sighting:
+        to_metres = self.projection.to_metres
+        footprint = to_metres(seen.footprint.reshape(-1, 2)).reshape(-1, 4, 2)
+        return seen._replace(positions=to_metres(seen.positions).astype("<f4"), footprint=footprint)
+
+
+def classes_of(points: Points) -> list[str]:
+    """One for each point, or none at all."""
+    column = points.attributes.get("track_class", points.attributes.get("class"))
+    return [] if column is None else [str(name) if name == name else "" for name in column.tolist()]
+
+
+def metres_of(rows: Rows) -> Floats:
+    return np.column_stack([rows["x_m"], rows["y_m"]]).astype(float)
 
 
 def packet(header: dict[str, Any], *bodies: NDArray[Any]) -> bytes:
@@ -92,46 +157,29 @@ def roads_packet(roads: RoadMap | None, projection: Projection) -> bytes:
         )
         return packet({"roads": 0, "vertices": 0, "problem": problem})
     return packet(
-        {"roads": len(roads), "vertices": len(roads.vertices)},
+        {"roads": len(roads), "vertices": len(roads.vertices), "names": roads.names},
         projection.to_metres(roads.vertices).astype("<f4"),
         roads.offsets.astype("<u4"),
         roads.lanes.clip(1, 255).astype("u1"),
     )
 
 
-def bounds_m(parts: Sequence[Rows]) -> list[float]:
+def sighting_packet(seen: Sighting | None, with_detections: bool) -> bytes:
+    """Of one that is placed on the sheet: the tracked detections, then the others."""
+    if seen is None:
+        return packet({"time": None, "footprint": [], "tracked": 0, "untracked": 0})
+    tracked = int(seen.linked.sum())
+    header = {"time": seen.time, "tracked": tracked, "untracked": len(seen.linked) - tracked}
+    bodies = (seen.positions[seen.linked], seen.positions[~seen.linked]) if with_detections else ()
+    return packet(header | {"footprint": seen.footprint.reshape(-1, 8).round(1).tolist()}, *bodies)
+
+
+def bounds_m(parts: Sequence[Rows]) -> list[float] | None:
     """Left, bottom, right and top of nearly all the points, so that a stray one does not shrink the view."""
     step = 1 + sum(map(len, parts)) // _BOUNDS_SAMPLE
     rows = np.concatenate([np.zeros(0, ROW), *(part[::step] for part in parts)])
-    places = np.column_stack([rows["x_m"], rows["y_m"]])[rows["flags"] & END == 0]
-    return np.percentile(places, [0.2, 99.8], axis=0).ravel().tolist() if len(places) else [0.0] * 4
+    return extent_of(metres_of(rows)[rows["flags"] & END == 0])
 
 
-def track_details(marks: Marks, projection: Projection, time: float) -> dict[str, Any] | None:
-    """What the page tells of a track at `time`, from all its marks."""
-    ended = marks.rows["flags"] & END != 0
-    points = marks[~ended]
-    if not len(points):
-        return None
-    # Where a time has both a final and a provisional point, the final one sorts first and is kept.
-    points = points[np.lexsort((points.rows["flags"] & FINAL == 0, points.rows["time"]))]
-    points = points[np.unique(points.rows["time"], return_index=True)[1]]
-    rows = points.rows
-    path = np.column_stack([rows["x_m"], rows["y_m"]]).astype(float)
-    now = max(int(np.searchsorted(rows["time"], time, side="right")) - 1, 0)
-    percent = int(rows["confidence_percent"][now])
-    return {
-        "time": float(rows["time"][now]),
-        "position": projection.from_metres(path[now : now + 1])[0].tolist(),
-        "speed_mps": int(rows["speed_dmps"][now]) / 10,
-        "heading_deg": int(rows["heading_deg"][now]),
-        "confidence": None if percent == _UNKNOWN else percent / 100,
-        "detection_id": str(points.detection_id[now]),
-        "final": bool(rows["flags"][now] & FINAL),
-        "ended": bool(ended.any()) and now == len(rows) - 1,
-        "points": len(rows),
-        "duration_s": float(rows["time"][-1] - rows["time"][0]),
-        "distance_m": float(np.hypot(*np.diff(path, axis=0).T).sum()),
-        "doubtful_links": int(np.count_nonzero(rows["flags"] & DOUBTFUL)),
-        "path": path.round(1).ravel().tolist(),
-    }
+def extent_of(places: Floats) -> list[float] | None:
+    return np.percentile(places, [0.2, 99.8], axis=0).ravel().tolist() if len(places) else None

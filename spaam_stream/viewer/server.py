@@ -1,7 +1,7 @@
-"""Serves the page, and a source's marks to it. Read-only, and with nothing from other origins."""
+"""Serves the page, and the routes' answers to it, with nothing from other origins."""
 
+import hmac
 import ipaddress
-import math
 import socket
 import sys
 import threading
@@ -10,14 +10,19 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib import resources
 from socketserver import TCPServer
-from typing import Any, Protocol
+from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 import msgspec
 
-from spaam_core.data.errors import SettingsError
+from spaam_core.data.errors import SettingsError, SpaamError
+from spaam_core.formats.backgrounds import Background
+from spaam_stream.viewer.routes import JSON, Routes
+from spaam_stream.viewer.rulebook import Rulebook
+from spaam_stream.viewer.source import Source
 
-_JSON, _BINARY, _TEXT = "application/json", "application/octet-stream", "text/plain; charset=utf-8"
+_TEXT = "text/plain; charset=utf-8"
+_MAX_BODY_BYTES = 1_000_000
 _STATIC_TYPES = {
     "html": "text/html; charset=utf-8",
     "css": "text/css; charset=utf-8",
@@ -36,16 +41,8 @@ _HEADERS = {
 }
 
 
-class Source(Protocol):
-    """What the page shows. A method that takes a feed raises KeyError for an unknown one."""
-
-    def overview(self) -> dict[str, Any]: ...
-
-    def roads(self, feed: str) -> bytes: ...
-
-    def marks(self, feed: str, after: float, until: float) -> bytes: ...
-
-    def track(self, feed: str, track_id: int, time: float) -> dict[str, Any] | None: ...
+class _Refused(Exception):
+    """With a status, and why."""
 
 
 class ViewerServer(ThreadingHTTPServer):
@@ -54,9 +51,18 @@ class ViewerServer(ThreadingHTTPServer):
     request_queue_size = 64  # a browser asks for all the page's modules at once
 
     def __init__(
-        self, source: Source, host: str = "127.0.0.1", port: int = 0, allowed_hosts: Iterable[str] = ()
+        self,
+        source: Source,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        allowed_hosts: Iterable[str] = (),
+        *,
+        token: str = "",
+        rules: Rulebook | None = None,
+        background: Background | None = None,
     ) -> None:
-        self.source = source
+        self.routes = Routes(source, rules or Rulebook(), background)
+        self._token = token
         self.closed = False
         self.names = {"localhost", host.lower(), *(_host_name(name) for name in allowed_hosts)}
         self.static = {
@@ -97,6 +103,11 @@ class ViewerServer(ThreadingHTTPServer):
         if not isinstance(sys.exception(), ConnectionError):  # a closed tab
             super().handle_error(request, client_address)
 
+    def admits(self, authorization: str) -> bool:
+        scheme, _, given = authorization.partition(" ")
+        matches = hmac.compare_digest(given.strip().encode(), self._token.encode())
+        return not self._token or (matches and scheme.lower() == "bearer")
+
     def answers_to(self, host_header: str) -> bool:
         """Another site can point a name of its own at this address to read the tracks; a number it cannot."""
         try:
@@ -120,40 +131,59 @@ class _Handler(BaseHTTPRequestHandler):
         if self.server.closed:  # a browser's open connections outlast the listening socket
             self.close_connection = True
             return None
-        if not self.server.answers_to(self.headers.get("Host", "")):
-            advice = b"This viewer does not answer to that host name. Start it with --allow-host NAME.\n"
-            return self._send(_TEXT, advice, HTTPStatus.MISDIRECTED_REQUEST)
         try:
-            url = urlsplit(self.path)
-            kind, body = self._route(url.path, dict(parse_qsl(url.query, keep_blank_values=True)))
+            kind, body = self._answer()
+        except _Refused as refusal:
+            return self._refuse(*refusal.args)
+        except SpaamError as error:
+            return self._refuse(HTTPStatus.UNPROCESSABLE_ENTITY, str(error))
         except KeyError:
-            return self._send(_TEXT, b"No such page or feed.\n", HTTPStatus.NOT_FOUND)
-        except ValueError:
-            return self._send(_TEXT, b"A value in the address is not a number.\n", HTTPStatus.BAD_REQUEST)
+            return self._refuse(HTTPStatus.NOT_FOUND, "No such page, feed or track.")
+        except (ValueError, OverflowError, RecursionError, msgspec.DecodeError):
+            return self._refuse(
+                HTTPStatus.BAD_REQUEST, "A value in the request is not of the kind it must be."
+            )
         return self._send(kind, body)
 
-    do_HEAD = do_GET
+    do_HEAD = do_POST = do_GET
 
-    def _route(self, path: str, query: dict[str, str]) -> tuple[str, bytes]:
-        source = self.server.source
-        until = float(query.get("until", math.inf))
-        match path:
-            case "/healthz":
-                return _TEXT, b"ok\n"
-            case "/data/overview":
-                return _JSON, msgspec.json.encode(source.overview())
-            case "/data/roads":
-                return _BINARY, source.roads(query["feed"])
-            case "/data/marks":
-                return _BINARY, source.marks(query["feed"], float(query.get("after", 0)), until)
-            case "/data/track":
-                return _JSON, msgspec.json.encode(source.track(query["feed"], int(query["id"]), until))
-        return self.server.static[path]
+    def _answer(self) -> tuple[str, bytes]:
+        body = self._read_body() if self.command == "POST" else None
+        if not self.server.answers_to(self.headers.get("Host", "")):
+            advice = "This viewer does not answer to that host name. Start it with --allow-host NAME."
+            raise _Refused(HTTPStatus.MISDIRECTED_REQUEST, advice)
+        url = urlsplit(self.path)
+        if url.path == "/healthz":
+            return _TEXT, b"ok\n"
+        if not url.path.startswith("/data/"):  # The page holds no data, and is needed to ask for the token.
+            return self.server.static[url.path]
+        if not self.server.admits(self.headers.get("Authorization", "")):
+            raise _Refused(HTTPStatus.UNAUTHORIZED, "This viewer needs its access token.")
+        query = dict(parse_qsl(url.query, keep_blank_values=True))
+        return self.server.routes.answer(url.path.removeprefix("/data/"), query, body)
+
+    def _read_body(self) -> bytes:
+        self.close_connection = True  # since a body that is refused is not read
+        length = int(self.headers.get("Content-Length", ""))
+        if not 0 <= length <= _MAX_BODY_BYTES:
+            raise _Refused(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"Send at most {_MAX_BODY_BYTES:,} bytes.")
+        body = self.rfile.read(length)
+        # A page of another origin cannot send this type without first asking leave, which is never given.
+        if self.headers.get_content_type() != JSON:
+            raise _Refused(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, f"Send {JSON}.")
+        return body
+
+    def _refuse(self, status: HTTPStatus, why: str) -> None:
+        self._send(_TEXT, f"{why}\n".encode(errors="replace"), status)
 
     def _send(self, kind: str, body: bytes, status: HTTPStatus = HTTPStatus.OK) -> None:
         self.send_response(status)
         for name, value in {**_HEADERS, "Content-Type": kind, "Content-Length": str(len(body))}.items():
             self.send_header(name, value)
+        if status == HTTPStatus.UNAUTHORIZED:
+            self.send_header("WWW-Authenticate", "Bearer")
+        if self.close_connection:
+            self.send_header("Connection", "close")
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body)

@@ -1,3 +1,4 @@
+// @ts-nocheck
 // Which part of the plane is on screen, and the mouse, touch and keys that move it.
 
 const MIN_PX_PER_M = 0.002, MAX_PX_PER_M = 40;
@@ -46,13 +47,13 @@ export class Camera {
     this.steered = false;
   }
 
-  mostlyShows([left, bottom, right, top]) {
-    const [reachX, reachY] = [this.width, this.height].map((side) => (0.6 * side) / this.scale);
+  shows([left, bottom, right, top]) {
+    const [reachX, reachY] = [this.width, this.height].map((side) => (0.5 * side) / this.scale);
     return Math.max(this.x - left, right - this.x) < reachX && Math.max(this.y - bottom, top - this.y) < reachY;
   }
 }
 
-// `on` has pick(px, py), fit() and panned().
+// `on` has pick(px, py), doubleClick(px, py), fit() and panned().
 export function steer(camera, element, on) {
   const local = (event) => {
     const box = element.getBoundingClientRect();
@@ -85,7 +86,7 @@ export function steer(camera, element, on) {
     if (pointers.delete(event.pointerId) && travelled <= CLICK_SLOP_PX) on.pick(...local(event));
   });
   element.addEventListener("pointercancel", (event) => pointers.delete(event.pointerId));
-  element.addEventListener("dblclick", (event) => camera.zoom(ZOOM_STEP, ...local(event)));
+  element.addEventListener("dblclick", (event) => on.doubleClick(...local(event)));
   element.addEventListener("wheel", (event) => {
     event.preventDefault();
     // Some mice count lines, not pixels; a touchpad's pinch comes as small steps with Ctrl.
@@ -109,7 +110,8 @@ export function steer(camera, element, on) {
     Enter: () => on.pick(camera.width / 2, camera.height / 2, Infinity),
   };
   document.addEventListener("keydown", (event) => {
-    const forControl = event.target.matches(event.key === "Enter" ? "button, select" : "select, [type=range]");
+    const controls = event.key === "Enter" ? "button, select, input, summary" : "select, input:not([type=checkbox])";
+    const forControl = event.target.matches(controls) || event.defaultPrevented;
     if (!keys[event.key] || forControl || event.ctrlKey || event.metaKey || event.altKey) return;
     event.preventDefault();
     keys[event.key]();

@@ -1,3 +1,4 @@
+// @ts-nocheck
 // A canvas that is painted only as often as it can afford. In between, its last picture is moved and scaled.
 
 // Lines that can be stroked in a millisecond, with time left for the rest, on a machine without a GPU.
@@ -12,15 +13,15 @@ const same = (a, b) => a && Object.keys(a).every((key) => a[key] === b[key]);
 
 export class Layer {
   // `paint(context, view)` returns how many lines it drew.
-  constructor(canvas, paint) {
-    Object.assign(this, { canvas, paint, context: canvas.getContext("2d"), dueMs: 0, movedMs: 0 });
+  constructor(canvas, paint, settings = {}) {
+    Object.assign(this, { canvas, paint, context: canvas.getContext("2d", settings), dueMs: 0, movedMs: 0 });
   }
 
-  // `content` is any value that changes whenever the picture should.
+  // `content` is a list of values, one of which changes whenever the picture should.
   show(view, content, nowMs) {
     if (!same(this.lastView, view)) [this.lastView, this.movedMs] = [view, nowMs];
     const moved = !same(this.painted, view), settled = nowMs - this.movedMs > SETTLE_MS;
-    if (!moved && content === this.content) return;
+    if (!moved && same(this.content, content)) return;
     if (nowMs >= this.dueMs || (moved && settled)) this.repaint(view, content, nowMs);
     else if (moved) this.shift(view);
   }

@@ -1,166 +1,119 @@
-// Ties the page together: three polling loops fill the state, and one animation loop shows it.
+// Ties the page together: polling loops fill the state, and one animation loop shows it.
 
-import { Camera, ZOOM_STEP, steer } from "./camera.js";
-import { Layer } from "./layer.js";
-import { paintRoads, paintTrails, paintVehicles } from "./paint.js";
-import * as panels from "./panels.js";
+/** @import { Feed, Overview } from "./types.js" */
+
+import * as address from "./address.js";
+import "./area.js";
+import "./controls.js";
+import { refusedCount, showDiagnosis } from "./diagnose.js";
+import { $, choice, find, input, setShown, setText } from "./dom.js";
+import "./events.js";
+import { showLife } from "./life.js";
+import { backgroundProblem, measure, pointedAt, showMap } from "./map.js";
+import { showFeeds, showHealth, showScale, showState } from "./panels.js";
+import { Plane } from "./plane.js";
 import { FilePlayer, LivePlayer } from "./players.js";
-import { GONE } from "./tracks.js";
-import { askJson, askRoads } from "./wire.js";
+import { poll } from "./polling.js";
+import "./rules.js";
+import "./search.js";
+import { announce, camera, canGoLive, fitScene, on, sceneBox, select, state } from "./state.js";
+import { Streets } from "./streets.js";
+import { showTimeline } from "./timeline.js";
+import { Unauthorized, askJson, askRoads, useToken } from "./wire.js";
+import { counted } from "./words.js";
 
-const { $ } = panels;
-const PICK_RADIUS_PX = 18;
-const PANELS_EVERY_MS = 100;
+const PANELS_EVERY_MS = 200;
+// Browsers allow only a few changes of the address each second.
+const ADDRESS_EVERY_MS = 500;
 
-const camera = new Camera();
-const selection = { id: null, details: undefined };
-let options = panels.readOptions();
-let overview = { live: true, notice: "", feeds: [] };
-let feed, player, roads;
-let offline = false;
-
-const roadLayer = new Layer($("roads"), (context, view) => paintRoads(context, view, roads));
-const trailLayer = new Layer($("trails"), (context, view) => {
-  return paintTrails(context, view, player.tracks, player.clock, options);
-});
-const vehicleLayer = new Layer($("vehicles"), (context, view) => {
-  return paintVehicles(context, view, player.tracks, selection, options);
-});
-
-// The chosen feed is kept in the address, so that a link to the page is a link to the feed.
-const wantedFeed = () => new URLSearchParams(location.hash.slice(1)).get("feed");
+const signIn = find("sign-in", HTMLDialogElement);
+let tokenTried = false;
 
 async function refreshOverview() {
-  overview = await askJson("overview");
-  const named = (name) => overview.feeds.find((other) => other.name === name);
-  const next = named(wantedFeed()) ?? named(feed?.name) ?? overview.feeds[0];
-  if (next && (next.name !== feed?.name || next.generation !== feed.generation)) await open(next);
-  feed = next;
+  try {
+    /** @type {Overview} */
+    const overview = await askJson("overview");
+    const named = (/** @type {string | null | undefined} */ name) => overview.feeds.find((other) => other.name === name);
+    const next = named(address.wantedFeed()) ?? named(state.feed?.name) ?? overview.feeds[0];
+    const isOther = next && (next.name !== state.feed?.name || next.generation !== state.feed.generation);
+    const roads = isOther && (await askRoads(next.name));
+    Object.assign(state, { overview, feed: next, heardMs: performance.now(), offline: false });
+    if (roads) open(next, new Streets(roads));
+    if (!next) state.player = undefined;
+    else if (state.player) state.player.feed = next;
+  } catch (error) {
+    state.offline = true;
+    if (!(error instanceof Unauthorized)) throw error;
+    setText($("token-problem"), tokenTried && error.isCurrent() ? "That is not the token." : "");
+    if (!signIn.open) signIn.showModal();
+    return;
+  }
+  if (signIn.open) signIn.close();
+  document.body.classList.toggle("live", state.overview.live);
+  address.follow();
   // A feed's first frames may show only a corner of its area, and an aircraft flies on.
-  if (feed && !camera.steered && !camera.mostlyShows(feed.bounds_m)) fit();
-  panels.showFeeds(overview.feeds, feed?.name);
+  const scene = !camera.steered && sceneBox();
+  if (scene && !camera.shows(scene)) fitScene();
+  showFeeds();
 }
 
-async function open(next) {
-  roads = await askRoads(next.name);
-  player = overview.live ? new LivePlayer(next) : new FilePlayer(next);
-  document.body.classList.toggle("live", overview.live);
-  $("player").hidden = overview.live;
+/** @param {Feed} feed @param {Streets} streets */
+function open(feed, streets) {
+  const plane = new Plane(feed.origin, feed.lonlat);
+  const player = canGoLive() ? new LivePlayer(feed) : new FilePlayer(feed);
+  Object.assign(state, { plane, streets, player, rules: [], sighting: undefined, pin: undefined });
   select(null);
+  setShown($("player"), true);
+  showHealth(); // It decides how high the top bar is, and so how high the map.
+  camera.steered = false;
   measure();
-  camera.fit(next.bounds_m);
-}
-
-async function refreshDetails() {
-  const { id } = selection;
-  if (id === null || !feed) return;
-  const details = await askJson("track", { feed: feed.name, id, until: player.clock });
-  if (id === selection.id) selection.details = details;
-}
-
-function select(id) {
-  Object.assign(selection, { id, details: undefined });
-  $("follow").checked = false;
-  wakeDetails();
-}
-
-// Runs `work` again and again, one run at a time. Returns a function that cuts the pause short.
-function poll(work, pauseMs) {
-  let woken = false, resume = () => {};
-  (async () => {
-    for (;;) {
-      woken = false;
-      const failed = await work().then(() => false, (error) => (console.warn(error), true));
-      if (work === refreshOverview) offline = failed;
-      if (woken) continue;
-      await new Promise((resolve) => setTimeout((resume = resolve), failed ? 2000 : pauseMs));
-    }
-  })();
-  return () => {
-    woken = true;
-    resume();
-  };
+  announce("feed");
 }
 
 function notice() {
+  const { feed, overview, offline, streets } = state, wanted = address.wantedFeed();
   const lastWord = feed?.state === "ended" && overview.notice;
   if (offline) return lastWord || "The viewer has stopped or cannot be reached. This page keeps trying.";
   if (overview.notice) return overview.notice;
-  if (!feed) return "No tracks yet. A feed appears here with its first positions.";
-  const wanted = wantedFeed();
+  if (!feed && refusedCount()) return `No tracks yet, and the service has refused ${counted(refusedCount(), "message")}. Diagnose says why.`;
+  if (!feed) return "No tracks yet. A feed appears here with its first detections.";
   if (wanted !== null && wanted !== feed.name) return `Nothing has come from feed “${wanted}” yet.`;
-  return roads.problem ?? "";
+  return streets.roads.problem ?? backgroundProblem();
 }
 
-let lastMs = 0, panelsMs = 0, placed;
+let lastMs = 0, panelsMs = 0;
 
+/** @param {number} nowMs */
 function frame(nowMs) {
   requestAnimationFrame(frame);
-  if (player) {
-    player.tick(Math.min(nowMs - lastMs, 500) / 1000);
-    showMap(nowMs);
-  }
+  state.player?.tick(Math.min(nowMs - lastMs, 500) / 1000);
+  showMap(nowMs);
   lastMs = nowMs;
   if (nowMs - panelsMs < PANELS_EVERY_MS) return;
   panelsMs = nowMs;
-  panels.showState(offline ? "offline" : (feed?.state ?? "waiting"), notice());
-  panels.showHealth(feed, player);
-  if (feed) panels.showDetails(selection, feed);
-  if (feed) panels.showScale(camera.scale);
-  if (player instanceof FilePlayer) panels.showPlayer(player);
-}
-
-function showMap(nowMs) {
-  const moment = `${player.feed.generation} ${player.tracks.version} ${player.clock}`;
-  if (moment !== placed) player.tracks.place(player.clock);
-  placed = moment;
-  const followed = $("follow").checked && player.tracks.byId.get(selection.id);
-  if (followed && followed.state !== GONE) {
-    Object.assign(camera, { x: followed.x, y: followed.y, steered: true });
-  }
-  const view = { ...camera.view(), density: Math.min(devicePixelRatio, 2) };
-  const content = `${moment} ${JSON.stringify(options)}`;
-  roadLayer.show(view, roads, nowMs);
-  trailLayer.show(view, content, nowMs);
-  vehicleLayer.show(view, `${content} ${selection.id} ${selection.details?.points}`, nowMs);
-}
-
-function fit() {
-  if (feed) camera.fit(feed.bounds_m);
-}
-
-function measure() {
-  [camera.width, camera.height] = [$("map").clientWidth, $("map").clientHeight].map((px) => Math.max(px, 1));
+  showState(notice());
+  showHealth();
+  showTimeline();
+  showLife();
+  showDiagnosis();
+  if (!state.feed) return;
+  showScale();
+  setText($("cursor"), state.plane.text(pointedAt()));
 }
 
 const wakeOverview = poll(refreshOverview, 1000);
-const wakeDetails = poll(refreshDetails, 400);
-const wakePlayer = poll(async () => feed && player.refresh(), 150);
+const wakePlayer = poll(async () => state.player?.refresh(), 150);
 
-steer(camera, $("map"), {
-  fit,
-  panned: () => ($("follow").checked = false),
-  pick(px, py, radiusPx = PICK_RADIUS_PX) {
-    select(player?.tracks.nearest(...camera.toPlane(px, py), radiusPx / camera.scale)?.id ?? null);
-  },
-});
-new ResizeObserver(measure).observe($("map"));
+on("time", wakePlayer);
 addEventListener("hashchange", wakeOverview);
-$("feed").onchange = () => (location.hash = new URLSearchParams({ feed: $("feed").value }));
-$("legend").onchange = () => (options = panels.readOptions());
-$("zoom-in").onclick = () => camera.zoom(ZOOM_STEP);
-$("zoom-out").onclick = () => camera.zoom(1 / ZOOM_STEP);
-$("fit").onclick = fit;
-$("close").onclick = () => select(null);
-$("play").onclick = () => player.toggle();
-$("speed").onchange = () => (player.speed = Number($("speed").value));
-$("time").oninput = () => {
-  player.wanted = player.feed.start + $("time").valueAsNumber;
-  wakePlayer();
+$("feed").onchange = () => {
+  location.hash = String(new URLSearchParams({ feed: choice("feed").value }));
 };
-document.addEventListener("keydown", (event) => {
-  if (event.key === "Escape") select(null);
-  const forControl = event.target.matches("button, select, [type=checkbox]");
-  if (event.key === " " && !forControl && player instanceof FilePlayer) player.toggle();
-});
+$("sign-in-form").onsubmit = (event) => {
+  event.preventDefault();
+  useToken(input("token").value.trim());
+  tokenTried = true;
+  wakeOverview();
+};
+setInterval(address.write, ADDRESS_EVERY_MS);
 requestAnimationFrame(frame);

@@ -1,7 +1,8 @@
-// Roads, trails and vehicles on 2D canvases, which need no GPU. Each painter returns how many lines it drew.
+// @ts-nocheck
+// Roads, trails and vehicles on 2D canvases, which need no GPU. Those of lines return how many they drew.
 
+import { colours } from "./palettes.js";
 import { FLAGS, GONE, JUMP, SEEN, STRIDE, TIME, UNSEEN, X, Y } from "./tracks.js";
-import { DOUBTFUL, FINAL } from "./wire.js";
 
 const LANE_M = 3.5, MAX_LANES = 6;
 // Trails lose their finer bends to keep near this many lines.
@@ -12,15 +13,9 @@ const CROWD = 1500;
 const LINES_PER_PATH = 256;
 // Looking at this many points costs as much as stroking one line.
 const POINTS_PER_LINE = 40;
+const NO_LINE = -1;
 const FADES = [0.9, 0.6, 0.4, 0.2];
 
-const style = getComputedStyle(document.documentElement);
-const colours = Object.fromEntries(
-  ["road", "final", "provisional", "doubtful", "vehicle", "unseen", "selected"].map((name) => [
-    name,
-    style.getPropertyValue(`--${name}`),
-  ]),
-);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 // Lines of one look, gathered so that they are stroked together. Those off screen are dropped.
@@ -66,8 +61,10 @@ function trace(pen, xy, first, last) {
   }
 }
 
-export function paintRoads(context, view, { xy, offsets, lanes }) {
+// Over a picture of the ground they are centre lines, which hide none of it.
+export function paintRoads(context, view, { xy, offsets, lanes }, overPicture) {
   const pens = Array.from({ length: MAX_LANES }, (_, index) => {
+    if (overPicture) return new Pen(view, colours.street, 1, 0.35);
     return new Pen(view, colours.road, Math.max((index + 1.5) * LANE_M * view.scale, 1));
   });
   for (let road = 0; road < lanes.length; road++) {
@@ -88,22 +85,23 @@ function onScreen(tracks, { scale, left, top, width, height }, seconds) {
   return near;
 }
 
-export function paintTrails(context, view, tracks, clock, options) {
+export function paintTrails(context, view, tracks, clock, options, opacity) {
   const crowd = onScreen(tracks, view, 0).length;
   const width = crowd > CROWD ? 1 / view.density : clamp(1.2 + view.scale * 0.8, 1, 3.5);
-  const pens = (name, wide) => FADES.map((alpha) => new Pen(view, colours[name], wide, alpha));
   // Vehicles drive in each other's trails, so the newer, provisional ones are thin enough to see past.
   const thin = Math.max(0.45 * width, 1 / view.density);
-  const kinds = { final: pens("final", width), provisional: pens("provisional", thin) };
-  kinds.doubtful = pens("doubtful", crowd > CROWD ? width : 1.3 * width);
+  const widths = options.byStatus ? [width, thin, crowd > CROWD ? width : 1.3 * width] : [];
+  const kinds = options.palette.key.map(([, colour], shade) => {
+    return FADES.map((alpha) => new Pen(view, colour, widths[shade] ?? width, alpha * opacity));
+  });
   const stepS = (options.trailS * crowd) / TRAIL_BUDGET;
   let lines = 0;
   for (const track of onScreen(tracks, view, options.trailS)) {
     traceTrail(track, view, clock, options, kinds, stepS);
     lines += track.latest / STRIDE / POINTS_PER_LINE;
   }
-  for (const [name, faded] of Object.entries(kinds)) {
-    if (options[name]) for (const pen of faded.reverse()) lines += pen.stroke(context);
+  for (const [shade, faded] of kinds.entries()) {
+    if (!options.palette.hidden?.[shade]) for (const pen of faded.reverse()) lines += pen.stroke(context);
   }
   return lines;
 }
@@ -112,13 +110,16 @@ export function paintTrails(context, view, tracks, clock, options) {
 // unless the look changes or the trail turns.
 function traceTrail(track, { scale, left, top }, clock, options, kinds, stepS) {
   const points = track.points, oldest = clock - options.trailS;
-  const looks = options.doubtful ? FINAL | DOUBTFUL | JUMP : FINAL | JUMP;
+  const { shade } = options.palette;
+  // A link has the look of the point that it leads to.
+  const ahead = Math.min(track.latest + STRIDE, points.length - STRIDE);
+  let next = points[ahead + FLAGS] & JUMP ? NO_LINE : shade(points, ahead);
   let x0 = left + scale * track.x, y0 = top - scale * track.y, time0 = clock;
   for (let at = track.latest; at >= 0 && points[at + TIME] >= oldest; at -= STRIDE) {
     const time1 = points[at + TIME], x1 = left + scale * points[at + X], y1 = top - scale * points[at + Y];
-    // A link has the flags of the point that it leads to.
-    const look = points[Math.min(at + STRIDE, points.length - STRIDE) + FLAGS] & looks;
-    const goesOn = at > 0 && points[at - STRIDE + TIME] >= oldest && (points[at + FLAGS] & looks) === look;
+    const look = next;
+    next = points[at + FLAGS] & JUMP ? NO_LINE : shade(points, at);
+    const goesOn = at > 0 && points[at - STRIDE + TIME] >= oldest && next === look;
     if (goesOn) {
       const dx = x1 - x0, dy = y1 - y0, length = Math.sqrt(dx * dx + dy * dy);
       if (length < 3) continue;
@@ -126,10 +127,9 @@ function traceTrail(track, { scale, left, top }, clock, options, kinds, stepS) {
       const bendPx = Math.abs(dx * (y2 - y1) - dy * (x2 - x1)) / length;
       if (bendPx < 0.7 && time0 - time1 < Math.max(stepS, options.trailS / 10)) continue;
     }
-    if (!(look & JUMP)) {
-      const kind = look & DOUBTFUL ? kinds.doubtful : look & FINAL ? kinds.final : kinds.provisional;
+    if (look !== NO_LINE) {
       const age = (clock - (time0 + time1) / 2) / options.trailS;
-      kind[Math.min(Math.floor(age * age * FADES.length), FADES.length - 1)].line(x0, y0, x1, y1);
+      kinds[look][Math.min(Math.floor(age * age * FADES.length), FADES.length - 1)].line(x0, y0, x1, y1);
     }
     x0 = x1;
     y0 = y1;
@@ -137,34 +137,35 @@ function traceTrail(track, { scale, left, top }, clock, options, kinds, stepS) {
   }
 }
 
-export function paintVehicles(context, view, tracks, selection, options) {
-  const { scale, left, top } = view;
+export function paintVehicles(context, view, tracks, selected, options) {
+  const { scale, left, top } = view, { palette, byStatus } = options;
   const near = onScreen(tracks, view, 0);
   const size = clamp(2.4 + 2.2 * scale, 2, 12), dot = near.length > 3 * CROWD ? 1.5 : 2.5;
   const crowded = near.length > CROWD || scale < 0.15;
-  paintSelection(context, view, tracks.byId.get(selection.id), selection.details?.path, size);
-  Object.assign(context, { fillStyle: colours.vehicle, strokeStyle: colours.unseen, lineWidth: 1 });
+  const groups = byStatus ? [[]] : palette.key.map(() => []), stopped = [];
+  Object.assign(context, { strokeStyle: colours.unseen, lineWidth: 1 });
   for (const track of near) {
-    const x = left + scale * track.x, y = top - scale * track.y;
-    if (track.state === SEEN) {
-      if (crowded) context.fillRect(x - dot / 2, y - dot / 2, dot, dot);
-      else arrow(context, x, y, size * Math.sin(track.heading), -size * Math.cos(track.heading));
-    } else if (track.state === UNSEEN && options.unseen && !crowded) {
-      ring(context, x, y, 0.6 * size);
+    if (track.state !== GONE && track.stopped && options.stopped) stopped.push(track);
+    else if (track.state === SEEN) groups[byStatus ? 0 : palette.shade(track.points, track.latest)].push(track);
+    else if (track.state === UNSEEN && options.unseen && !crowded) {
+      ring(context, left + scale * track.x, top - scale * track.y, 0.6 * size);
     }
   }
-  return 0; // the vehicles move on every frame, whatever it costs
-}
-
-function paintSelection(context, view, track, path, size) {
-  if (path) {
-    const pen = new Pen(view, colours.selected, 2.5, 0.9);
-    trace(pen, path, 0, path.length / 2);
-    pen.stroke(context, "round");
-  }
-  if (track && track.state !== GONE) {
+  const side = crowded ? dot : 1.1 * size;
+  context.fillStyle = colours.stopped;
+  for (const { x, y } of stopped) context.fillRect(left + scale * x - side / 2, top - scale * y - side / 2, side, side);
+  groups.forEach((group, shade) => {
+    context.fillStyle = byStatus ? colours.vehicle : palette.key[shade][1];
+    for (const track of group) {
+      const x = left + scale * track.x, y = top - scale * track.y;
+      if (crowded) context.fillRect(x - dot / 2, y - dot / 2, dot, dot);
+      else arrow(context, x, y, size * Math.sin(track.heading), -size * Math.cos(track.heading));
+    }
+  });
+  const own = tracks.byId.get(selected);
+  if (own && own.state !== GONE) {
     Object.assign(context, { strokeStyle: colours.selected, lineWidth: 2 });
-    ring(context, view.left + view.scale * track.x, view.top - view.scale * track.y, size + 7);
+    ring(context, left + scale * own.x, top - scale * own.y, size + 7);
   }
 }
 

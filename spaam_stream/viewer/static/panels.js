@@ -1,108 +1,68 @@
-// Everything on the page but the map. Names and ids come from outside, so they are only ever set as text.
+// The bar at the top, and the scale.
 
-export const $ = (id) => document.getElementById(id);
+import { $, choice, setFacts, setShown, setText } from "./dom.js";
+import { camera, isRewound, state, when } from "./state.js";
+import { count, figure, length, percent } from "./words.js";
 
-// Times after 2001 are taken for Unix times; smaller ones count from the start of a recording.
-const EPOCH_AFTER_S = 1e9;
-const COMPASS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"];
+// The overview comes every second. After this long without one, its figures are old.
+const STALE_AFTER_MS = 6000;
 
-function setText(element, text) {
-  if (element.textContent !== text) element.textContent = text; // or a reader's selection would be lost
+/** Whether the figures of a live feed tell of some time ago, and not of now. */
+export function isStale() {
+  const { feed, offline, heardMs } = state;
+  if (!feed || feed.state === "file" || feed.state === "archived") return false;
+  return offline || feed.state !== "live" || performance.now() - heardMs > STALE_AFTER_MS;
 }
 
-function setList(list, entries) {
-  while (list.children.length > entries.length) list.lastChild.remove();
-  entries.forEach(([term, value], index) => {
-    if (!list.children[index]) {
-      const row = list.appendChild(document.createElement("div"));
-      row.append(document.createElement("dt"), document.createElement("dd"));
-    }
-    setText(list.children[index].firstChild, term);
-    setText(list.children[index].lastChild, value);
-  });
-}
-
-const count = (number) => number.toLocaleString("en");
-const figure = (value, digits, unit) => (value == null ? "–" : `${value.toFixed(digits)}${unit}`);
-const length = (metres) => (metres < 1000 ? `${Math.round(metres)} m` : `${+(metres / 1000).toFixed(2)} km`);
-const minutes = (s) => `${Math.floor(s / 60)}:${String(Math.floor(s % 60)).padStart(2, "0")}`;
-
-function moment(time) {
-  const date = new Date(time * 1000);
-  if (time > EPOCH_AFTER_S && !Number.isNaN(date.getTime())) return `${date.toISOString().slice(11, 19)} UTC`;
-  return Number.isFinite(time) ? `${time.toFixed(1)} s` : "–";
-}
-
-export function showFeeds(feeds, chosen) {
-  const picker = $("feed"), names = feeds.map((feed) => feed.name);
+export function showFeeds() {
+  const { feeds } = state.overview, chosen = state.feed?.name;
+  const picker = choice("feed"), names = feeds.map((feed) => feed.name);
   if (JSON.stringify(names) !== JSON.stringify([...picker.options].map((option) => option.value))) {
     picker.replaceChildren(...names.map((name) => new Option(name, name)));
   }
-  feeds.forEach(({ name, state }, index) => {
-    const flagged = name !== chosen && (state === "silent" || state === "ended");
-    setText(picker.options[index], flagged ? `${name} (${state})` : name);
+  feeds.forEach(({ name, state: own }, index) => {
+    setText(picker.options[index], name !== chosen && own !== "live" ? `${name} (${own})` : name);
   });
-  if (picker.value !== chosen) picker.value = chosen;
-  picker.hidden = !names.length;
+  if (picker.value !== chosen) picker.value = chosen ?? "";
+  setShown(picker, names.length > 0);
   document.title = chosen === undefined ? "spaam" : `${chosen} · spaam`;
 }
 
-export function showState(state, notice) {
-  $("state").dataset.state = state;
-  setText($("state"), state);
+/** @param {string} notice */
+export function showState(notice) {
+  const word = state.offline ? "offline" : isRewound() ? "rewound" : (state.feed?.state ?? "waiting");
+  if ($("state").dataset.state !== word) $("state").dataset.state = word;
+  setText($("state"), word);
   setText($("notice"), notice);
-  $("notice").hidden = !notice;
+  setShown($("notice"), Boolean(notice));
 }
 
-export function showHealth(feed, player) {
-  if (!feed) return setList($("health"), []);
-  const own = feed.state === "file"
-    ? [["Tracks", count(feed.tracks)], ["Points", count(feed.points)]]
-    : [
-        ["Frame rate", figure(feed.frame_rate_hz, 1, " /s")],
-        ["Last message", figure(feed.silent_s, 0, " s ago")],
-        ["Final after", figure(feed.final_lag_s, 0, " s")],
-        ["Doubtful links", figure(feed.doubtful_share == null ? null : 100 * feed.doubtful_share, 1, "%")],
-        ["Effort", feed.effort < feed.full_effort ? `reduced, ${feed.effort} of ${feed.full_effort}` : "full"],
-      ];
-  setList($("health"), [["Vehicles", count(player.tracks.seen)], ...own, ["Feed time", moment(player.clock)]]);
+export function showHealth() {
+  const { feed, player } = state, stale = isStale();
+  setShown($("stale"), stale);
+  if (!feed || !player) return setFacts($("health"), []);
+  const { effort = 0, full_effort: full = 0, silent_s: silentS = 0 } = feed;
+  /** @type {[string, string, boolean?][]} */
+  let own = [];
+  if (feed.state === "file") {
+    own = [["Tracks", count(feed.tracks ?? 0)], ["Points", count(feed.points ?? 0)]];
+  } else if (feed.state !== "archived") {
+    own = [
+      ["Frame rate", figure(feed.frame_rate_hz, 1, " /s"), stale],
+      ["Last message", figure(silentS + (stale ? (performance.now() - state.heardMs) / 1000 : 0), 0, " s ago")],
+      ["Final after", figure(feed.final_lag_s, 0, " s"), stale],
+      ["Doubtful links", percent(feed.doubtful_share), stale],
+      ["Effort", effort < full ? `reduced, ${effort} of ${full}` : "full", stale],
+    ];
+  }
+  const vehicles = count(player.tracks.seen);
+  setFacts($("health"), [["Vehicles", vehicles, stale && !isRewound()], ...own, ["Feed time", when(player.clock)]]);
 }
 
-export function showDetails({ id, details }, feed) {
-  $("details").hidden = id === null;
-  if (id === null) return;
-  setText($("track-id"), String(id));
-  if (!details) return setList($("facts"), [["Status", details === null ? "No recent points" : "Loading"]]);
-  const { position, heading_deg: heading, speed_mps: speed } = details;
-  const span = `${count(details.points)} points, ${minutes(details.duration_s)}, ${length(details.distance_m)}`;
-  setList($("facts"), [
-    ["Status", details.ended ? "Ended" : details.final ? "Final" : "Provisional"],
-    ["Last point", moment(details.time)],
-    [feed.lonlat ? "Lon, lat" : "x, y (m)", position.map((v) => v.toFixed(feed.lonlat ? 5 : 1)).join(", ")],
-    ["Speed", `${speed.toFixed(1)} m/s, ${Math.round(speed * 3.6)} km/h`],
-    ["Heading", `${heading}° ${COMPASS[Math.round(heading / 45) % 8]}`],
-    ["Detection", details.detection_id || "none"],
-    ["Link confidence", figure(details.confidence, 2, "")],
-    [feed.state === "file" ? "In all" : "Recent", span],
-    ["Doubtful links", count(details.doubtful_links)],
-  ]);
-}
-
-export function showPlayer({ feed, wanted, playing }) {
-  Object.assign($("time"), { max: feed.end - feed.start, value: wanted - feed.start });
-  $("play").setAttribute("aria-label", playing ? "Pause" : "Play");
-  setText($("elapsed"), `${minutes(wanted - feed.start)} / ${minutes(feed.end - feed.start)}`);
-}
-
-// The longest round distance that fits in 120 pixels.
-export function showScale(pxPerM) {
-  const most = 120 / pxPerM, decade = 10 ** Math.floor(Math.log10(most));
-  const metres = decade * [5, 2, 1].find((step) => step * decade <= most * 1.0001);
-  $("scale").style.width = `${Math.round(metres * pxPerM)}px`;
+/** The longest round distance that fits in 120 pixels. */
+export function showScale() {
+  const most = 120 / camera.scale, decade = 10 ** Math.floor(Math.log10(most));
+  const metres = decade * ([5, 2].find((step) => step * decade <= most * 1.0001) ?? 1);
+  $("scale").style.width = `${Math.round(metres * camera.scale)}px`;
   setText($("scale"), length(metres));
-}
-
-export function readOptions() {
-  const shown = ["final", "provisional", "doubtful", "unseen"].map((name) => [name, $(`show-${name}`).checked]);
-  return { ...Object.fromEntries(shown), trailS: Number($("trail").value) };
 }

@@ -1,3 +1,4 @@
+// @ts-nocheck
 // A player keeps `tracks` filled around its `clock`: refresh() asks the server, tick() lets time pass.
 
 import { Tracks } from "./tracks.js";
@@ -22,7 +23,7 @@ export class LivePlayer {
   }
 
   async refresh() {
-    const { header, rows } = await askMarks({ feed: this.feed.name, after: this.cursor });
+    const { header, rows } = await askMarks("marks", { feed: this.feed.name, after: this.cursor });
     if (header.generation !== this.feed.generation) return; // the next overview brings a new player
     this.cursor = header.cursor;
     this.tracks.add(rows);
@@ -57,10 +58,12 @@ export class LivePlayer {
 // Points are loaded this far ahead of the clock, which covers a second of the fastest playback.
 const AHEAD_S = 16;
 
+// Plays a file, or the past of a live feed.
 export class FilePlayer {
   tracks = new Tracks();
   playing = !matchMedia("(prefers-reduced-motion: reduce)").matches;
   speed = 1;
+  ranOut = false; // has just played to the end
   // The span of time that `tracks` holds.
   from = Infinity;
   until = -Infinity;
@@ -77,24 +80,21 @@ export class FilePlayer {
   async refresh() {
     const wanted = this.wanted, goesOn = this.holds(wanted);
     if (goesOn && this.until - wanted > 0.75 * AHEAD_S) return;
-    const from = wanted - HISTORY_S - 1, until = wanted + AHEAD_S;
-    const { rows } = await askMarks({ feed: this.feed.name, after: goesOn ? this.until : from, until });
+    if (goesOn && this.until >= this.feed.end) return;
+    const from = wanted - HISTORY_S - 1, after = goesOn ? this.until : from;
+    const { header, rows } = await askMarks("past", { feed: this.feed.name, after, until: wanted + AHEAD_S });
     if (!goesOn) this.tracks.clear();
     this.tracks.add(rows);
     this.tracks.forget(wanted, HISTORY_S + 1);
-    [this.from, this.until] = [from, until];
+    [this.from, this.until] = [from, header.until];
     if (!goesOn) this.clock = wanted; // while the slider is dragged, this shows where it has been
   }
 
   tick(elapsedS) {
     if (!this.holds(this.wanted)) return;
     if (this.playing) this.wanted = Math.min(this.wanted + elapsedS * this.speed, this.feed.end, this.until);
-    if (this.wanted >= this.feed.end) this.playing = false;
+    this.ranOut = this.wanted >= this.feed.end && (this.playing || this.ranOut);
+    if (this.ranOut) this.playing = false;
     this.clock = this.wanted;
-  }
-
-  toggle() {
-    if (!this.playing && this.wanted >= this.feed.end) this.wanted = this.feed.start;
-    this.playing = !this.playing;
   }
 }

@@ -1,6 +1,7 @@
+// @ts-nocheck
 // The recent points of every track, and where each vehicle is at a given time.
 
-import { END, FINAL, forEachMark } from "./wire.js";
+import { END, FINAL, WAITING, forEachMark } from "./wire.js";
 
 // A track's points lie in one flat array, in time order; an object for each would keep the collector busy.
 export const TIME = 0, X = 1, Y = 2, SPEED = 3, HEADING = 4, FLAGS = 5, STRIDE = 6;
@@ -12,6 +13,10 @@ export const GONE = 0, SEEN = 1, UNSEEN = 2;
 const GLIDE_S = 4;
 // A vehicle last seen faster than this has left the scene, not stopped in it.
 const STOPPING_MPS = 5;
+// A vehicle that is seen this slow stands.
+const STANDING_MPS = 0.5;
+// One that stands unseen is kept for this much longer than other points. As in run.py.
+const WAIT_S = 300;
 // Below this speed a heading is mostly noise, so the one before is kept.
 const STEADY_MPS = 2;
 // A provisional id can move to another vehicle. A step this much longer than the speed explains is that.
@@ -27,6 +32,7 @@ class Track {
     this.topSpeed = 0;
     // Set by place(): the vehicle now, and the offset of its latest point.
     this.state = GONE;
+    this.stopped = false;
     this.x = this.y = this.heading = NaN;
     this.latest = -STRIDE;
   }
@@ -68,11 +74,18 @@ class Track {
     let kept = 0;
     for (let at = 0; at < points.length; at += STRIDE) {
       const time = points[at + TIME];
-      if (time < oldest || (time <= finalTime && !(points[at + FLAGS] & FINAL))) continue;
+      if ((time < oldest && !this.waitsAt(at, oldest)) || (time <= finalTime && !(points[at + FLAGS] & FINAL))) continue;
       if (kept < at) for (let field = 0; field < STRIDE; field++) points[kept + field] = points[at + field];
       kept += STRIDE;
     }
     points.length = kept;
+  }
+
+  // Whether the point at `at` is where the vehicle still stands at that time.
+  waitsAt(at, time) {
+    const points = this.points, next = at + STRIDE;
+    if (!(points[at + FLAGS] & WAITING) || points[at + TIME] < time - WAIT_S) return false;
+    return next === points.length ? !this.ended : points[next + TIME] >= time;
   }
 
   place(clock) {
@@ -86,6 +99,7 @@ class Track {
     this.x = points[at + X];
     this.y = points[at + Y];
     this.heading = points[at + HEADING];
+    this.stopped = points[at + SPEED] < STANDING_MPS && (points[FLAGS] & FINAL) !== 0;
     const gap = last ? Infinity : points[next + TIME] - points[at + TIME];
     if (gap <= GLIDE_S && !(points[next + FLAGS] & JUMP)) {
       this.x += ((points[next + X] - this.x) * age) / gap;
@@ -95,7 +109,9 @@ class Track {
       this.state = SEEN;
     } else if (!(last && this.ended) && points[FLAGS] & FINAL) {
       // Only a track with final points is known to be a vehicle; a provisional one may have been clutter.
-      if (!last || age <= GLIDE_S || points[at + SPEED] < STOPPING_MPS) this.state = UNSEEN;
+      const slow = points[at + SPEED] < STOPPING_MPS, waits = (points[at + FLAGS] & WAITING) !== 0;
+      if (!last || age <= GLIDE_S || slow || waits) this.state = UNSEEN;
+      this.stopped ||= waits || (slow && age > GLIDE_S);
     }
   }
 }
@@ -119,7 +135,10 @@ export class Tracks {
         if (track) track.ended = true;
         return;
       }
-      if (!track) this.byId.set(id, (track = new Track(id)));
+      if (!track) {
+        track = new Track(id);
+        this.byId.set(id, track);
+      }
       track.add(time, x, y, speed, heading, flags);
     });
     if (rows.byteLength) this.version++;
@@ -143,6 +162,7 @@ export class Tracks {
     }
   }
 
+  /** @returns {Track | null} */
   nearest(x, y, withinM) {
     let best = null;
     for (const track of this.byId.values()) {

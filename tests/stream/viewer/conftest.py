@@ -12,6 +12,7 @@ import pytest
 from spaam_core.data.arrays import TEXT
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points, Segments
+from spaam_stream.viewer import run
 from spaam_stream.viewer.marks import ROW
 from spaam_stream.viewer.server import ViewerServer
 
@@ -46,9 +47,10 @@ def segments_of(points, ends=False):
     return Segments(ids, np.ones_like(ids), np.full(len(ids), ends), np.append(first, len(points)), points)
 
 
-def one_road(lonlat=False):
-    vertices, one = np.array([[-500.0, 100], [1500, 100]]), np.ones(1, np.int64)
-    return RoadMap(vertices, np.arange(2), np.array([0, 2]), one == 0, 2 * one, np.full(1, np.nan), lonlat)
+def one_road(lonlat=False, name="Main Street"):
+    vertices, one = np.array([[0.0, 100], [300, 100]]), np.ones(1, np.int64)
+    rules = one == 0, 2 * one, np.full(1, np.nan)
+    return RoadMap(vertices, np.arange(2), np.array([0, 2]), *rules, lonlat, names=(name,))
 
 
 def unpack(packet):
@@ -83,14 +85,19 @@ def browser(require_tool):
 
 
 @pytest.fixture
-def page(browser):
-    """Fails its test on a script error, a breach of the page's policy, or a request to another host."""
-    page = browser.new_page(viewport={"width": 1100, "height": 700}, has_touch=True)
-    page.set_default_timeout(60_000)
+def page(browser, monkeypatch):
+    """Fails its test on a script error, a breach of the page's policy, or a request to another host.
+
+    So does any other page of its context.
+    """
+    monkeypatch.setattr(run, "SILENT_AFTER_S", np.inf)  # or a slow machine would change what the page says
+    context = browser.new_context(viewport={"width": 1400, "height": 760}, has_touch=True)
+    context.grant_permissions(["clipboard-read", "clipboard-write"])
+    context.set_default_timeout(60_000)
     problems = []
-    page.on("pageerror", lambda error: problems.append(error))
-    page.on("console", lambda line: "Content Security" in line.text and problems.append(line.text))
-    page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or problems.append(sent.url))
-    yield page
-    page.close()
+    context.on("weberror", lambda failure: problems.append(failure.error))
+    context.on("console", lambda line: "Content Security" in line.text and problems.append(line.text))
+    context.on("request", lambda sent: "://127.0.0.1:" in sent.url or problems.append(sent.url))
+    yield context.new_page()
+    context.close()
     assert problems == []

@@ -1,7 +1,6 @@
 """The page in Chromium, judged by its text and by the pixels on its canvases."""
 
 import re
-import time
 from dataclasses import replace
 
 import pytest
@@ -10,49 +9,7 @@ from playwright.sync_api import expect
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.recording import Recording
 from spaam_stream.viewer.server import ViewerServer
-
-# The box on the map, in pixels, around all that a canvas shows in one of the style sheet's colours.
-INK = """([id, name]) => {
-  const canvas = document.getElementById(id), { width, height } = canvas;
-  const hex = getComputedStyle(canvas).getPropertyValue(`--${name}`);
-  const wanted = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
-  const pixels = canvas.getContext("2d").getImageData(0, 0, width, height).data;
-  let box = null;
-  for (let at = 0; at < pixels.length; at += 4) {
-    if (pixels[at + 3] < 40 || wanted.some((value, k) => Math.abs(pixels[at + k] - value) > 12)) continue;
-    const x = (at / 4) % width, y = Math.floor(at / 4 / width);
-    box ??= { left: x, right: x, top: y };
-    box = { left: Math.min(box.left, x), right: Math.max(box.right, x), top: box.top, bottom: y };
-  }
-  return box;
-}"""
-
-
-def ink(page, canvas, colour, until=bool):
-    deadline = time.monotonic() + 60
-    while not until(box := page.evaluate(INK, [canvas, colour])):
-        assert time.monotonic() < deadline, f"{colour} on {canvas} stays at {box}"
-        page.wait_for_timeout(50)
-    return box
-
-
-def absent(box):
-    return box is None
-
-
-def fact(page, term, panel="#health"):
-    return page.locator(f"{panel} div", has=page.get_by_text(term, exact=True)).locator("dd")
-
-
-def height(box):
-    return box["bottom"] - box["top"]
-
-
-def drive(feeds, toy, name="north", **options):
-    """Thirty seconds of three vehicles; the first twenty are final."""
-    for second in range(31):
-        feeds.add_provisional(name, toy.eastbound([second], **options), False)
-    feeds.add_final(name, toy.segments(toy.eastbound(range(21), **options)), False)
+from tests.stream.viewer.looking import INK, absent, drive, fact, height, ink
 
 
 @pytest.fixture
@@ -88,7 +45,7 @@ def test_vehicles_move_and_final_points_replace_provisional_ones(page, live, toy
         live.add_provisional("north", toy.eastbound([second]), False, effort=1)
     expect(fact(page, "Feed time")).to_have_text("35.0 s")
     expect(fact(page, "Effort")).to_have_text("reduced, 1 of 3")
-    assert ink(page, "vehicles", "vehicle")["left"] > before["left"] + 20
+    ink(page, "vehicles", "vehicle", lambda box: box and box["left"] > before["left"] + 20)
 
     live.add_final(
         "north", toy.segments(toy.eastbound(range(21, 36), confidence=0.3), ends=True), False, "end"
@@ -115,7 +72,7 @@ def test_a_provisional_id_that_moves_to_another_vehicle_draws_no_line_between_th
         feeds.add_provisional("north", toy.eastbound([second], ids=(1, 2) if second < 5 else (2, 1)), False)
     page.goto(serve(feeds).url)
     middle = height(box := ink(page, "trails", "provisional")) // 2 + box["top"]
-    row = f"document.getElementById('trails').getContext('2d').getImageData(0, {middle}, 1100, 1).data"
+    row = f"document.getElementById('trails').getContext('2d').getImageData(0, {middle}, 1400, 1).data"
     assert height(box) > 100
     assert not page.evaluate(f"{row}.some(Boolean)")
 
@@ -148,7 +105,7 @@ def test_mouse_keys_and_fingers_pan_and_zoom(page, live):
     after(lambda: touch([500], [560]), moved(60))
     after(lambda: touch([500, 600], [475, 625]), scaled(1.5))
     after(page.get_by_label("Zoom out").click, scaled(1 / 1.6))
-    after(page.get_by_label("Fit the scene").click, lambda before, now: height(now) > 550)
+    after(page.get_by_label("Fit the scene").click, lambda before, now: height(now) > 500)
     expect(page.locator("#details")).to_be_hidden()
 
 
@@ -165,6 +122,7 @@ def test_a_click_shows_the_track_and_names_and_ids_stay_text(page, serve, toy):
     page.reload()
     expect(page).to_have_title(f"{name} · spaam")
 
+    expect(fact(page, "Vehicles")).to_have_text("3")
     box, top = ink(page, "vehicles", "vehicle"), page.locator("#map").bounding_box()["y"]
     page.mouse.click(box["left"] + 3, top + box["top"] + 3)
     expect(page.locator("#track-id")).to_have_text(str(large_id))
@@ -173,7 +131,7 @@ def test_a_click_shows_the_track_and_names_and_ids_stay_text(page, serve, toy):
     expect(fact(page, "Speed", "#facts")).to_have_text("10.0 m/s, 36 km/h")
     expect(fact(page, "Heading", "#facts")).to_have_text("90° E")
     ink(page, "vehicles", "selected")
-    assert page.locator("header b, #details i").count() == 0
+    assert page.locator("header b, #facts i").count() == 0
     page.keyboard.press("Escape")
     expect(page.locator("#details")).to_be_hidden()
 
@@ -185,19 +143,20 @@ def test_a_file_plays_pauses_and_seeks_both_ways(page, serve, toy):
     expect(page.locator("#notice")).to_have_text("The map is in lon/lat and the tracks in metres.")
     expect(page.locator("#elapsed")).to_have_text(re.compile(r"0:(?!00)\d\d / 3:20"))
     page.get_by_label("Pause").click()
+    expect(page.get_by_label("Play", exact=True)).to_be_visible()
     places = []
     for second, clock, vehicles in ((150, "08:02:30 UTC", "2"), (20, "08:00:20 UTC", "3")):
-        page.get_by_label("Time").fill(str(second))
+        page.get_by_label("Time", exact=True).fill(str(second))
         expect(fact(page, "Feed time")).to_have_text(clock)
         expect(fact(page, "Vehicles")).to_have_text(vehicles)
         places.append(ink(page, "vehicles", "vehicle")["left"])
     assert places[0] > places[1] + 500
 
-    page.get_by_label("Time").fill("175")
-    page.get_by_label("Speed").select_option("10")
-    page.get_by_label("Play").click()
+    page.get_by_label("Time", exact=True).fill("175")
+    page.get_by_label("Playback rate").select_option("10")
+    page.get_by_label("Play", exact=True).click()
     expect(page.locator("#elapsed")).to_have_text("3:20 / 3:20")
-    expect(page.get_by_label("Play")).to_be_visible()
+    expect(page.get_by_label("Play", exact=True)).to_be_visible()
 
 
 def test_the_page_waits_for_a_feed_and_outlives_its_server(page, serve, toy):
@@ -208,6 +167,8 @@ def test_the_page_waits_for_a_feed_and_outlives_its_server(page, serve, toy):
         drive(feeds, toy)
         expect(fact(page, "Vehicles")).to_have_text("3")
     expect(page.locator("#state")).to_have_text("offline")
+    expect(page.locator("#stale")).to_be_visible()
+    expect(fact(page, "Frame rate")).to_have_css("text-decoration-line", "line-through")
     drive(feeds := LiveFeeds(), toy, ids=(8, 9))
     serve(feeds, port=first.server_address[1])
     expect(fact(page, "Vehicles")).to_have_text("2")
@@ -218,9 +179,9 @@ def test_the_page_forgets_old_points_and_tracks(page, live):
     held = page.evaluate("""async () => {
       const { Tracks, STRIDE } = await import("./tracks.js"), tracks = new Tracks();
       for (let second = 0; second < 1000; second++) {
-        const rows = new DataView(new ArrayBuffer(60));
-        rows.setBigInt64(30, BigInt(second + 1), true); // one lasting track, and a new one each second
-        for (const at of [8, 38]) rows.setFloat64(at, second, true);
+        const rows = new DataView(new ArrayBuffer(62));
+        rows.setBigInt64(31, BigInt(second + 1), true); // one lasting track, and a new one each second
+        for (const at of [8, 39]) rows.setFloat64(at, second, true);
         tracks.add(rows);
         tracks.forget(second, 60);
       }

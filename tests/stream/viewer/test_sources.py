@@ -2,12 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
 
 from spaam_core import InputError
-from spaam_stream.viewer import live
+from spaam_stream.viewer import live, run
+from spaam_stream.viewer.archived import ArchiveReader
 from spaam_stream.viewer.live import LiveFeeds
-from spaam_stream.viewer.marks import END, FINAL
+from spaam_stream.viewer.marks import END, FINAL, WAITING
 from spaam_stream.viewer.recording import Recording, read_recording
+from tests.stream.tracks import batches, path, together
+from tests.stream.viewer.looking import store
 
 
 def play(feeds, toy, seconds, name="north", lag=20):
@@ -25,7 +29,7 @@ def health(feeds):
     return feeds.overview()["feeds"][0]
 
 
-def test_a_long_feed_keeps_a_minute_and_each_point_once(toy):
+def test_a_long_feed_sends_its_last_minute_and_each_point_once(toy):
     play(feeds := LiveFeeds(), toy, range(500))
     header, rows = held(feeds, toy)
     own = rows[rows["track_id"] == 1]
@@ -36,7 +40,8 @@ def test_a_long_feed_keeps_a_minute_and_each_point_once(toy):
 
 
 def test_marks_and_feeds_are_limited_in_number(toy, monkeypatch):
-    for name, limit in (("MAX_MARKS_PER_FEED", 30), ("MAX_MARKS", 45), ("MAX_FEEDS", 2)):
+    monkeypatch.setattr(run, "MAX_MARKS_PER_FEED", 30)
+    for name, limit in (("MAX_MARKS", 45), ("MAX_FEEDS", 2)):
         monkeypatch.setattr(live, name, limit)
     play(feeds := LiveFeeds(), toy, range(15), "a")
     assert held(feeds, toy, "a")[1]["time"].min() == 5
@@ -66,7 +71,7 @@ def test_a_new_clock_starts_afresh_even_if_the_old_tail_comes_late(toy):
 def test_a_feed_is_live_then_silent_then_ended_and_can_be_sent_again(toy, monkeypatch):
     play(feeds := LiveFeeds(), toy, range(10))
     with monkeypatch.context() as patch:
-        patch.setattr(live, "SILENT_AFTER_S", -1)
+        patch.setattr(run, "SILENT_AFTER_S", -1)
         assert health(feeds)["state"] == "silent"
     feeds.add_final("north", toy.segments(toy.eastbound(range(10), confidence=0.2), ends=True), False, "end")
     assert (health(feeds)["state"], health(feeds)["doubtful_share"]) == ("ended", 1)
@@ -87,10 +92,10 @@ def test_a_bare_track_across_the_antimeridian_gets_its_length_and_speed(toy):
         position=np.array([[179.9999, 0], [-180, 0], [-179.9999, 0]]),
         velocity=np.full((3, 2), np.nan),
     )
-    details = Recording("file", points, True).track("file", 7, np.inf)
+    recording = Recording("file", points, True)
+    details = recording.life("file", 7).described(recording.projection("file"))
     assert details["distance_m"] == pytest.approx(22.26, abs=0.01)
-    assert details["position"] == pytest.approx([-179.9999, 0], abs=1e-7)
-    assert [details[key] for key in ("speed_mps", "heading_deg", "confidence")] == [11.1, 90, None]
+    assert (details["speed_mps"], details["heading_deg"]) == ([11.1] * 3, [90] * 3)
 
 
 def test_a_file_that_cannot_be_shown_says_why(tmp_path):
@@ -106,5 +111,70 @@ def test_a_file_that_cannot_be_shown_says_why(tmp_path):
 )
 def test_projected_and_pixel_coordinates(tmp_path, crs, pixel_size_m, position, heading):
     (path := tmp_path / "tracks.csv").write_text("frame,track_id,x,y\n0,1,500000,90\n1,1,500000,100\n")
-    details = read_recording(str(path), None, crs, pixel_size_m).track("", 1, np.inf)
-    assert (details["position"], details["heading_deg"]) == (pytest.approx(position, abs=1e-5), heading)
+    points = read_recording(str(path), None, crs, pixel_size_m).life("", 1).points
+    assert points.position[-1] == pytest.approx(position, abs=1e-5)
+    assert round(points.heading[-1]) % 360 == heading
+
+
+def test_the_past_of_a_feed_is_held_for_a_quarter_of_an_hour(toy):
+    play(feeds := LiveFeeds(), toy, range(1000))
+    assert health(feeds)["start"] == 100
+    header, rows = toy.unpack(feeds.past("north", 200, 210))
+    assert (header["until"], rows[rows["track_id"] == 1]["time"].tolist()) == (210, list(range(201, 211)))
+    assert toy.unpack(feeds.past("north", 990, 2000))[0]["until"] == 999
+
+
+def test_a_vehicle_that_has_stood_unseen_for_minutes_reaches_a_new_page(toy):
+    feeds = LiveFeeds()
+    waiting = replace(toy.segments(toy.eastbound(range(5), ids=[9])), waiting_since=np.array([4.0]))
+    feeds.add_final("north", waiting, False)
+    play(feeds, toy, range(5, 150))
+    rows = held(feeds, toy)[1]
+    assert rows[rows["track_id"] == 9][["time", "flags"]].tolist() == [(4, FINAL | WAITING)]
+    assert feeds.life("north", 9).waiting
+
+
+@pytest.fixture
+def archived(toy, tmp_path):
+    """Memory begins at 150 s, and the archive ends at 170 s."""
+    points = together(path(1, 10 * np.arange(200)), path(2, 10 * np.arange(30), 100))
+    store(tmp_path, batches(points, range(171), closed=None, per_batch=50, ends={2: (29, "left")}))
+    feeds = LiveFeeds(archive=ArchiveReader(tmp_path))
+    assert (health(feeds)["state"], health(feeds)["end"]) == ("archived", 170)
+    for batch in list(batches(points, range(200), closed=None, per_batch=10))[15:]:
+        feeds.add_final("north", batch.segments, False)
+    return feeds
+
+
+def test_the_archive_and_memory_make_one_past(archived, toy):
+    assert [health(archived)[key] for key in ("state", "start", "end")] == ["live", 0, 199]
+    assert toy.unpack(archived.past("north", 140, 180))[1]["time"].tolist() == list(range(141, 181))
+    whole, gone = archived.life("north", 1), archived.life("north", 2)
+    assert (whole.points.time.tolist(), whole.final, whole.end_reason) == (list(range(200)), 200, None)
+    assert (len(gone.points), gone.end_reason, archived.life("north", 3)) == (30, "left", None)
+    assert archived.detected("north", "d2", 10).time[0] == 10
+
+
+def test_an_area_lists_the_tracks_that_crossed_it_between_two_points(archived):
+    def passed(west, start=-np.inf):
+        area = shapely.box(west, -5, west + 2, 105)
+        return [each[:2] for each in archived.passed("north", area, start, np.inf)]
+
+    assert passed(104) == [(1, 10.4), (2, 10.4)]
+    assert passed(1904) == [(1, 190.4)]
+    assert passed(104, start=160) == passed(5000) == []
+
+
+def test_stops_are_found_whether_the_vehicle_is_seen_or_not():
+    times = [0, 1, *range(2, 10), 10, 11, 41, 42, 52]
+    points = path(1, [0, 10, *[20] * 8, 30, 40, 45, 55, 155], times=times)
+    recording = Recording("file", points, False)
+    stops = recording.life("file", 1).described(recording.projection("file"))["stops"]
+    assert [[times[first], times[last]] for first, last in stops] == [[3, 9], [11, 41]]
+
+
+def test_the_detections_of_a_file_are_told_apart(tmp_path):
+    (tmp_path / "t.csv").write_text("frame,time,track_id,detection_id,x,y\n0,0,1,a,500,0\n1,1,1,b,510,0\n")
+    (tmp_path / "d.csv").write_text("frame,time,id,x,y\n0,0,a,500,0\n1,1,a,900,9\n1,1,b,510,0\n")
+    recording = read_recording(str(tmp_path / "t.csv"), None, None, None, str(tmp_path / "d.csv"))
+    assert [recording.sighting("", time).linked.tolist() for time in (0.5, 1)] == [[True], [False, True]]
