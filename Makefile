@@ -5,6 +5,8 @@ BIN := .venv/bin
 # Pinned versions have no wheels for Pythons that came after them; there, pyproject.toml's ranges apply.
 PINS = $(shell $(BIN)/python -c 'import sys; print("-c deploy/constraints.txt" * (sys.version_info < (3, 15)))')
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PINS)
+# Node comes from pip, with the test tools.
+NPM = cd .ci/page && PATH="$(abspath $(BIN)):$$PATH" npm
 
 .PHONY: help install demo view test quick lint
 
@@ -17,7 +19,7 @@ demo: install ## Track a simulated city live, and watch it in the browser
 	$(BIN)/spaam demo --view
 
 view: install ## Replay the demo's tracks in the browser
-	$(BIN)/spaam view spaam-demo/tracks.csv --roads spaam-demo/roads.geojson --open
+	$(BIN)/spaam view spaam-demo/tracks.csv --roads spaam-demo/roads.geojson --rules spaam-demo/rules.geojson --open
 
 test: .venv/.installed-test ## Run the tests, against real Kafka, Prometheus and Chromium
 	@missing=$$(sh .ci/missing-packages); if [ -n "$$missing" ]; then \
@@ -28,11 +30,12 @@ test: .venv/.installed-test ## Run the tests, against real Kafka, Prometheus and
 quick: .venv/.installed-test ## Run the tests that need no broker or browser, in about a minute
 	$(BIN)/python -m pytest -m 'not slow' $(PYTEST_ARGS)
 
-lint: .venv/.installed-test ## Check style, types and layers
+lint: .venv/.installed-test .ci/page/node_modules/.installed ## Check style, types and layers, and the viewer's JavaScript
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(NPM) run --silent lint
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
@@ -48,3 +51,7 @@ $(BIN)/pip:
 	@echo "Installing spaam and its test tools into .venv; this takes a minute or two."
 	$(INSTALL) --editable '.[test]'
 	@touch $@ .venv/.installed
+
+.ci/page/node_modules/.installed: .ci/page/package-lock.json | .venv/.installed-test
+	$(NPM) ci
+	@touch $@

@@ -27,6 +27,7 @@ from spaam_stream.messages.events import Event
 from spaam_stream.terminal import SCENE_FILES, claim_folder, progress_bar
 from spaam_stream.viewer.browser import open_in_browser
 from spaam_stream.viewer.live import LiveFeeds
+from spaam_stream.viewer.rulebook import Rulebook
 from spaam_stream.viewer.server import ViewerServer
 
 _USUAL_PORT = 8080
@@ -45,6 +46,8 @@ class Demo:
 
     def run(self, *, speed: float, kafka: bool, view: bool, port: int | None) -> None:
         claim_folder(self._folder, "demo", (*SCENE_FILES, *_RESULTS))
+        write_rules(self._scene, self._rules)
+        self._rulebook = Rulebook(self._rules, editable=True)
         with ExitStack() as stack:
             if view:
                 url = stack.enter_context(self._listen(port)).url
@@ -52,7 +55,6 @@ class Demo:
                 open_in_browser(url)
             self._say(f"Simulating a city with {self._scene.settings.vehicles:,} vehicles.")
             self._scene.write(self._folder)
-            write_rules(self._scene, self._rules)
             with ExitStack() as running:
                 track = self._choose_way(running, kafka, view)
                 click.echo(f"Tracking {len(self._scene):,} frames" + (f"; watch at {url}" if view else "."))
@@ -77,11 +79,11 @@ class Demo:
 
     def _listen(self, port: int | None) -> ViewerServer:
         try:
-            return ViewerServer(self._feeds, port=_USUAL_PORT if port is None else port)
+            return ViewerServer(self._feeds, port=_USUAL_PORT if port is None else port, rules=self._rulebook)
         except SettingsError:
             if port is not None:
                 raise
-            return ViewerServer(self._feeds)
+            return ViewerServer(self._feeds, rules=self._rulebook)
 
     def _choose_way(self, running: ExitStack, kafka: bool, view: bool) -> Way:
         if kafka and (missing := missing_tool()):
@@ -96,7 +98,7 @@ class Demo:
             except BrokerError as error:
                 click.echo(f"Kafka did not start: {error}")
         self._say(f"Running in-process, without Kafka. {COMPILE_NOTICE}")
-        return in_process(self._scene.roads, self._rules, self._feeds, self._note)
+        return in_process(self._scene.roads, self._rulebook, self._feeds, self._note)
 
     def _report(self, points: Points) -> None:
         write_tracks(self._folder / "tracks.csv", points, lonlat=True)
@@ -117,7 +119,8 @@ class Demo:
         )
 
     def _view_command(self) -> str:
-        return f"{_spaam()} view {self._path('tracks.csv')} --roads {self._path('roads.geojson')} --open"
+        context = f"--roads {self._path('roads.geojson')} --rules {self._path('rules.geojson')}"
+        return f"{_spaam()} view {self._path('tracks.csv')} {context} --open"
 
     def _path(self, name: str) -> str:
         return shlex.quote(str(self._folder / name))

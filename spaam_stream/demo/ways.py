@@ -13,7 +13,6 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 from spaam_core import Frame, Points, RoadMap, Segments, SpaamError
-from spaam_stream.alerts import read_rules
 from spaam_stream.alerts.consumer import Alerts
 from spaam_stream.alerts.feeds import Watches
 from spaam_stream.broker import Broker, guard
@@ -23,11 +22,12 @@ from spaam_stream.client.replay import replay
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.group.owner import FINISH_S
 from spaam_stream.messages.events import Event
-from spaam_stream.messages.results import SegmentBatch
+from spaam_stream.messages.results import SegmentBatch, Sighting
 from spaam_stream.messages.types import Closure
 from spaam_stream.settings.config import Config
 from spaam_stream.settings.sections import KafkaSettings, ServiceSettings
 from spaam_stream.viewer.live import LiveFeeds
+from spaam_stream.viewer.rulebook import Rulebook
 from spaam_stream.viewer.topics import following
 
 FEED = "demo"
@@ -41,11 +41,11 @@ Way = Callable[[Iterable[Frame]], Points]
 Listener = Callable[[Event], None]
 
 
-def in_process(roads: RoadMap, rules: Path, view: LiveFeeds, on_event: Listener) -> Way:
+def in_process(roads: RoadMap, rules: Rulebook, view: LiveFeeds, on_event: Listener) -> Way:
     from spaam_core.tracker import Tracker, warm_up
 
     warm_up()
-    tracker, watches = Tracker(roads=roads, lonlat=True), Watches(read_rules(rules))
+    tracker, watches = Tracker(roads=roads, lonlat=True), Watches(rules.rules())
 
     def track(frames: Iterable[Frame]) -> Points:
         published, times = [], deque[float]()
@@ -54,11 +54,15 @@ def in_process(roads: RoadMap, rules: Path, view: LiveFeeds, on_event: Listener)
             published.append(segments.points)
             view.add_final(FEED, segments, lonlat=True, closed=closed)
             final = tuple(times.popleft() for _ in range(len(times) - tracker.buffered_frames))
+            if (latest := rules.rules()) is not watches.rules:  # The page has saved a change.
+                watches.use(latest)
             for event in watches.add(SegmentBatch(FEED, True, segments, closed, 0, 0, frame_times=final)):
+                view.journal.add_event(event)
                 on_event(event)
 
         for frame in frames:
-            view.add_provisional(FEED, tracker.link(frame), lonlat=True)
+            points = tracker.link(frame)
+            view.add_provisional(FEED, points, lonlat=True, seen=Sighting.of(frame, points, {}))
             times.append(frame.time)
             publish(tracker.advance())
         publish(tracker.finish(), "end")

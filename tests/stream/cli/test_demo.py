@@ -37,13 +37,19 @@ def read_until(process, words):
     return text
 
 
-def wait_for_a_feed(text):
+def wait_for(text, route, field):
     url = re.search(r"Watch it at (\S+)", text)[1]
     while True:  # if none comes, the demo ends and the request fails
-        with urllib.request.urlopen(f"{url}data/overview", timeout=60) as response:
-            if feeds := json.load(response)["feeds"]:
-                return feeds[0]["name"]
+        with urllib.request.urlopen(f"{url}data/{route}", timeout=60) as response:
+            if found := json.load(response)[field]:
+                return found
         time.sleep(0.1)
+
+
+def assert_tracks_zones_and_events(text):
+    assert wait_for(text, "overview", "feeds")[0]["name"] == "demo"
+    names = {rule["name"] for rule in wait_for(text, "rules?feed=demo", "rules") if rule["outlines"]}
+    assert wait_for(text, "events?feed=demo", "latest")[0]["rule"] in names
 
 
 def assert_scores_and_files(text, tmp_path):
@@ -77,9 +83,9 @@ def test_through_kafka_it_ends_by_itself_and_ignores_the_users_settings(broker_t
 
 
 def test_ctrl_c_ends_the_broker_the_service_and_the_map(broker_tools, tmp_path):
-    with demo(tmp_path, "--view", "--port=0", "--speed=1", BROWSER="true") as process:
+    with demo(tmp_path, "--view", "--port=0", "--speed=5", "--frames=3000", BROWSER="true") as process:
         text = read_until(process, "Tracking")
-        assert wait_for_a_feed(text) == "demo"
+        assert_tracks_zones_and_events(text)
         os.killpg(process.pid, signal.SIGINT)
         rest = process.communicate(timeout=120)[0]
     assert (process.returncode, rest.strip()) == (1, "Aborted!")
@@ -90,7 +96,7 @@ def test_without_java_it_runs_in_process_and_says_so(tmp_path):
     flags = ("--frames=50", "--speed=20", "--view", "--port=0")
     with demo(tmp_path, *flags, PATH=str(tmp_path), BROWSER="/bin/true") as process:
         text = read_until(process, "Tracking")
-        assert wait_for_a_feed(text) == "demo"
+        assert wait_for(text, "overview", "feeds")[0]["name"] == "demo"
         text += process.communicate(timeout=900)[0]
     assert process.returncode == 0, text
     assert "Kafka needs Java" in text
