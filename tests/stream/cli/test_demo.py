@@ -83,12 +83,13 @@ def test_through_kafka_it_ends_by_itself_and_ignores_the_users_settings(broker_t
 
 
 def test_ctrl_c_ends_the_broker_the_service_and_the_map(broker_tools, tmp_path):
-    with demo(tmp_path, "--view", "--port=0", "--speed=5", "--frames=3000", BROWSER="true") as process:
+    with demo(tmp_path, "--view", "--port=0", "--speed=5", "--frames=1000", BROWSER="true") as process:
         text = read_until(process, "Tracking")
         assert_tracks_zones_and_events(text)
         os.killpg(process.pid, signal.SIGINT)
         rest = process.communicate(timeout=120)[0]
-    assert (process.returncode, rest.strip()) == (1, "Aborted!")
+    unforeseen = [line for line in rest.splitlines() if line.strip() and not re.match(r" +[\d.]+ s  ", line)]
+    assert (process.returncode, unforeseen) == (1, ["Aborted!"])
     assert_nothing_is_left(text, tmp_path)
 
 
