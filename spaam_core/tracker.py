@@ -81,6 +81,11 @@ class Tracker:
         """All detections up to this time are final. None until some frame is."""
         return self._buffer.epoch + self._buffer.final_until if self._buffer.final_until > -math.inf else None
 
+    @property
+    def sensor(self) -> dict[str, float]:
+        """What has been learnt of the sensor. Empty at first, and for the paper's methods."""
+        return self._method.sensor()
+
     def push(self, frame: Frame) -> Segments:
         """Take the next frame, and return the segments that have become final."""
         self._link(frame)
@@ -107,7 +112,8 @@ class Tracker:
         if ages[0] + min(buffer.interval_s, _BATCH_S) < self.settings.lag_s + _ROUNDING_S:
             return Segments.empty()
         count = sum(age + _BATCH_S >= self.settings.lag_s + _ROUNDING_S for age in ages)
-        return self._finalize(count, buffer.now - min(_GRACE_S, ages[count] if count < len(ages) else 0.0))
+        grace_s = min(_GRACE_S, ages[count] if count < len(ages) else 0.0)
+        return self._finalize(count, min(buffer.now - grace_s, self._method.awaits()))
 
     def finish(self) -> Segments:
         """Finalize everything and end every track. Frames that follow may have any time."""

@@ -28,10 +28,17 @@ _FAR_WORSE = 8.0
 _UNSETTLED = 3.0
 # Costs are divided by it, since successive errors are not independent.
 _TEMPERATURE = 1.7
-# The power of the published odds, for the rivals that were not weighed.
-_ODDS_POWER = 0.7
 # Below this, a link's rivals are not sought again.
 _SETTLED_DOUBT = 0.02
+
+
+class Calibration(NamedTuple):
+    """The published odds are a multiple of a power of the model's, for the rivals that were not weighed."""
+
+    power: float = 0.7
+    scale: float = 1.0
+    gap_power: float = 0.7  # the same for a link across several seconds
+    gap_scale: float = 1.0
 
 
 class Rivals(NamedTuple):
@@ -172,7 +179,7 @@ def _release_cost(tracks: Tracks, head: int, incumbent: int) -> float:
     if tracks.predecessor[head] == NONE and tracks.successor[head] == NONE:
         return 0.0
     a, b = tracks.detections[head], tracks.detections[incumbent]
-    missed = -a.step - math.log(tracks.gaps[2, 0])
+    missed = -a.step - math.log(tracks.miss_rate + 0.002)
     if a.scan != b.scan:
         return missed
     return min(missed, ((a.x - b.x) ** 2 + (a.y - b.y) ** 2) / (4.0 * tracks.dynamics.noise + 0.5))
@@ -239,10 +246,12 @@ def record(tracks: Tracks, rivals: Rivals, chance: Floats) -> None:
 
 
 @lean
-def calibrate(tracks: Tracks, first: int, end: int) -> None:
+def calibrate(tracks: Tracks, model: Calibration, first: int, end: int) -> None:
     """From a link's probability under the model to the confidence that is published."""
     for row in range(first, end):
         if tracks.predecessor[row] != NONE:
             believed = min(max(tracks.confidence[row], 1e-6), 1.0 - 1e-9)
-            odds = (believed / (1.0 - believed)) ** _ODDS_POWER
+            long = tracks.detections[row].t - tracks.detections[tracks.predecessor[row]].t > 2.0
+            odds = (believed / (1.0 - believed)) ** (model.gap_power if long else model.power)
+            odds *= model.gap_scale if long else model.scale
             tracks.confidence[row] = odds / (1.0 + odds)

@@ -8,8 +8,9 @@ import numpy as np
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints, Records, record
 from spaam_core.ground.cells import scatter
+from spaam_core.motion.coasting import coast_gate, coasts
 from spaam_core.motion.filter import Gate, Motion, gate
-from spaam_core.motion.tracks import NEAR_SCANS, Tracks, may_stop
+from spaam_core.motion.tracks import NEAR_SCANS, Tracks, cover_s, may_stop
 from spaam_core.runtime.kernels import inlined, kernel
 
 # The nearest are kept, so that a jam or a burst of clutter costs linear time.
@@ -24,6 +25,10 @@ _MAX_READ = 512
 _MAX_RADIUS_M = 320.0
 _STOP_REACH_M = 45.0
 _TURN_MPS = 17.0
+# By this long after a track was due back from cover, only a stop is still sought.
+_DECIDED_S = 20.0
+# A longer gate holds so many detections that oncoming ones would crowd out the right one.
+_WIDE_M = 40.0
 # Minus the log of a link's density per m².
 _POOR_LINK = 8.0
 
@@ -37,7 +42,7 @@ class Heads(NamedTuple):
     entries: Records
     first_scan: int
     last_scan: int
-    scan_time: Floats  # from `first_scan` on
+    firsts: Ints  # the first row of each scan, from `first_scan` on
 
 
 class Found(NamedTuple):
@@ -53,9 +58,9 @@ def make_found() -> Found:
 
 
 @kernel
-def index_heads(tracks: Tracks, rows: Ints, first_scan: int, scan_time: Floats) -> Heads:
-    """Index each row by its own frame if `scan_time` covers it, and again if it may end a long gap."""
-    last_scan = first_scan + len(scan_time) - 1
+def index_heads(tracks: Tracks, rows: Ints, first_scan: int, firsts: Ints) -> Heads:
+    """Index each row by its own frame if `firsts` covers it, and again if it may end a long gap."""
+    last_scan = first_scan + len(firsts) - 1
     listed, bucket = np.empty(2 * len(rows), ENTRY), np.empty(2 * len(rows), np.int32)
     buckets, count = 64, 0
     while buckets < 3 * len(rows):
@@ -77,7 +82,7 @@ def index_heads(tracks: Tracks, rows: Ints, first_scan: int, scan_time: Floats) 
     for k in range(count):
         entries[start[bucket[k] + 1]] = listed[k]
         start[bucket[k] + 1] += 1
-    return Heads(start, entries, first_scan, last_scan, scan_time)
+    return Heads(start, entries, first_scan, last_scan, firsts)
 
 
 @inlined
@@ -106,19 +111,22 @@ def gather(tracks: Tracks, heads: Heads, m: Motion, tail: int, scans: int, far: 
     """Find and count heads up to `scans` frames after `tail`; if `far`, round corners and later too."""
     here, count = tracks.detections[tail], 0
     for scan in range(max(here.scan + 1, heads.first_scan), min(here.scan + scans, heads.last_scan) + 1):
-        dt = heads.scan_time[scan - heads.first_scan] - here.t
-        if dt > tracks.max_gap_s:
+        then = tracks.detections[heads.firsts[scan - heads.first_scan]]
+        dt, watched_s = then.t - here.t, then.watched - here.watched
+        if watched_s > tracks.max_gap_s or (m.seen < 3.0 and dt > watched_s + 1.0):
             break
         if m.seen < 2.0:
             reach_m = tracks.max_speed_mps * dt / (1.0 + 0.3 * (scan - here.scan - 1))
             area = Gate(0.0, 0.0, reach_m, reach_m)
+        elif coasts(tracks.dynamics, dt, scan - here.scan) and (far or scan == here.scan + 1):
+            area = coast_gate(m, dt)
         else:
             area = gate(tracks.dynamics, m, dt, 1.0 / (0.8 + 0.2 * (scan - here.scan)))
             if far and m.seen >= 3.0:
                 area = _with_turns(m, area)
         count = _search(tracks, heads, m, tail, scan, area, found, count)
     if far and m.seen >= 3.0:
-        count = _search(tracks, heads, m, tail, _ANY_SCAN, _far_area(tracks, m, here.t), found, count)
+        count = _search(tracks, heads, m, tail, _ANY_SCAN, _far_area(tracks, m, tail), found, count)
     return count
 
 
@@ -132,10 +140,13 @@ def _with_turns(m: Motion, area: Gate) -> Gate:
 
 
 @inlined
-def _far_area(tracks: Tracks, m: Motion, t: float) -> Gate:
+def _far_area(tracks: Tracks, m: Motion, tail: int) -> Gate:
     """A circle ahead that holds whatever the vehicle can reach unseen."""
     speed = math.sqrt(m.vx * m.vx + m.vy * m.vy)
-    reach_m = max((speed + 2.0) * min(tracks.max_gap_s, tracks.newest_t - t), _STOP_REACH_M)
+    last, longest_s = tracks.detections[tail], cover_s(tracks, m)
+    overdue_s = max(tracks.newest_watched - last.watched - longest_s, 0.0)
+    unseen_s = (tracks.newest_t - last.t - overdue_s) * (overdue_s < _DECIDED_S)
+    reach_m = max((speed + 2.0) * unseen_s, _STOP_REACH_M)
     return Gate(0.5 * reach_m * m.ux, 0.5 * reach_m * m.uy, 0.5 * reach_m + 6.0, 0.45 * reach_m + 6.0)
 
 
@@ -165,10 +176,22 @@ def _search(
                 if (distance < 1.0) & (entry.strip == strip):
                     if scan == _ANY_SCAN:
                         distance = _after_long_gap(tracks, m, tail, entry.row)
-                    if distance < 1.0:
+                    if distance < 1.0 and not (area.along_m > _WIDE_M and _oncoming(tracks, tail, entry.row)):
                         later = 0.1 * min(entry.scan - np.int32(here.scan), 4)
                         count = _keep_nearest(found, count, entry.row, distance + later)
     return count
+
+
+@inlined
+def _oncoming(tracks: Tracks, tail: int, head: int) -> bool:
+    """Whether a settled track leads from `head` back towards `tail`."""
+    after = tracks.successor[head]
+    if after == NONE or tracks.successor[after] == NONE:
+        return False
+    a, b, c = tracks.detections[tail], tracks.detections[head], tracks.detections[after]
+    dx, dy, ex, ey = b.x - a.x, b.y - a.y, c.x - b.x, c.y - b.y
+    towards = -(dx * ex + dy * ey)
+    return towards > 0 and towards**2 > (dx * dx + dy * dy + 100.0) * (0.3 * (ex * ex + ey * ey) + 9.0)
 
 
 @inlined
@@ -177,8 +200,9 @@ def _after_long_gap(tracks: Tracks, m: Motion, tail: int, row: int) -> float:
     dx, dy, dt = head.x - here.x, head.y - here.y, head.t - here.t
     distance = np.inf
     if head.scan - here.scan > NEAR_SCANS:
-        if dt <= tracks.max_gap_s:
-            distance = _inside(m, gate(tracks.dynamics, m, dt, 0.6), dx, dy)
+        if head.watched - here.watched <= cover_s(tracks, m):
+            area = coast_gate(m, dt) if coasts(tracks.dynamics, dt, 2) else gate(tracks.dynamics, m, dt, 0.6)
+            distance = _inside(m, area, dx, dy)
         if dt <= tracks.max_stop_s and may_stop(tracks, m):
             ahead, aside = dx * m.ux + dy * m.uy, dy * m.ux - dx * m.uy
             ahead = (ahead - 3.0) / (_STOP_REACH_M if ahead > 3.0 else 7.0)

@@ -1,5 +1,7 @@
 """How the tracker drives a method."""
 
+import math
+
 from spaam_core.buffer.rows import Buffer
 from spaam_core.data.arrays import Arrays, Floats
 from spaam_core.data.effort import Work
@@ -20,6 +22,13 @@ class Method:
 
     def conclude(self, end_row: int, effort: int, work: Work) -> None:
         """The last word on the rows before `end_row`, which are about to become final."""
+
+    def awaits(self) -> float:
+        """No track may be given up whose horizon lies after this, since an outage may yet extend it."""
+        return math.inf
+
+    def sensor(self) -> dict[str, float]:
+        return {}
 
     def memory(self) -> Arrays:
         """What it has learnt, and what it knows of the final rows, for a snapshot."""

@@ -10,7 +10,7 @@ from spaam_core.association.interface import BIRTHS, CLUTTER, DENSITY, Cost, Cos
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.motion.filter import load, save
-from spaam_core.motion.tracks import Tracks, patience_s
+from spaam_core.motion.tracks import Tracks, horizon
 from spaam_core.runtime.kernels import lean
 from spaam_core.runtime.threads import MIN_ROWS, Workers
 from spaam_core.sensor.scans import Scans
@@ -81,7 +81,7 @@ def _refilter(tracks: Tracks, cost: Cost, stale: Ints, first: int, end: int) -> 
         else:
             here.step, m = link_cost(cost, tracks, load(tracks.motion, before), before, row)
         save(tracks.motion, row, m)
-        tracks.horizon[row] = here.t + patience_s(tracks, m)
+        tracks.horizon[row] = horizon(tracks, m, row)
         if stale[row] > 2:
             here.doubt = 1.0
         if after != NONE:

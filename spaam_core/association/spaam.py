@@ -9,7 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from spaam_core.association.confidence import Rivals, calibrate, contenders, find_rivals, marginals, record
+from spaam_core.association.confidence import (
+    Calibration,
+    Rivals,
+    calibrate,
+    contenders,
+    find_rivals,
+    marginals,
+    record,
+)
 from spaam_core.association.gating import index_heads
 from spaam_core.association.hypotheses import adopt, as_program, joined, list_hypotheses
 from spaam_core.association.interface import CostModel
@@ -18,11 +26,11 @@ from spaam_core.association.pieces import Window, cut
 from spaam_core.association.pricing import Pricing
 from spaam_core.association.program import solve
 from spaam_core.buffer.graph import NONE
-from spaam_core.data.arrays import Arrays, Floats
+from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.motion.tracks import NEAR_SCANS
 from spaam_core.runtime.threads import Workers
-from spaam_core.sensor.scans import Scans
+from spaam_core.sensor.scans import MAX_OUTAGE_S, Scans
 
 # The block slides by this many frames.
 STRIDE = 4
@@ -59,6 +67,8 @@ class Spaam(Method):
         self._begin(work)
         self._reestimate(self.scans.newest - 1, self.scans.newest, dissolve=False)
         with work.stage("calibrate"):
+            if self.scans.registrar.warps.active:
+                self.scans.registrar.warps.relax(first_new)
             self._pricing.renew(first_new, len(self.buffer), _BIRTH_DISCOUNT)
 
     def assess(self, first_new: int) -> Floats:
@@ -85,7 +95,11 @@ class Spaam(Method):
         for size in sizes:
             last = newest - _LATE_WINDOW_AGE * (len(sizes) > 2 and size == sizes[-1])
             for end in reversed(range(last, last - fresh, 1 - size)):
-                self._reestimate(end - size + 1, end, initiate=size == sizes[len(sizes) // 2])
+                # Every scan gets one chance to start tracks: the second newest must wait for the next round.
+                initiating = range(end - size + 1, end - 1) if size == sizes[len(sizes) // 2] else range(0)
+                if last != newest:
+                    initiating = range(newest - fresh - 1, newest - fresh)
+                self._reestimate(end - size + 1, end, initiating=initiating)
         self._learn(newest - SETTLED_AGE)
 
     def conclude(self, end_row: int, effort: int, work: Work) -> None:
@@ -109,9 +123,16 @@ class Spaam(Method):
                 self._reestimate(start, last)
             self._judge(start, min(done + 1, newest))
             with work.stage("calibrate"):
-                calibrate(self.scans.tracks, self._row(start + 1), self._row(done + 1))
+                calibrate(self.scans.tracks, Calibration(), self._row(start + 1), self._row(done + 1))
                 self.model.conclude(self._row(start + 1), self._row(done + 1))
             self._concluded = done
+
+    def awaits(self) -> float:
+        in_outage = self.buffer.now - self.scans.newest_t <= MAX_OUTAGE_S
+        return self.scans.newest_t if in_outage else np.inf
+
+    def sensor(self) -> dict[str, float]:
+        return self.scans.sensor.summary()
 
     def memory(self) -> Arrays:
         self.model.remember(memory := self.scans.memory())
@@ -142,9 +163,9 @@ class Spaam(Method):
                 self.model.learn(first, end, self.scans.learn(first, end, last - self._learnt))
             self._learnt = last
 
-    def _reestimate(self, start: int, last: int, dissolve: bool = True, initiate: bool = False) -> None:
+    def _reestimate(self, start: int, last: int, dissolve: bool = True, initiating: range = range(0)) -> None:
         """Dissolve links in the window of these scans, and choose the cheapest way to join the pieces."""
-        if not (window := self._window(start, last, dissolve, initiate)):
+        if not (window := self._window(start, last, dissolve, initiating)):
             return
         work, tracks, cost = self._work, self.scans.tracks, self.model.kernel()
         with work.stage("dissolve"):
@@ -176,19 +197,19 @@ class Spaam(Method):
         self._workers.over_range(partial(find_rivals, tracks, cost, heads, rivals), len(rivals.tails))
         return rivals, marginals(rivals, window.first, len(self.buffer))
 
-    def _window(self, start: int, last: int, dissolve: bool, initiate: bool = False) -> Window | None:
+    def _window(self, start: int, last: int, dissolve: bool, initiating: range = range(0)) -> Window | None:
         first, end = self._row(start + 1), self._row(last)
         if last < self._oldest or end == 0:
             return None
         seed = np.random.SeedSequence([self.settings.seed, self.scans.newest, last, last - start])
-        reach, initiating = self._row(last + NEAR_SCANS), (self._row(start), self._row(last - 1) * initiate)
-        return Window(first, end, reach, int(seed.generate_state(1)[0]), dissolve, *initiating)
+        reach, rows = self._row(last + NEAR_SCANS), (self._row(initiating.start), self._row(initiating.stop))
+        return Window(first, end, reach, int(seed.generate_state(1)[0]), dissolve, *rows)
 
-    def _scans(self, window: Window) -> tuple[int, Floats]:
-        """The first scan whose rows a window can link to, and the times of it and the others."""
+    def _scans(self, window: Window) -> tuple[int, Ints]:
+        """The first scan whose rows a window can link to, and the first row of it and of the others."""
         detections = self.buffer["detection"]
         starts = self._starts[(self._starts >= window.first) & (self._starts < window.reach)]
-        return int(detections["scan"][window.first]), detections["t"][starts]
+        return int(detections["scan"][window.first]), starts
 
     def _begin(self, work: Work) -> None:
         self._work = work

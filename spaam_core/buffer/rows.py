@@ -124,6 +124,20 @@ class Buffer:
         room = len(self.classes) < _MAX_CLASSES
         return self.classes.setdefault(name, len(self.classes)) if room else self.classes.get(name, 0)
 
+    def attribute(self, name: str, first: int, end: int) -> Floats:
+        """A numeric attribute of these open rows; NaN where it is missing, or no finite number."""
+        values, start = np.full(end - first, np.nan), self.first_open
+        for held in self.frames:
+            low, high, column = (
+                max(first, start),
+                min(end, start + len(held.frame)),
+                held.frame.attributes.get(name),
+            )
+            if low < high and column is not None and column.dtype.kind == "f":
+                values[low - first : high - first] = column[low - start : high - start]
+            start += len(held.frame)
+        return np.where(np.abs(values) < 1e30, values, np.nan)
+
     def grow(self, count: int) -> slice:
         """Make room for more rows, which hold anything until they are filled."""
         new = slice(self._size, self._size + count)

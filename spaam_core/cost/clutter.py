@@ -1,4 +1,4 @@
-"""Clutter: how dense false detections and births are in each place.
+"""Clutter: how dense false detections are in each place.
 
 That is averaged over minutes, and a burst, as along the moving edge of the image, is over in a few frames. So
 each detection also counts the untracked detections around it in its own frame.
@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.association.interface import BIRTHS, CLUTTER, DENSITY
+from spaam_core.association.interface import CLUTTER, DENSITY
 from spaam_core.cost.term import Term
 from spaam_core.data.arrays import Arrays, Floats, Records, record
-from spaam_core.ground.cells import Cells, claim, find, keeping, make_cells, with_room
+from spaam_core.ground.cells import Cells, claim, faded, find, make_cells, with_room
 from spaam_core.motion.tracks import Tracks, in_track
 from spaam_core.runtime.kernels import lean
 
@@ -27,7 +27,6 @@ class Clutter(NamedTuple):
     scans: float  # behind the counts
     share: float  # of all the feed's detections
     fresh: int  # in this scan and the next, every vehicle is new
-    birth_share: float = 0.003  # of detections, that start a track
     prior: float = 60.0  # how many detections the feed's clutter share is worth in one place
     gain: float = 0.86  # some untracked detections are vehicles
     burst_slack: float = 2.0  # so many untracked neighbours are no burst
@@ -53,9 +52,7 @@ class ClutterTerm(Term):
     def learn(self, first: int, end: int, fades: bool) -> None:
         self.places = with_room(self.places, end - first)
         _count(self.places, self.scans.tracks, self.buffer["neighbour"], first, end, self.scans.sensor.splits)
-        if fades:
-            self.places.records.view(np.float32)[:] /= 2
-            self.places = keeping(self.places, self.places.records["detections"] > 0.5)
+        self.places = faded(self.places, "detections") if fades else self.places
 
     def remember(self, memory: Arrays) -> None:
         known = np.flatnonzero(self.places.records["detections"] > 0)
@@ -96,12 +93,11 @@ def _rate(feed: Clutter, places: Cells, detections: Records, strays: Floats, rat
     for row in range(len(detections)):
         here = detections[row]
         place = places.records[find(places, here.x, here.y)]
-        density, births = (place.detections + 2.0) / ((feed.scans + 4.0) * _SIDE_M**2), feed.birth_share
+        density = (place.detections + 2.0) / ((feed.scans + 4.0) * _SIDE_M**2)
         share = (place.clutter + feed.prior * feed.share) / (place.detections + feed.prior)
         clutter = feed.gain * density * share
-        if 0 <= here.scan - feed.fresh <= 2:
-            births += 0.7 * 0.2 ** (here.scan - feed.fresh)
-        else:  # A burst may also be traffic that has just come into view, so it makes births likelier too.
+        # A burst may also be traffic that has just come into view, so it makes births likelier too.
+        if not 0 <= here.scan - feed.fresh <= 2:
             burst = feed.burst_gain * max(strays[row] - feed.burst_slack, 0.0) / (2.0 * _BURST_M) ** 2
             clutter, density = max(clutter, burst), max(density, burst)
-        rates[row, CLUTTER], rates[row, DENSITY], rates[row, BIRTHS] = clutter, density, births
+        rates[row, CLUTTER], rates[row, DENSITY] = clutter, density

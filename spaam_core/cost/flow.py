@@ -12,7 +12,7 @@ import numpy as np
 from spaam_core.buffer.graph import NONE
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats, Ints, Records, record
-from spaam_core.ground.cells import Cells, claim, find, keeping, make_cells, with_room
+from spaam_core.ground.cells import Cells, claim, keeping, locate, make_cells, with_room
 from spaam_core.motion.tracks import Tracks
 from spaam_core.runtime.kernels import inlined, lean
 
@@ -62,7 +62,7 @@ class FlowTerm(Term):
         return Flow(self.flow.records, self.buffer["flow"])
 
     def rate(self, first: int, end: int, rates: Floats) -> None:
-        _locate(self.flow, self.buffer["detection"], self.buffer["flow"], first, end)
+        locate(self.flow, self.buffer["detection"][first:end], self.buffer["flow"][first:end])
 
     def learn(self, first: int, end: int, fades: bool) -> None:
         before, self.flow = self.flow, with_room(self.flow, SQUARES_PER_LINK * (end - first))
@@ -71,7 +71,7 @@ class FlowTerm(Term):
             self.flow.records["weight"] /= 2
             self.flow = keeping(self.flow, self.flow.records["weight"].max(axis=1) > 0.5)
         if self.flow is not before:
-            _locate(self.flow, self.buffer["detection"], self.buffer["flow"], 0, len(self.buffer))
+            locate(self.flow, self.buffer["detection"], self.buffer["flow"])
 
     def remember(self, memory: Arrays) -> None:
         """Each stream's weight, velocity and variances. Thin ones too: quiet streets have no other."""
@@ -135,12 +135,6 @@ def _add(square: Records, vx: float, vy: float, weight: float) -> None:
     square.vx[k] += share * ex
     square.vy[k] += share * ey
     square.weight[k] = min(square.weight[k] + weight, _MAX_WEIGHT)
-
-
-@lean
-def _locate(flow: Cells, detections: Records, slot: Ints, first: int, end: int) -> None:
-    for row in range(first, end):
-        slot[row] = find(flow, detections[row].x, detections[row].y)
 
 
 @inlined

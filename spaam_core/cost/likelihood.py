@@ -16,7 +16,20 @@ from spaam_core.runtime.kernels import folded
 from spaam_core.sensor.scans import Scans
 
 # The files of this folder that are terms, in the order in which they apply. `gaps.py` has `GapsTerm`.
-TERMS = ("motion", "roads", "flow", "headway", "gaps", "stops", "clutter", "splits")
+TERMS = (
+    "motion",
+    "roads",
+    "flow",
+    "headway",
+    "pan",
+    "gaps",
+    "stops",
+    "classes",
+    "appearance",
+    "clutter",
+    "splits",
+    "scores",
+)
 
 _IMPOSSIBLE = 1e-30
 _link, _end = folded("link"), folded("end")
@@ -33,15 +46,16 @@ class Likelihood(NamedTuple):
     def link_cost(self, tracks: Tracks, m: Motion, tail: int, head: int) -> Outcome:
         a, b = tracks.detections[tail], tracks.detections[head]
         dx, dy, dt = b.x - a.x, b.y - a.y, b.t - a.t
-        directed = dt <= tracks.max_gap_s and (m.seen < 2.0 or dx * dx + dy * dy > 6.0 * dt * dt)
-        link = Link(m, tail, head, dx, dy, dt, b.scan - a.scan, directed)
+        in_time = b.watched - a.watched <= tracks.max_gap_s
+        directed = in_time and (m.seen < 2.0 or dx * dx + dy * dy > 6.0 * dt * dt)
+        link = Link(m, tail, head, dx, dy, dt, b.scan - a.scan, in_time, directed)
         density, after = _link(self.terms, tracks, link, (0.0, m))
         return b.clutter - math.log(density + _IMPOSSIBLE), after
 
     def end_cost(self, tracks: Tracks, m: Motion, row: int) -> float:
         if m.seen < 2.0:
             return -tracks.detections[row].birth
-        return -math.log(min(1.0, _end(self.terms, tracks, Absence(row, m.vx * m.vx + m.vy * m.vy), 0.0)))
+        return -math.log(min(1.0, _end(self.terms, tracks, Absence(row, m), 0.0)))
 
 
 def _in_turn(method: str) -> Any:

@@ -7,6 +7,8 @@ import numpy as np
 
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Records
+from spaam_core.motion.coasting import coasts
+from spaam_core.motion.filter import Motion, normal
 from spaam_core.motion.tracks import Tracks
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.reach import searched_m, travel_m
@@ -14,7 +16,7 @@ from spaam_core.roads.snapping import MAX_SNAPS, NO_EDGE, Snaps, snap
 from spaam_core.runtime.kernels import inlined, lean
 
 # The roads near a detection, nearest first. `on_road` runs from 0 to 1, and `on_any` is the most of it.
-_NEAR = [(name, np.float32, MAX_SNAPS) for name in ("along_m", "on_road", "dx", "dy")]
+_NEAR = [(name, np.float32, MAX_SNAPS) for name in ("along_m", "offset_m", "on_road", "dx", "dy")]
 _ROADSIDE = np.dtype([("edge", np.int32, MAX_SNAPS), *_NEAR, ("on_any", np.float32)], align=True)
 # How far beyond its lanes a road is half believed.
 _SLACK_M = 1.8
@@ -30,12 +32,16 @@ class Roads(NamedTuple):
     roadside: Records
     floor: float = 0.06  # what is left of a link that leaves them
     reach_floor: float = 0.044  # and of one that they cannot carry
+    keeps_lane: float = 0.6  # the share of vehicles that are in the same lane after a long gap
+    narrowing: float = 0.3  # how much likelier a road is than open ground, for each 40 m of a long gap
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
         if not link.directed or len(self.network.edges) == 0:
             return outcome
         a, b, noise = self.roadside[link.tail], self.roadside[link.head], tracks.dynamics.noise
+        if coasts(tracks.dynamics, link.dt, link.scans) and link.m.seen >= 3.0:
+            return outcome[0] * _over_long_gap(self, link, outcome[1], noise), outcome[1]
         fit = _agreement(self.network.edges, b, link.dx, link.dy, noise)
         if fit < 0.9:
             fit = max(fit, 0.5 * _agreement(self.network.edges, a, link.dx, link.dy, noise))
@@ -55,8 +61,15 @@ class RoadsTerm(Term):
         return Roads(self.network, self.buffer["roadside"])
 
     def admit(self, first: int) -> None:
-        snaps = snap(self.network, self.buffer["position"][first:])
-        _note_roads(self.network.edges, snaps, self.buffer["roadside"][first:])
+        self._snap(first, len(self.buffer))
+
+    def review(self, first: int, end: int) -> None:
+        if self.scans.registrar.warps.active:  # They may have moved by metres.
+            self._snap(first, end)
+
+    def _snap(self, first: int, end: int) -> None:
+        snaps = snap(self.network, self.buffer["position"][first:end])
+        _note_roads(self.network.edges, snaps, self.buffer["roadside"][first:end])
 
     def recall(self, memory: Arrays) -> None:
         self.admit(0)
@@ -70,10 +83,39 @@ def _note_roads(edges: Records, snaps: Snaps, roadside: Records) -> None:
         for k in range(MAX_SNAPS):
             side.edge[k], side.along_m[k], side.on_road[k] = snaps.edge[row, k], snaps.along_m[row, k], 0.0
             side.dx[k], side.dy[k] = snaps.direction[row, k, 0], snaps.direction[row, k, 1]
+            side.offset_m[k] = snaps.offset_m[row, k]
             if side.edge[k] != NO_EDGE:
                 beyond_m = max(snaps.distance_m[row, k] - 0.5 * _LANE_M * edges[side.edge[k]].lanes, 0.0)
                 side.on_road[k] = 1.0 / (1.0 + (beyond_m / _SLACK_M) ** 4)
                 side.on_any = max(side.on_any, side.on_road[k])
+
+
+@inlined
+def _over_long_gap(roads: Roads, link: Link, after: Motion, noise: float) -> float:
+    """The straight line says little of the road's direction here, but a vehicle tends to keep its lane."""
+    a, b, squared_m = roads.roadside[link.tail], roads.roadside[link.head], link.dx**2 + link.dy**2
+    (was_on, was_left_m), (is_on, left_m) = _lane(roads, a, link.m), _lane(roads, b, after)
+    floor = max(roads.floor, 0.5 * (1.0 - a.on_any))
+    kept = roads.keeps_lane * was_on * is_on * squared_m / (squared_m + 40.0**2)
+    factor = (floor + (1.0 - floor) * is_on) * (
+        1.0 - kept + kept * 2.0 * _LANE_M * normal(left_m - was_left_m, 2.0 * noise + 0.5)
+    )
+    factor *= 1.0 + roads.narrowing * was_on * is_on * math.sqrt(squared_m) / 40.0
+    return factor * (1.0 if _within_reach(roads.network, a, b, squared_m) else roads.reach_floor)
+
+
+@inlined
+def _lane(roads: Roads, side: Records, m: Motion) -> tuple[float, float]:
+    """How well the best of the roads here suits a heading, and how far left of its middle the vehicle is."""
+    best = left_m = 0.0
+    for k in range(MAX_SNAPS):
+        cosine = m.ux * side.dx[k] + m.uy * side.dy[k]
+        if side.edge[k] != NO_EDGE:
+            suits = cosine if roads.network.edges[side.edge[k]].oneway else abs(cosine)
+            fit = side.on_road[k] * min(max(0.4 + suits, 0.0), 1.0)
+            if fit > best + 0.05:
+                best, left_m = fit, math.copysign(1.0, cosine) * side.offset_m[k]
+    return best, left_m
 
 
 @inlined

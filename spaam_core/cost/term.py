@@ -25,12 +25,13 @@ class Link(NamedTuple):
     dy: float
     dt: float
     scans: int
-    directed: bool  # a track's first link, or one long enough to have a direction; within `max_gap_s`
+    in_time: bool  # within `max_gap_s`, not counting outages
+    directed: bool  # in time, and a track's first link or one long enough to have a direction
 
 
 class Absence(NamedTuple):
     row: int  # of the last detection
-    squared_speed: float
+    m: Motion
 
 
 class Term(CostModel):

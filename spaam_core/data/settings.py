@@ -48,7 +48,7 @@ class TrackerSettings:
     method: str = "spaam"
     lag_s: float = 20.0
     max_speed_mps: float = 50.0
-    max_gap_s: float = 10.0
+    max_gap_s: float = 20.0
     max_stop_s: float = 120.0
     min_detections: int = 3
     min_window: int = 3

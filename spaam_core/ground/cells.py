@@ -45,10 +45,22 @@ def keeping(cells: Cells, slots: Flags, room: int = 0) -> Cells:
     return make_cells(cells.side_m, cells.records.dtype, cells.keys[slots], cells.records[slots], room)
 
 
+def faded(cells: Cells, name: str) -> Cells:
+    """A table of counts at half their weight, without the squares in which little of `name` is left."""
+    cells.records.view(np.float32)[:] /= 2
+    return keeping(cells, cells.records[name].reshape(len(cells.keys), -1).sum(axis=1) > 0.5)
+
+
 @inlined
 def find(cells: Cells, x: float, y: float) -> int:
     """The slot of the square at this place. Where there is none, it is a free slot, which holds zeros."""
     return _probe(cells.keys, _key(cells, x, y))
+
+
+@lean
+def locate(cells: Cells, detections: Records, slots: Ints) -> None:
+    for row in range(len(slots)):
+        slots[row] = find(cells, detections[row].x, detections[row].y)
 
 
 @inlined

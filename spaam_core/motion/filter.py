@@ -41,6 +41,38 @@ class Turning(NamedTuple):
     reverse_share: float  # of a slow backward velocity that is believed
 
 
+class Pace(NamedTuple):
+    """One way in which a vehicle's mean speed over a long gap differs from its last."""
+
+    weight: float
+    variance: float  # m²/s², after 5 s
+    growth: float  # the power of time by which that grows
+    standing_share: float  # of it, left at a standstill
+    carry: float  # how much of the difference is still there at the gap's end
+
+
+class Coasting(NamedTuple):
+    """Motion over gaps of several seconds. The constants are fitted by `benchmarks.fit_motion`."""
+
+    paces: tuple[Pace, Pace, Pace] = (
+        Pace(3.1, 0.38, 1.0, 0.0052, 2.0),
+        Pace(0.043, 2.4, 1.1, 0.18, 1.4),
+        Pace(0.23, 11.0, 0.78, 0.27, 1.2),
+    )
+    unrest: float = 5.7  # how much likelier the rougher paces are after a manoeuvre
+    steady_mps: float = 25.0  # the speed at which they are half as likely
+    usual_mps: float = 9.2  # the roughest tends towards this speed
+    reversion: float = 0.81  # by this share
+    leftover: float = 0.57  # of a pace's variance, in the final speed once the distance is known
+    drift: float = 0.015  # radians off the heading, on a straight road
+    bend: float = 0.064  # and in a bend, after 100 m
+    turn: float = 0.66  # and round a corner
+    straight_m: float = 330.0  # half of the vehicles meet a bend within this
+    corner_m: float = 110.0  # and half of the slow ones a corner
+    curl: float = 0.41  # the further change of heading, as a share of the chord's
+    curl_spread: float = 0.69  # and its uncertainty
+
+
 class Dynamics(NamedTuple):
     """The constants were fitted to true tracks by maximum likelihood, and then to the tracking scores."""
 
@@ -51,8 +83,10 @@ class Dynamics(NamedTuple):
         Noise(0.11, 0.01, 9.0, 5.0), Noise(37.0, 0.005, 2.7, 75.0), 0.099, 0.75, 1.4, 0.63
     )
     turning: Turning = Turning(0.0044, 22.0, 0.88, 0.11, 3.6, 6.2, 0.4)
+    coasting: Coasting = Coasting()
+    coast_s: float = 2.2  # longer steps are judged by `coasting.py`
     gate_sigmas: float = 3.3
-    stop_mps: float = 5.4  # the speed at which a vehicle is half as likely to stop as a crawling one
+    stop_mps: float = 6.2  # the speed at which a vehicle is half as likely to stop as a crawling one
 
 
 class Spread(NamedTuple):
@@ -62,6 +96,10 @@ class Spread(NamedTuple):
     pv: float
     vv: float
     unrest: float  # the chance that the last step was a manoeuvre
+
+
+Features = tuple[float, float, float, float, float, float, float, float]
+NO_FEATURES: Features = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 class Motion(NamedTuple):
@@ -76,6 +114,8 @@ class Motion(NamedTuple):
     uy: float
     along: Spread
     across: Spread
+    # The mean and variance of each of four features, for `cost/appearance.py`. A variance of 0 says nothing.
+    features: Features
 
 
 class Gate(NamedTuple):
@@ -87,7 +127,7 @@ class Gate(NamedTuple):
     across_m: float
 
 
-MOTION_SIZE = 15
+MOTION_SIZE = 23
 # Detections are counted this far, by when a filter has settled.
 MAX_SEEN = 8.0
 
@@ -98,7 +138,17 @@ def load(store: Floats, row: int) -> Motion:
     along = Spread(s[7] + 0.0, s[8] + 0.0, s[9] + 0.0, s[10] + 0.0)
     across = Spread(s[11] + 0.0, s[12] + 0.0, s[13] + 0.0, s[14] + 0.0)
     x, y, vx, vy = s[1] + 0.0, s[2] + 0.0, s[3] + 0.0, s[4] + 0.0
-    return Motion(s[0] + 0.0, x, y, vx, vy, s[5] + 0.0, s[6] + 0.0, along, across)
+    features = (
+        s[15] + 0.0,
+        s[16] + 0.0,
+        s[17] + 0.0,
+        s[18] + 0.0,
+        s[19] + 0.0,
+        s[20] + 0.0,
+        s[21] + 0.0,
+        s[22] + 0.0,
+    )
+    return Motion(s[0] + 0.0, x, y, vx, vy, s[5] + 0.0, s[6] + 0.0, along, across, features)
 
 
 @inlined
@@ -107,12 +157,13 @@ def save(store: Floats, row: int, m: Motion) -> None:
     s[0], s[1], s[2], s[3], s[4], s[5], s[6] = m[:7]
     s[7], s[8], s[9], s[10] = m.along
     s[11], s[12], s[13], s[14] = m.across
+    s[15], s[16], s[17], s[18], s[19], s[20], s[21], s[22] = m.features
 
 
 @inlined
 def first_sight() -> Motion:
     nothing = Spread(0.0, 0.0, 0.0, 0.0)
-    return Motion(1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, nothing, nothing)
+    return Motion(1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, nothing, nothing, NO_FEATURES)
 
 
 @inlined
@@ -121,7 +172,7 @@ def from_step(dynamics: Dynamics, seen: float, dx: float, dy: float, dt: float, 
     noise = dynamics.noise
     spread = Spread(noise, noise / dt, 2.0 * noise / (dt * dt) + 0.4 * dt + doubt_mps * doubt_mps, 0.1)
     ux, uy = _unit(dx + 1e-9, dy)
-    return Motion(seen, 0.0, 0.0, dx / dt, dy / dt, ux, uy, spread, spread)
+    return Motion(seen, 0.0, 0.0, dx / dt, dy / dt, ux, uy, spread, spread, NO_FEATURES)
 
 
 @inlined
@@ -130,7 +181,7 @@ def resumed(dynamics: Dynamics, seen: float, vx: float, vy: float, ux: float, uy
     noise = dynamics.noise
     ux, uy = _unit(ux + 1e-9, uy)
     along, across = Spread(noise, 0.0, 1.0, 0.4), Spread(noise, 0.0, 0.15 + 0.005 * (vx * vx + vy * vy), 0.1)
-    return Motion(min(seen, MAX_SEEN), 0.0, 0.0, vx, vy, ux, uy, along, across)
+    return Motion(min(seen, MAX_SEEN), 0.0, 0.0, vx, vy, ux, uy, along, across, NO_FEATURES)
 
 
 @inlined
@@ -149,7 +200,9 @@ def follow(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float) -> tu
     vx, vy = forward * m.ux - sideways * m.uy, forward * m.uy + sideways * m.ux
     inertia = dynamics.turning.heading_inertia_mps / (1.0 + (vx * vx + vy * vy) ** 2 / 4.0) + 1e-6
     ux, uy = _unit(vx + inertia * m.ux, vy + inertia * m.uy)
-    return lengthwise * crosswise, Motion(min(m.seen + 1.0, MAX_SEEN), x, y, vx, vy, ux, uy, along, across)
+    return lengthwise * crosswise, Motion(
+        min(m.seen + 1.0, MAX_SEEN), x, y, vx, vy, ux, uy, along, across, NO_FEATURES
+    )
 
 
 @inlined
@@ -234,3 +287,8 @@ def bell(squared_sigmas: float) -> float:
 def _unit(x: float, y: float) -> tuple[float, float]:
     scale = 1.0 / math.sqrt(x * x + y * y + 1e-30)
     return x * scale, y * scale
+
+
+@inlined
+def normal(error: float, variance: float) -> float:
+    return bell(error * error / variance) / math.sqrt(variance)

@@ -20,6 +20,7 @@ DETECTION = record(
     x=np.float64,
     y=np.float64,
     t=np.float64,
+    watched=np.float64,  # the same clock without the sensor's outages
     scan=np.int64,  # counts the frames with detections: an empty frame says nothing of a vehicle
     clutter=np.float32,  # log of false detections per m² here
     birth=np.float32,  # the cost of a track that starts here
@@ -36,7 +37,8 @@ class Tracks(NamedTuple):
     confidence: Floats
     horizon: Floats  # the latest time at which a successor can follow
     pinned: Ints
-    gaps: Floats  # by scans since a detection: the chance that the next comes then, and that it comes later
+    miss_rate: float
+    cover_s: float  # few vehicles of this feed stay under cover longer
     dynamics: Dynamics
     max_speed_mps: float
     max_gap_s: float
@@ -44,6 +46,7 @@ class Tracks(NamedTuple):
     interval_s: float
     newest_scan: int
     newest_t: float
+    newest_watched: float
 
 
 @inlined
@@ -54,13 +57,27 @@ def in_track(tracks: Tracks, row: int) -> bool:
 
 
 @inlined
+def slowness(tracks: Tracks, m: Motion) -> float:
+    """From 0 to 1, how near a vehicle is to a stop."""
+    return 1.0 / (1.0 + ((m.vx * m.vx + m.vy * m.vy) / tracks.dynamics.stop_mps**2) ** 3)
+
+
+@inlined
 def may_stop(tracks: Tracks, m: Motion) -> bool:
     return m.seen >= 3.0 and m.vx * m.vx + m.vy * m.vy < (1.7 * tracks.dynamics.stop_mps) ** 2
 
 
 @inlined
-def patience_s(tracks: Tracks, m: Motion) -> float:
-    """How long a track in this state can go unseen."""
+def cover_s(tracks: Tracks, m: Motion) -> float:
+    """How long a moving vehicle is sought. A young track may well be clutter, and is given up sooner."""
+    return min(tracks.cover_s * (1.0 if m.seen >= 6.0 else 0.5), tracks.max_gap_s)
+
+
+@inlined
+def horizon(tracks: Tracks, m: Motion, row: int) -> float:
+    """The latest time at which a track in this state can be seen again, if no further outage comes."""
+    here = tracks.detections[row]
     if m.seen < 3.0:
-        return min(tracks.max_gap_s, (NEAR_SCANS + 0.5) * tracks.interval_s)
-    return max(tracks.max_gap_s, tracks.max_stop_s) if may_stop(tracks, m) else tracks.max_gap_s
+        return here.t + min(tracks.max_gap_s, (NEAR_SCANS + 0.5) * tracks.interval_s)
+    patience_s = max(cover_s(tracks, m), tracks.max_stop_s * may_stop(tracks, m))
+    return patience_s + tracks.newest_t - (tracks.newest_watched - here.watched)

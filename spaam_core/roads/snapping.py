@@ -19,6 +19,7 @@ class Snaps(NamedTuple):
 
     edge: Ints  # (n, MAX_SNAPS) int32, or NO_EDGE
     along_m: Floats  # float32 like all below; from the edge's start
+    offset_m: Floats  # sideways, positive to the left of `direction`
     distance_m: Floats  # infinite for NO_EDGE
     direction: Floats  # (n, MAX_SNAPS, 2), unit, from the edge's start towards its end
 
@@ -26,7 +27,8 @@ class Snaps(NamedTuple):
 def snap(network: RoadNetwork, positions: Floats) -> Snaps:
     shape = (len(positions), MAX_SNAPS)
     edge, distance_m = np.full(shape, NO_EDGE, np.int32), np.full(shape, np.inf, np.float32)
-    snaps = Snaps(edge, np.zeros(shape, np.float32), distance_m, np.zeros((*shape, 2), np.float32))
+    along_m, offset_m = np.zeros((2, *shape), np.float32)
+    snaps = Snaps(edge, along_m, offset_m, distance_m, np.zeros((*shape, 2), np.float32))
     if len(network.segments):
         _snap_all(network.segments, network.grid, np.ascontiguousarray(positions, np.float64), snaps)
     return snaps
@@ -51,6 +53,7 @@ def _snap_all(segments: Records, grid: Grid, positions: Floats, snaps: Snaps) ->
             along_m, squared = _foot(segments, index, x, y)
             snaps.edge[row, k] = segment["edge"]
             snaps.along_m[row, k] = segment["along_m"] + along_m
+            snaps.offset_m[row, k] = (y - segment["y"]) * segment["dx"] - (x - segment["x"]) * segment["dy"]
             snaps.distance_m[row, k] = math.sqrt(squared)
             snaps.direction[row, k, 0], snaps.direction[row, k, 1] = segment["dx"], segment["dy"]
 

@@ -1,13 +1,13 @@
 """What the detector is like, learnt from the feed: noise, detection rate, clutter and split detections."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Records
-from spaam_core.motion.tracks import Tracks, in_track
+from spaam_core.motion.filter import load
+from spaam_core.motion.tracks import Tracks, in_track, slowness
 from spaam_core.runtime.kernels import lean
 
 # No vehicle follows another within a few metres at this speed.
@@ -18,11 +18,8 @@ _SURE_DUPLICATE = 0.85
 CLOSE_SPLIT = 0.0017
 # The median size of a unit normal error.
 NORMAL_MEDIAN = 0.6745
+_SEES_STOPS = 0.12
 _MIN_NOISE = 0.15**2
-# Gaps longer than this many frames are all alike.
-_MAX_SCANS = 256
-# Besides independent misses, a share of vehicles goes under cover for some seconds.
-_COVER_SHARE, _COVER_S = 0.012, 3.4
 
 
 @dataclass
@@ -48,18 +45,36 @@ class SensorEstimates:
     def __init__(self) -> None:
         self.noise = Average(0.6**2, 10.0)  # m² on each axis
         self.jitter = Average(0.3**2, 2.0)  # m² on each axis, of a whole frame
+        self.warp = Average(0.0, 0.3)  # m² on each axis, of what neighbours share beyond that
         self.miss_rate = Average(0.08, 50.0)
         self.clutter_share = Average(0.1, 50.0)  # of all detections
         self.split_share = Average(0.01, 100.0)  # of vehicles that are detected twice
         self.interval_s = Average(1.0, 0.0)
+        self.standing = Average(0.02, 20.0)  # of the detections of slow vehicles, that stand
 
     @property
     def splits(self) -> float:
         """More clutter makes fewer tracks, which makes for more clutter; the bound breaks that circle."""
         return min(max(self.split_share.value, 0.0), 0.1)
 
+    @property
+    def blindness(self) -> float:
+        """From 0 to 1, how sure it is that the detector loses vehicles that stop."""
+        return 1.0 / (1.0 + (self.standing.value / _SEES_STOPS) ** 4)
+
+    def summary(self) -> dict[str, float]:
+        spreads = {"noise_m": self.noise, "jitter_m": self.jitter, "warp_m": self.warp}
+        return {
+            **{name: max(mean.value, 0.0) ** 0.5 for name, mean in spreads.items()},
+            "detection_rate": 1.0 - self.miss_rate.value,
+            "clutter_share": max(self.clutter_share.value, 0.0),
+            "split_share": self.splits,
+            "interval_s": self.interval_s.value,
+        }
+
     def learn(self, tracks: Tracks, neighbours: Records, first: int, end: int) -> None:
         tracked, missed, linked, splits = _count(tracks, neighbours, first, end)
+        self.standing.add(*_count_standing(tracks, first, end))
         self.miss_rate.add(missed, linked + missed)
         self.clutter_share.add(end - first - tracked - splits, end - first)
         self.split_share.add(splits, tracked)
@@ -73,14 +88,6 @@ class SensorEstimates:
 
     def learn_noise(self, variance: float, samples: int) -> None:
         self.noise.add(max(variance, _MIN_NOISE) * samples, samples)
-
-    def gaps(self) -> Floats:
-        """By frames since a detection: the chance that the next comes then, and that it comes later."""
-        scans = np.arange(_MAX_SCANS + 1)
-        miss = min(max(self.miss_rate.value, 0.003), 0.6)
-        cover = math.exp(-self.interval_s.value / _COVER_S)
-        later = (1.0 - _COVER_SHARE) * miss**scans + _COVER_SHARE * cover**scans
-        return np.column_stack([-np.diff(later, prepend=1.0), later])
 
 
 @lean
@@ -101,3 +108,13 @@ def _count(tracks: Tracks, neighbours: Records, first: int, end: int) -> tuple[i
         if before != NONE and tracks.motion[row, 0] >= 3 and scans <= 3:
             linked, missed = linked + 1, missed + scans - 1
     return tracked, missed, linked, splits
+
+
+@lean
+def _count_standing(tracks: Tracks, first: int, end: int) -> tuple[float, float]:
+    standing = slow = 0.0
+    for row in range(first, end):
+        m = load(tracks.motion, row)
+        if m.seen >= 4.0:
+            standing, slow = standing + (m.vx * m.vx + m.vy * m.vy < 0.6**2), slow + slowness(tracks, m)
+    return standing, slow

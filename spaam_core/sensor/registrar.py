@@ -7,7 +7,8 @@ import numpy as np
 from spaam_core.buffer.rows import Buffer
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.sensor.estimates import SensorEstimates
-from spaam_core.sensor.registration import find_jump, find_stretches, fit_jitter, measure_noise
+from spaam_core.sensor.registration import find_jump, find_stretches, fit_jitter, measure_noise, remainder
+from spaam_core.sensor.warps import Warps
 
 # Each correction is measured against frames that were corrected before, so errors would add up without
 # bound. These three keep the frames anchored to the feed's own coordinates.
@@ -27,6 +28,7 @@ class Registrar:
 
     def __init__(self, buffer: Buffer, sensor: SensorEstimates) -> None:
         self._buffer, self._sensor = buffer, sensor
+        self.warps = Warps(buffer, sensor)
         self.jump = np.zeros(2)  # what is left of the lasting jumps
         self._last_jump_scan = 0
         self._jitter: dict[int, Floats] = {}  # what has been corrected beyond that, by scan
@@ -34,24 +36,34 @@ class Registrar:
     def admit(self, first: int) -> None:
         """Correct a new frame, the rows from `first` on, well enough for it to be linked."""
         detections, sensor = self._buffer["detection"], self._sensor
+        self._buffer["warp"][first:] = 0.0
         self.jump *= 1.0 - _JUMP_RELEASE
         # The frame before may have been moved to a later time.
         overlap_s = max(detections[first - 1]["t"] + 1e-4 - detections[first]["t"], 0.0) if first else 0.0
         self._correct(first, len(detections), np.append(self.jump, overlap_s))
-        if not first or detections[first - 1]["scan"] + 1 != detections[first]["scan"]:
+        if (
+            not first
+            or detections[first - 1]["scan"] + 1 != detections[first]["scan"]
+            or self._after_outage(first)
+        ):
             return
         previous = int(np.searchsorted(self._buffer["frame"], self._buffer["frame"][first - 1]))
         noise, motion = sensor.noise.value, self._buffer["motion"]
-        error = np.array(
-            find_jump(detections, motion, previous, first, noise, sensor.jitter.value > 0.7 * noise)
-        )
-        if error.any():
+        if self.warps.active:
+            self.warps.admit(first)
+        shaky = sensor.jitter.value > 0.7 * noise and not self.warps.active
+        error = np.array(find_jump(detections, motion, previous, first, noise, shaky))
+        if error.any() and not (self.warps.active and math.hypot(*error[:2]) < _LASTING_JUMP_M):
             self._correct(first, len(detections), self._book(int(detections[first]["scan"]), error))
+            if self.warps.active:
+                self.warps.admit(first)
 
     def fit(self, starts: Ints, fixed: int) -> None:
         """Correct the frames that begin at rows `starts`, but for the first `fixed`; measure the noise."""
         detections, sensor = self._buffer["detection"], self._sensor
-        stretches = find_stretches(detections, self._buffer["successor"], starts)
+        if was_warped := self.warps.active:
+            self.warps.refit(starts[fixed:])
+        stretches = find_stretches(detections, self._buffer["successor"], self._buffer["warp"], starts)
         scans, times = detections["scan"][starts[:-1]].tolist(), detections["t"][starts[:-1]]
         so_far = np.array([self._jitter.get(scan, np.zeros(3)) for scan in scans])
         change = np.zeros_like(so_far)
@@ -67,7 +79,16 @@ class Registrar:
             sensor.learn_jitter(np.diff((so_far + change)[:, :2], axis=0))
         self._jitter = dict(zip(scans, so_far + change, strict=True))
         if len(stretches.frame):
-            sensor.learn_noise(measure_noise(stretches, change), len(stretches.frame) // 2)
+            left = remainder(stretches, change)
+            self.warps.measure(stretches.frame, left + stretches.warp)
+            if self.warps.active and not was_warped:  # The noise is measured once they are corrected.
+                self.warps.refit(starts[fixed:])
+                return
+            sensor.learn_noise(measure_noise(stretches, left), len(stretches.frame) // 2)
+
+    def _after_outage(self, first: int) -> bool:
+        before, now = self._buffer["detection"][first - 1 : first + 1]
+        return bool(now["t"] - before["t"] > now["watched"] - before["watched"] + 1.0)
 
     def _book(self, scan: int, error: Floats) -> Floats:
         """Enter a jump as lasting or as jitter, and return the correction to make."""

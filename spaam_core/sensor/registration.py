@@ -29,6 +29,7 @@ class Stretches(NamedTuple):
     frame: Ints  # of the first detection, counted from the block's first frame
     residual: Floats  # the third difference, scaled to the noise of one detection
     velocity: Floats
+    warp: Floats  # the same difference of what has been corrected in warps
     weights: Floats  # for each frame, those of the four detections in a stretch that starts there
 
 
@@ -87,12 +88,12 @@ def _densest(pairs: Floats, skew_s: float, tolerance: float) -> tuple[float, flo
 
 
 @kernel
-def find_stretches(detections: Records, successor: Ints, starts: Ints) -> Stretches:
+def find_stretches(detections: Records, successor: Ints, warps: Floats, starts: Ints) -> Stretches:
     """A sample of the stretches within the frames whose rows begin at `starts`."""
     frames = max(len(starts) - 4, 0)
     room = frames * _MAX_STRETCHES
     frame, residual, velocity = np.empty(room, np.int64), np.zeros((room, 2)), np.empty((room, 2))
-    weights, count = np.ones((frames, 4)), 0
+    warp, weights, count = np.empty((room, 2)), np.ones((frames, 4)), 0
     for f in range(frames):
         norm = 0.0
         for i in range(4):
@@ -103,20 +104,23 @@ def find_stretches(detections: Records, successor: Ints, starts: Ints) -> Stretc
         for i in range(4):
             weights[f, i] /= np.sqrt(norm)
         for first in range(starts[f], starts[f + 1], 1 + (starts[f + 1] - starts[f]) // _MAX_STRETCHES):
-            row, x, y = first, 0.0, 0.0
+            row, x, y, warp_x, warp_y = first, 0.0, 0.0, 0.0, 0.0
             for i in range(1, 4):
                 row = successor[row]
                 if row == NONE or row >= starts[f + i + 1]:
                     break
                 x += weights[f, i] * (detections[row].x - detections[first].x)
                 y += weights[f, i] * (detections[row].y - detections[first].y)
+                warp_x += weights[f, i] * (warps[row, 0] - warps[first, 0])
+                warp_y += weights[f, i] * (warps[row, 1] - warps[first, 1])
                 if i == 3 and count < room:
+                    warp[count, 0], warp[count, 1] = warp_x, warp_y
                     dt = detections[row].t - detections[first].t
                     frame[count], residual[count, 0], residual[count, 1] = f, x, y
                     velocity[count, 0] = (detections[row].x - detections[first].x) / dt
                     velocity[count, 1] = (detections[row].y - detections[first].y) / dt
                     count += 1
-    return Stretches(frame[:count], residual[:count], velocity[:count], weights)
+    return Stretches(frame[:count], residual[:count], velocity[:count], warp[:count], weights)
 
 
 def fit_jitter(stretches: Stretches, so_far: Floats, prior: Floats, noise: float, fixed: int) -> Floats:
@@ -167,10 +171,14 @@ def _normal_equations(stretches: Stretches, change: Floats, noise: float) -> tup
     return normal, right
 
 
-def measure_noise(stretches: Stretches, change: Floats) -> float:
-    """The variance of a detection on one axis, from the residuals across the tracks once `change` is made."""
+def remainder(stretches: Stretches, change: Floats) -> Floats:
+    """The residuals once `change` is made."""
     shifts = change[stretches.frame[:, None] + np.arange(4), :2]
-    left = stretches.residual - np.einsum("ki,kij->kj", stretches.weights[stretches.frame], shifts)
+    return stretches.residual - np.einsum("ki,kij->kj", stretches.weights[stretches.frame], shifts)
+
+
+def measure_noise(stretches: Stretches, left: Floats) -> float:
+    """The variance of a detection on one axis, from the residuals across the tracks."""
     heading = np.arctan2(stretches.velocity[:, 1], stretches.velocity[:, 0])
     across = left[:, 1] * np.cos(heading) - left[:, 0] * np.sin(heading)
     return float(np.median(np.abs(across)) / NORMAL_MEDIAN) ** 2

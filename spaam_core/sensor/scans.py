@@ -10,11 +10,14 @@ from spaam_core.motion.filter import MOTION_SIZE, Dynamics, first_sight, resumed
 from spaam_core.motion.tracks import DETECTION, Tracks
 from spaam_core.runtime.kernels import lean
 from spaam_core.sensor.estimates import SensorEstimates
+from spaam_core.sensor.footprints import Footprints
 from spaam_core.sensor.neighbours import NEIGHBOUR, find_neighbours
 from spaam_core.sensor.registrar import Registrar
 
 # The measured noise includes some manoeuvring, which the filter has already.
 _NOISE_GAIN = 0.77
+# Identities are carried across outages of up to this long.
+MAX_OUTAGE_S = 30.0
 # Every so many scans, what was learnt of the ground loses half its weight.
 _HALF_LIFE_SCANS = 300
 # Version 1 of the snapshot knows these by other names.
@@ -31,34 +34,56 @@ class Scans:
         buffer.add_column("motion", np.float32, MOTION_SIZE)
         self.sensor = SensorEstimates()
         self.registrar = Registrar(buffer, self.sensor)
+        self.footprints = Footprints()
         self.newest, self.newest_t = -1, -np.inf
-        self.fresh = 0  # the first scan of the feed, or after an outage
+        self.cover_s = np.inf  # how long vehicles stay under cover, if the cost learns that
+        self.blind_s = 0.0  # the outages so far, added up
+        self.fresh = 0  # the first scan of the feed, or after an outage that no track outlasts
+        self.resumed = -99  # the first scan after the last shorter one
         self.learnt = 0.0  # how many scans lie behind what is known of the ground
-        self._gaps = self.sensor.gaps()
 
     @property
     def tracks(self) -> Tracks:
         columns = ("detection", "motion", "predecessor", "successor", "confidence", "horizon", "pinned")
         limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
-        models = self._gaps, Dynamics(self.sensor.noise.value * _NOISE_GAIN)
-        now = self.sensor.interval_s.value, self.newest, self.newest_t
+        models = (
+            min(max(self.sensor.miss_rate.value, 0.003), 0.6),
+            Dynamics(self.sensor.noise.value * _NOISE_GAIN),
+        )
+        now = self.sensor.interval_s.value, self.newest, self.newest_t, self.newest_t - self.blind_s
         return Tracks._make((*(self.buffer[name] for name in columns), *models, *map(float, limits), *now))
 
     def admit(self, first: int) -> None:
         """Describe a new frame, the rows from `first` on."""
         time = float(self.buffer["time"][first])
         self.newest += 1
-        if time - self.newest_t > self.settings.max_gap_s:
+        step_s, interval = time - self.newest_t, self.sensor.interval_s
+        if step_s > max(MAX_OUTAGE_S, self.settings.max_gap_s):
             self.fresh = self.newest
+        elif interval.weight > 1 and step_s > (longest_s := 2.5 * interval.value + 1.0):
+            self._pass_outage(first, step_s - interval.value)
+            self.sensor.learn_interval(longest_s)  # The rate may have fallen for good.
         else:
-            self.sensor.learn_interval(time - self.newest_t)
-            self._gaps = self.sensor.gaps()
+            self.sensor.learn_interval(step_s)
         self.newest_t = time
         new = self.buffer["detection"][first:]
         new["t"], new["scan"], new["doubt"] = time, self.newest, 1.0
+        new["watched"] = time - self.blind_s
         self.registrar.admit(first)
+        self.footprints.admit(self.newest, time, self._footprint_m())
         self.buffer["neighbour"][first:].view(np.int32)[:] = 0
         find_neighbours(new, self.buffer["neighbour"][first:])
+
+    def _footprint_m(self) -> Floats | None:
+        corners, plane = self.buffer.frames[-1].frame.footprint, self.buffer.projection
+        if corners is None or plane is None:
+            return None
+        return np.nan_to_num(plane.to_metres(corners.reshape(-1, 2)), posinf=0, neginf=0).reshape(-1, 4, 2)
+
+    def _pass_outage(self, first: int, length_s: float) -> None:
+        """Time in which the sensor saw nothing does not count against a settled track."""
+        self.blind_s, self.resumed = self.blind_s + length_s, self.newest
+        self.buffer["horizon"][:first] += length_s * (self.buffer["motion"][:first, 0] >= 3)
 
     def learn(self, first: int, end: int, scans: int) -> bool:
         """Learn from these rows, which span so many scans. True when the ground's half-life has passed."""
@@ -77,6 +102,9 @@ class Scans:
             "velocity": motion[:, 3:5].astype(np.float16),
             "heading": motion[:, 5:7].astype(np.float16),
             "looks": np.array([self.newest - open_scans, self.fresh, self.learnt]),
+            "blind_s": (self.buffer["time"] - self.buffer["detection"]["watched"])[: len(motion)].astype(
+                np.float32
+            ),
             "jump": self.registrar.jump,
             **{
                 f"sensor_{_SAVED_AS.get(name, name)}": mean.saved()
@@ -99,6 +127,8 @@ class Scans:
         detections["x"], detections["y"] = buffer["position"].T
         detections["t"], detections["scan"], detections["doubt"] = buffer["time"], scan, 1.0
         self.newest_t = float(buffer["time"].max(initial=-np.inf))
+        blind_s = memory.get("blind_s", np.zeros(len(buffer))).astype(np.float64)
+        detections["watched"], self.blind_s = buffer["time"] - blind_s, float(blind_s.max(initial=0.0))
         kinematics = np.hstack([velocity, heading]).astype(np.float64)
         _resume_filters(self.tracks.dynamics, seen.astype(np.int64), kinematics, buffer["motion"])
 
