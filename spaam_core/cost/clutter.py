@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.association.interface import CLUTTER, DENSITY
+from spaam_core.association.interface import BIRTHS, CLUTTER, DENSITY
 from spaam_core.cost.term import Term
 from spaam_core.data.arrays import Arrays, Floats, Records, record
 from spaam_core.ground.cells import Cells, claim, faded, find, make_cells, with_room
@@ -31,6 +31,7 @@ class Clutter(NamedTuple):
     gain: float = 0.86  # some untracked detections are vehicles
     burst_slack: float = 2.0  # so many untracked neighbours are no burst
     burst_gain: float = 2.0  # for those beyond the strip, and for a burst being denser in its middle
+    burst_births: float = 0.003  # of a burst's detections, that start a track
 
 
 class ClutterTerm(Term):
@@ -99,5 +100,8 @@ def _rate(feed: Clutter, places: Cells, detections: Records, strays: Floats, rat
         # A burst may also be traffic that has just come into view, so it makes births likelier too.
         if not 0 <= here.scan - feed.fresh <= 2:
             burst = feed.burst_gain * max(strays[row] - feed.burst_slack, 0.0) / (2.0 * _BURST_M) ** 2
-            clutter, density = max(clutter, burst), max(density, burst)
+            clutter, density = (
+                max(clutter, burst),
+                max(density, burst * feed.burst_births / rates[row, BIRTHS]),
+            )
         rates[row, CLUTTER], rates[row, DENSITY] = clutter, density

@@ -17,7 +17,7 @@ from spaam_core.data.arrays import Arrays, Floats, Ints, Records
 from spaam_core.ground.cells import Cells, claim, faded, locate, with_room
 from spaam_core.ground.view import HEADINGS, goes_on, heading, places_from, remember_places
 from spaam_core.motion.filter import load
-from spaam_core.motion.tracks import Tracks, in_track, slowness
+from spaam_core.motion.tracks import Tracks, slowness
 from spaam_core.runtime.kernels import inlined, lean
 from spaam_core.sensor.estimates import Average
 from spaam_core.sensor.footprints import Sight, is_new_ground, scans_outside
@@ -41,10 +41,13 @@ class Gaps(NamedTuple):
     births: float
     returns: float  # of the vehicles that hide, the share that comes back
     most_missed: int  # a gap of more scans is no run of misses
-    prior: float = 3.0  # how many detections the feed's shares are worth in one place
-    chance: float = 0.4  # so many events in a place say nothing of it
-    floor: float = 0.15  # of the feed's shares, that is left in any place
+    prior: float = 4.0  # how many detections the feed's shares are worth in one place
+    chance: float = 0.9  # so many events in a place say nothing of it: a track's own is among them
+    floor: float = 0.3  # of the feed's shares, that is left in any place
     inner: float = 0.05  # the share of vehicles that leave or enter where the view goes on
+    slow_edge: float = 0.7  # and of the slow ones that do where it seems to end
+    bridges: float = 4e-4  # the least share of fast vehicles that hide, whatever the detector
+    young_ends: float = 0.004  # the most for a young track, lest clutter make tracks where the view ends
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
@@ -58,7 +61,9 @@ class Gaps(NamedTuple):
             way = heading(link.dx, link.dy)
             chance *= _share(self, place.entered[way], place.visits[way], self.births) / _births(self, place)
         else:
-            cover = _cover(self, place, heading(link.m.ux, link.m.uy))
+            cover = _cover(self, place, heading(link.m.ux, link.m.uy)) + self.bridges * (
+                1.0 - slowness(tracks, link.m)
+            )
             chance += cover * (self.covered[scans - 1] - self.covered[scans])
         return outcome[0] * chance, outcome[1]
 
@@ -71,6 +76,7 @@ class Gaps(NamedTuple):
         scans = min(scans - scans_outside(self.sight, last, m.vx, m.vy, scans), _MAX_SCANS)
         place, way = self.places[self.slot[absence.row]], heading(m.ux, m.uy)
         leaves = _share(self, place.left[way], place.visits[way], self.ends)
+        leaves = leaves if m.seen >= 5.0 else min(leaves, self.young_ends)
         return chance + leaves + self.missed[scans] + _cover(self, place, way) * self.covered[scans]
 
 
@@ -170,6 +176,15 @@ def _cover(gaps: Gaps, place: Records, way: int) -> float:
     return gaps.covers + gaps.returns * _share(gaps, place.hid[way], place.visits[way], 0.0)
 
 
+@inlined
+def _is_settled(tracks: Tracks, row: int) -> bool:
+    """Whether the row's chain has five detections. Clutter makes shorter ones, which would breed more."""
+    length = tracks.motion[row, 0]
+    while length < 5 and tracks.successor[row] != NONE:
+        length, row = length + 1, tracks.successor[row]
+    return length >= 5
+
+
 @lean
 def _rate(
     gaps: Gaps,
@@ -201,21 +216,23 @@ def _count(
         # The feed's start and end, and an outage, say nothing of a place.
         if here.scan + gaps.most_missed > tracks.newest_scan:
             break
-        if not in_track(tracks, row) or -gaps.most_missed <= here.scan - start <= 2:
+        if not _is_settled(tracks, row) or -gaps.most_missed <= here.scan - start <= 2:
             continue
         ends = after == NONE or tracks.detections[after].scan - here.scan > gaps.most_missed
         starts = before == NONE or here.scan - tracks.detections[before].scan > gaps.most_missed
         m = load(tracks.motion, after if starts and not ends else row)
         place, way = places.records[claim(places, here.x, here.y)], heading(m.ux, m.uy)
-        weight = 1.0 - blindness * slowness(tracks, m)
+        moving = 1.0 - blindness * slowness(tracks, m)  # Where the view goes on, a slow one may only stop.
         place.visits[way], visits = place.visits[way] + 1.0, visits + 1.0
         if ends and not scans_outside(gaps.sight, here, m.vx, m.vy, 1):
             inside = goes_on(places, here, way, m.ux, m.uy)
+            weight = moving if inside else max(moving, gaps.slow_edge)
             place.hid[way] += weight * inside
             place.left[way] += weight * (gaps.inner if inside or after != NONE else 1.0)
             vanished, hid = vanished + weight, hid + weight * inside
         if starts:
             inside = goes_on(places, here, way, -m.ux, -m.uy)
+            weight = moving if inside else max(moving, gaps.slow_edge)
             place.entered[way] += weight * (gaps.inner if inside or before != NONE else 1.0)
             appeared += weight * (before == NONE)
     return visits, vanished, appeared, hid

@@ -18,6 +18,7 @@ from spaam_core.sensor.scans import Scans
 # The files of this folder that are terms, in the order in which they apply. `gaps.py` has `GapsTerm`.
 TERMS = (
     "motion",
+    "reversals",
     "roads",
     "flow",
     "headway",

@@ -14,9 +14,8 @@ _UNTURNED = 1e-3
 
 
 class Kinematics(NamedTuple):
-    usual_top: float = 0.56  # of `max_speed_mps`
-    reversal: float = 0.2  # what is left of a link that goes back
-    back_m: float = 1.5  # by more than noise and this
+    usual_top_mps: float = 28.0  # or so much below a higher `max_speed_mps`:
+    margin_mps: float = 22.0
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
@@ -24,14 +23,15 @@ class Kinematics(NamedTuple):
         if not link.in_time:
             return outcome
         if m.seen < 2.0:  # Any direction, and any usual speed.
-            speed, top = math.sqrt(dx * dx + dy * dy) / dt, max(self.usual_top * tracks.max_speed_mps, 28.0)
+            speed, top = (
+                math.sqrt(dx * dx + dy * dy) / dt,
+                max(self.usual_top_mps, tracks.max_speed_mps - self.margin_mps),
+            )
             density = 1.0 / (2.0 * math.pi * top * (speed + 1.0) * (1.0 + (speed / top) ** 6))
             return density / (dt * dt), from_step(dynamics, 2.0, dx, dy, dt, 0.0)
         if coasts(dynamics, dt, link.scans):
             return coast(dynamics, m, dx, dy, dt)
         density, after = follow(dynamics, m, dx, dy, dt)
-        if m.seen >= 4.0 and dx * m.ux + dy * m.uy < -math.sqrt(self.back_m**2 + 18.0 * dynamics.noise):
-            density *= self.reversal
         turned = turn_density(dynamics, m, dx, dy, dt) if link.directed and density < _UNTURNED else 0.0
         if turned > density:
             after = from_step(dynamics, after.seen, dx, dy, dt, dynamics.turning.restart_mps)

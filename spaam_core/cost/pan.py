@@ -34,7 +34,6 @@ class Pan(NamedTuple):
 class PanTerm(Term):
     def start(self) -> None:
         self.buffer.add_column("pan", np.float32, 2)
-        self._turning = True
 
     def kernel(self) -> Pan:
         return Pan(self.buffer["pan"])
@@ -43,10 +42,10 @@ class PanTerm(Term):
         buffer = self.buffer
         buffer["pan"][first:] = np.nan
         previous = int(np.searchsorted(buffer["frame"], buffer["frame"][first] - 1))
-        if previous < max(buffer.first_open, 0) or previous == first:
+        if previous < buffer.first_open or previous == first:
             return
         # The search is dear, so it waits for a sign: few of the last frame's detections had a forecast.
-        if self._turning or np.mean(buffer["motion"][previous:first, 0] >= 3) < 0.8:
+        if self.scans.turning or np.mean(buffer["motion"][previous:first, 0] >= 3) < 0.8:
             steps = steps_of_turn(buffer["position"][previous:first], buffer["position"][first:])
-            self._turning = steps is not None
+            self.scans.turning = steps is not None
             buffer["pan"][first:] = np.nan if steps is None else steps

@@ -46,7 +46,7 @@ class TrackerSettings:
     """One set of defaults serves every scene: noise, clutter and detection rate are learnt from the feed."""
 
     method: str = "spaam"
-    lag_s: float = 20.0
+    lag_s: float = 10.0
     max_speed_mps: float = 50.0
     max_gap_s: float = 20.0
     max_stop_s: float = 120.0

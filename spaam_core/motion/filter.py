@@ -86,7 +86,7 @@ class Dynamics(NamedTuple):
     coasting: Coasting = Coasting()
     coast_s: float = 2.2  # longer steps are judged by `coasting.py`
     gate_sigmas: float = 3.3
-    stop_mps: float = 6.2  # the speed at which a vehicle is half as likely to stop as a crawling one
+    stop_mps: float = 5.8  # the speed at which a vehicle is half as likely to stop as a crawling one
 
 
 class Spread(NamedTuple):

@@ -18,7 +18,8 @@ _SURE_DUPLICATE = 0.85
 CLOSE_SPLIT = 0.0017
 # The median size of a unit normal error.
 NORMAL_MEDIAN = 0.6745
-_SEES_STOPS = 0.12
+# A detector sees standing vehicles if they give this share of the detections of slow ones.
+_SEES_STOPS = 0.07
 _MIN_NOISE = 0.15**2
 
 
@@ -72,12 +73,13 @@ class SensorEstimates:
             "interval_s": self.interval_s.value,
         }
 
-    def learn(self, tracks: Tracks, neighbours: Records, first: int, end: int) -> None:
+    def learn(self, tracks: Tracks, neighbours: Records, first: int, end: int, turning: bool) -> None:
         tracked, missed, linked, splits = _count(tracks, neighbours, first, end)
         self.standing.add(*_count_standing(tracks, first, end))
         self.miss_rate.add(missed, linked + missed)
         self.clutter_share.add(end - first - tracked - splits, end - first)
-        self.split_share.add(splits, tracked)
+        # While the camera turns, parked cars seem to keep close at speed.
+        self.split_share.add(0.0 if turning else splits, tracked)
 
     def learn_interval(self, interval_s: float) -> None:
         self.interval_s.add(interval_s, 1, memory=20)

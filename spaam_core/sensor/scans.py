@@ -37,6 +37,7 @@ class Scans:
         self.footprints = Footprints()
         self.newest, self.newest_t = -1, -np.inf
         self.cover_s = np.inf  # how long vehicles stay under cover, if the cost learns that
+        self.turning = False  # whether the camera turned between the last two scans
         self.blind_s = 0.0  # the outages so far, added up
         self.fresh = 0  # the first scan of the feed, or after an outage that no track outlasts
         self.resumed = -99  # the first scan after the last shorter one
@@ -46,10 +47,8 @@ class Scans:
     def tracks(self) -> Tracks:
         columns = ("detection", "motion", "predecessor", "successor", "confidence", "horizon", "pinned")
         limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
-        models = (
-            min(max(self.sensor.miss_rate.value, 0.003), 0.6),
-            Dynamics(self.sensor.noise.value * _NOISE_GAIN),
-        )
+        miss_rate = min(max(self.sensor.miss_rate.value, 0.003), 0.6)
+        models = miss_rate, float(self.cover_s), Dynamics(self.sensor.noise.value * _NOISE_GAIN)
         now = self.sensor.interval_s.value, self.newest, self.newest_t, self.newest_t - self.blind_s
         return Tracks._make((*(self.buffer[name] for name in columns), *models, *map(float, limits), *now))
 
@@ -87,7 +86,7 @@ class Scans:
 
     def learn(self, first: int, end: int, scans: int) -> bool:
         """Learn from these rows, which span so many scans. True when the ground's half-life has passed."""
-        self.sensor.learn(self.tracks, self.buffer["neighbour"], first, end)
+        self.sensor.learn(self.tracks, self.buffer["neighbour"], first, end, self.turning)
         self.learnt += scans
         fades = self.learnt > 2 * _HALF_LIFE_SCANS
         self.learnt /= 1 + fades

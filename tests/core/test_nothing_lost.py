@@ -84,9 +84,9 @@ def test_speeds_and_headings_stay_true_along_a_flight(leg_m):
     assert np.abs(points.speed - 12).max() < 0.1 and np.abs(points.heading - 90).max() < 0.3
 
 
-@pytest.mark.parametrize(("speed", "limit"), [(70, 80), (90, 200)])
+@pytest.mark.parametrize(("speed", "limit"), [(70, 80), (90, 200), (180, 200)])
 def test_a_higher_speed_limit_is_honoured(speed, limit):
-    fast = {f"v{k}": straight((74.0 * k, 25.0 * k), (speed, 0)) for k in range(3)}
+    fast = {f"v{k}": straight((74.0 * k + 30 * k * k, 25.0 * k), (speed, 0)) for k in range(3)}
     points = run(film(fast, np.arange(20.0)), max_speed_mps=limit)
     assert members(points) == sorted(fast)
     assert np.median(points.speed) == pytest.approx(speed, abs=0.5)

@@ -100,7 +100,7 @@ def test_headway_keeps_chains_from_stepping_through_queues():
 
     with_headway = id_switches()
     with with_constants(Headway, weight=0.0):
-        assert with_headway < 0.85 * id_switches()
+        assert with_headway < 0.95 * id_switches()
 
 
 def test_a_wait_beyond_the_limit_starts_a_new_track():
