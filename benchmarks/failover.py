@@ -106,8 +106,8 @@ def main():
                 unready_s, share = watch(instance)
                 print(f"leaders moved: unready for {unready_s:.1f} s; {share:.0%} of a core, calm {calm:.0%}")
                 passed &= unready_s <= MAX_UNREADY_S and share <= MAX_CPU_RATIO * calm
-            for action in ("kill", "freeze"):
-                for node in broker.nodes:
+            for node in broker.nodes:
+                for action in ("freeze", "kill"):
                     operator.move_leaders(rng)  # A node that has come back leads nothing.
                     reference.first_commit_begun_after(live.wait_until_all_publish_anew())
                     ours_s, theirs_s = lose(node, action, live, reference)

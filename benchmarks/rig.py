@@ -58,13 +58,13 @@ class Scrape:
 
 
 class Instance:
-    def __init__(self, bootstrap_servers, *flags, command=SERVE, env=None):
+    def __init__(self, bootstrap_servers, *flags, command=SERVE, env=None, cwd=ROOT):
         self.port = free_port()
         self._log = tempfile.NamedTemporaryFile(prefix="spaam-serve-", suffix=".log")  # noqa: SIM115
         arguments = ["--bootstrap-servers", bootstrap_servers, "--metrics-port", self.port, *flags]
         self.process = subprocess.Popen(
             [sys.executable, "-m", *command, *map(str, arguments)],
-            cwd=ROOT,
+            cwd=cwd,
             env=os.environ | (env or {}),
             stdout=self._log,
             stderr=self._log,

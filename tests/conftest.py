@@ -19,7 +19,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
-def _unavailable(what):
+def unavailable(what):
     if os.environ.get("CI"):
         pytest.fail(f"CI needs {what}")
     pytest.skip(f"needs {what}")
@@ -30,7 +30,7 @@ def require_tool():
     """`require_tool("chromium", "chromium-browser")` gives the path of the first that is installed."""
 
     def require(*names):
-        return next(filter(None, map(shutil.which, names)), None) or _unavailable(names[0])
+        return next(filter(None, map(shutil.which, names)), None) or unavailable(names[0])
 
     return require
 
@@ -40,7 +40,7 @@ def broker_tools():
     from spaam_stream.broker import missing_tool
 
     if missing := missing_tool():
-        _unavailable(missing)
+        unavailable(missing)
 
 
 @pytest.fixture(scope="session")
