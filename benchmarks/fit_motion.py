@@ -28,7 +28,9 @@ def stretches(scene: Path, rng: np.random.Generator) -> tuple[np.ndarray, float]
     before = first[:, None] + np.arange(_BEFORE)
     taken = np.hstack([before, before[:, -1:] + gap[:, None] + np.arange(_AFTER)])
     span_s = rows[taken[:, -1], 2] - rows[first, 2]
-    unbroken = (vehicle[first] == vehicle[taken[:, -1]]) & (span_s < 1.3 * (taken[:, -1] - first) * interval_s)
+    unbroken = (vehicle[first] == vehicle[taken[:, -1]]) & (
+        span_s < 1.3 * (taken[:, -1] - first) * interval_s
+    )
     samples = rows[taken[unbroken][:_SAMPLES]]
     noise = (np.median(np.abs(np.diff(samples[:, :4, :2], 3, axis=1))) / 0.6745) ** 2 / 20
     return samples, max(0.5 * noise, 0.02)

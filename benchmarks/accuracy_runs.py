@@ -1,0 +1,131 @@
+"""One run of the default method on a scene with truth, and the variations that benchmarks compare."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+
+from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
+from spaam_core.cost import likelihood
+from spaam_core.data.arrays import Flags, Floats
+from spaam_core.data.effort import FULL_EFFORT
+from spaam_core.data.projection import Projection
+from spaam_core.evaluation import Scores, evaluate
+from spaam_core.formats import read_detections, read_tracks
+from spaam_core.sensor.warps import Warps
+from spaam_core.simulation import simulate
+
+_BINS = np.linspace(0, 1, 11)
+# Its truth has vehicles that are parked throughout.
+_WITH_PARKED = "athens-few"
+# Simulated here, at 1 frame/s, with a seed that was not used to choose any constant.
+SENSORS: dict[str, dict[str, Any]] = {
+    "plain": {},
+    "1.2 m noise": {"noise_m": 1.2},
+    "70% detected": {"detection_rate": 0.7},
+    "as much clutter as vehicles": {"clutter": 1.0},
+    "2.5 m frame jitter": {"jitter_m": 2.5},
+    "10% split": {"split_rate": 0.1},
+}
+
+
+class Scene(NamedTuple):
+    frames: list[Frame]
+    lonlat: bool
+    roads: RoadMap | None
+    truth: Points
+
+
+class Result(NamedTuple):
+    scores: Scores
+    wrong_joins: int  # how often a track passes to another vehicle
+    confidence: Floats  # of each published link
+    right: Flags  # whether it joins two detections of one vehicle
+    seconds: Floats  # that it spans
+
+    def calibration_error(self, longer_than_s: float = 0.0) -> float:
+        """The expected calibration error over ten equal bins."""
+        said, right = (each[self.seconds > longer_than_s] for each in (self.confidence, self.right))
+        return float(np.abs(np.histogram(said, _BINS, weights=said - right)[0]).sum() / max(len(said), 1))
+
+
+class Variant(NamedTuple):
+    settings: dict[str, Any] = {}  # noqa: RUF012 (a named tuple's default is never changed)
+    roads: Callable[[Scene], RoadMap | None] = lambda scene: scene.roads
+    patched: Callable[[], AbstractContextManager[Any]] = nullcontext
+    effort: int = FULL_EFFORT
+
+
+def _without(term: str) -> Variant:
+    others = tuple(name for name in likelihood.TERMS if name != term)
+    return Variant(patched=lambda: patch.object(likelihood, "TERMS", others))
+
+
+def _shifted(scene: Scene) -> RoadMap:
+    plane = Projection.around(scene.roads.vertices, scene.lonlat)
+    moved = plane.to_metres(scene.roads.vertices) + np.array([3.0, 4.0])
+    return replace(scene.roads, vertices=plane.from_metres(moved))
+
+
+def _thinned(scene: Scene) -> RoadMap:
+    roads = scene.roads
+    kept = np.random.default_rng(0).permutation(len(roads)) >= round(len(roads) / 5)
+    sizes = np.diff(roads.offsets)
+    rows, offsets = np.repeat(kept, sizes), np.append(0, np.cumsum(sizes[kept]))
+    attributes = roads.oneway[kept], roads.lanes[kept], roads.max_speed_mps[kept]
+    return RoadMap(roads.vertices[rows], roads.node[rows], offsets, *attributes, roads.lonlat)
+
+
+VARIANTS: dict[str, dict[str, Variant]] = {
+    "maps": {
+        "no map": Variant(roads=lambda scene: None),
+        "the map": Variant(),
+        "shifted by 5 m": Variant(roads=_shifted),
+        "a fifth of its roads missing": Variant(roads=_thinned),
+    },
+    "ablation": {
+        "everything": Variant(),
+        "no re-estimation": Variant(effort=0),
+        "no warps": Variant(patched=lambda: patch.object(Warps, "active", False)),
+        **{f"no {term}": _without(term) for term in ("reversals", "flow", "headway", "stops", "splits")},
+    },
+    "lag": {f"{lag_s} s": Variant({"lag_s": lag_s}) for lag_s in (2, 5, 10, 20)},
+}
+
+
+@lru_cache(16)
+def _scene(source: Path | str) -> Scene:
+    if isinstance(source, str):
+        made = simulate(500, 120, fps=1, seed=77, **SENSORS[source])
+        return Scene(list(made.frames()), made.lonlat, made.roads, made.truth().points)
+    detections = read_detections(source / "detections.csv")
+    roads = next(map(detections.read_roads, source.glob("roads.*")), None)
+    truth = read_tracks(source / "truth.csv").points
+    return Scene(list(detections.frames()), detections.lonlat, roads, truth)
+
+
+def run(source: Path | str, part: str = "maps", name: str = "the map", seed: int = 0) -> Result:
+    """Track a scene's folder, or one of SENSORS, in one of VARIANTS."""
+    scene, variant = _scene(source), VARIANTS[part][name]
+    with variant.patched():
+        parked = Path(source).name == _WITH_PARKED
+        settings = TrackerSettings(seed=seed, workers=1, keep_stationary=parked, **variant.settings)
+        tracker = Tracker(settings, variant.roads(scene), lonlat=scene.lonlat)
+        tracker.effort = variant.effort
+        parts = [tracker.push(frame).points for frame in scene.frames]
+        points = Points.concatenate([*parts, tracker.finish().points]).by_track()
+    vehicle_of = dict(zip(_keys(scene.truth), scene.truth.track_id.tolist(), strict=True))
+    vehicle = np.array([vehicle_of.get(key, -1) for key in _keys(points)])
+    linked, right = np.diff(points.track_id) == 0, (np.diff(vehicle) == 0) & (vehicle[1:] >= 0)
+    joins = (np.diff(points.track_id[vehicle >= 0]) == 0) & (np.diff(vehicle[vehicle >= 0]) != 0)
+    links = points.confidence[1:][linked], right[linked], np.diff(points.time)[linked].round(3)
+    return Result(evaluate(scene.truth, points), int(joins.sum()), *links)
+
+
+def _keys(points: Points) -> Iterator[tuple[int, str]]:
+    return zip(points.frame.tolist(), points.detection_id.tolist(), strict=True)
