@@ -1,4 +1,4 @@
-"""Fits the constants of `Coasting` to true tracks by maximum likelihood: `python -m benchmarks.fit_motion SCENE...`."""
+"""Fits `Coasting` to true tracks by maximum likelihood: `python -m benchmarks.fit_motion SCENE...`."""
 
 import argparse
 from pathlib import Path
