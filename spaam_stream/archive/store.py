@@ -126,9 +126,9 @@ class Archive:
                 _sweep_partial(hour)
                 for group in self._small_groups([piece for piece in current if piece not in old], now_s):
                     _merge(group)
-                with suppress(OSError):  # unless they are empty
-                    hour.rmdir()
-                    hour.parent.rmdir()
+                for folder in (hour, hour.parent):
+                    with suppress(OSError):  # It is not empty, or another instance was first.
+                        folder.rmdir()
 
     def _small_groups(self, pieces: list[Piece], now_s: float) -> Iterator[list[Piece]]:
         """Neighbours that are worth merging."""

@@ -103,7 +103,10 @@ def test_old_points_are_deleted_and_merging_does_not_prolong_their_life(tmp_path
     assert len(files(tmp_path)) < 30 and rows(tmp_path) == EXPECTED
     archive.tidy(PUBLISHED + 70)  # Batch 20, of second 40, is now 50 s old.
     assert START + 30 <= min(time for _, time in rows(tmp_path)) <= START + 40
+    hours = list(tmp_path.glob("feed=*/hour=*"))
     archive.tidy(PUBLISHED + 80)
+    assert list(tmp_path.glob("feed=*")) == []
+    archive.tidy(PUBLISHED + 80, hours)  # as one that had waited for the lock
     assert list(tmp_path.glob("feed=*")) == []
 
 
