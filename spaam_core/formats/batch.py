@@ -167,6 +167,17 @@ class Batch:
             )
         return np.array(values)[codes]
 
+    def doubtful_point(self) -> tuple[str, int] | None:
+        """A cell such as 1.234 among semicolons, where nothing shows that its point marks decimals."""
+        found = None
+        for role in self.cells if self.decimal_comma else ():
+            grouped = self.matches(role, _GROUPED % (r"\.", ","))
+            if (self.matches(role, r"^[-+]?\d*\.\d+$") & ~grouped).any():
+                return None
+            if found is None and grouped.any() and not self.matches(role, ",").any():
+                found = role, int(grouped.argmax())
+        return found
+
     def _plain_numbers(self, role: str) -> pa.Array:
         column = pc.utf8_normalize(self.texts(role), "NFKC")
         column = pc.replace_substring(column, "\N{MINUS SIGN}", "-")

@@ -36,6 +36,7 @@ _TEXT_READERS: dict[str, Callable[[Iterator[str], str, Reading], Iterator[Batch]
     "named": headerless.read,
 }
 _IN_MEMORY = "the table"
+_POINT = "doubtful point"
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,10 @@ def read_table(source: FilePath | pa.Table, reading: Reading) -> Iterator[Batch]
     warned: set[str] = set()
     for batch in _batches(source, reading):
         batch = _without_twins(_without_totals(batch, reading.id_role), warned)
+        if _POINT not in warned and (cell := batch.doubtful_point()):
+            problem = "the point is read as a decimal point; if it marks thousands, take it out"
+            log.warning("%s", batch.complaint(*cell, problem))
+            warned.add(_POINT)
         yield batch.without_blank_rows()
 
 

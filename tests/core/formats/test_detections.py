@@ -186,4 +186,15 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         finally:
             tracemalloc.stop()
 
+    peak(20)  # What is imported on the way must not count.
     assert peak(600) < 1.5 * peak(150)
+
+
+@pytest.mark.parametrize(
+    ("second_row", "x", "warns"),
+    [("1;990;5,5", 1.002, True), ("1;990;5.5", 1.002, False), ("1;990,5;5", 1002, False)],
+)
+def test_a_point_that_may_mark_thousands_is_named(tmp_path, caplog, second_row, x, warns):
+    (path := tmp_path / "cars.csv").write_text(f"time;x;y\n0;1.002;5\n{second_row}\n")
+    assert next(read_detections(path).frames()).positions[0, 0] == x
+    assert ("line 2: x is '1.002'; the point" in caplog.text) == warns
