@@ -7,7 +7,7 @@ import { Backdrop } from "./backdrop.js";
 import { $, input, setShown } from "./dom.js";
 import { isDrawing } from "./drawing.js";
 import { Layer } from "./layer.js";
-import { paintDetections, paintFigure, paintFootprint, paintLife, paintPin, paintSketch } from "./overlays.js";
+import { nameBoxes, paintDetections, paintFigure, paintFootprint, paintLife, paintPin, paintSketch } from "./overlays.js";
 import { paintRoads, paintTrails, paintVehicles } from "./paint.js";
 import { colours, readOptions } from "./palettes.js";
 import { camera, fitScene, on, state } from "./state.js";
@@ -32,7 +32,8 @@ const ground = new Layer($("roads"), (/** @type {Context} */ context, /** @type 
   if (pictured) backdrop?.paint(context, view);
   let lines = paintRoads(context, view, state.streets.roads, pictured);
   if (state.pin) paintPin(context, view, { lines: state.pin.lines });
-  if (options.names) lines += LINES_PER_NAME * state.streets.paintNames(context, view, colours);
+  const texts = options.rules ? nameBoxes(context, view, state.rules) : [];
+  if (options.names) lines += LINES_PER_NAME * state.streets.paintNames(context, view, colours, texts);
   if (options.rules) for (const rule of state.rules) paintFigure(context, view, rule, colours.rule);
   if (state.area) paintFigure(context, view, state.area, colours.vehicle);
   return lines + LINES_PER_NAME * state.rules.length;

@@ -1,12 +1,13 @@
 // What is drawn on the map besides roads and traffic: rules, the sensor's view, and what the user has picked.
 
-/** @import { Figure, Life, Pair, Sighting, View } from "./types.js" */
+/** @import { Box, Figure, Life, Pair, Sighting, View } from "./types.js" */
 /** @typedef {CanvasRenderingContext2D} Context */
 
 import { colours } from "./palettes.js";
 
 // With more detections than this on screen, the tracked ones are dots.
 const MANY_DETECTIONS = 2000;
+const LONGEST_NAME_PX = 500;
 
 /** @param {Context} context @param {View} view @param {ArrayLike<number>} xy @param {boolean} closed */
 function outline(context, { scale, left, top }, xy, closed = false) {
@@ -40,16 +41,30 @@ export function paintFigure(context, view, { name, closed, outlines }, colour) {
     context.fill("evenodd");
   }
   stroke(context, colour, closed ? 1.5 : 2.5);
-  const [xy] = outlines;
-  if (!name || !xy) return;
+  const label = labelOf(context, view, { name, closed, outlines });
+  if (!label) return;
+  Object.assign(context, { textAlign: "left", textBaseline: "middle", fillStyle: colour, strokeStyle: colours.ground, lineWidth: 4 });
+  context.strokeText(label.text, label.x, label.y);
+  context.fillText(label.text, label.x, label.y);
+}
+
+/** A figure's name and where it begins, if that is near the screen. It sets the font. @param {Context} context @param {View} view @param {Figure} figure */
+function labelOf(context, view, { name, outlines: [xy] }) {
+  if (!name || !xy) return undefined;
   let corner = 0; // the one furthest up and to the right
   for (let at = 2; at < xy.length; at += 2) if (xy[at] + xy[at + 1] > xy[corner] + xy[corner + 1]) corner = at;
   const x = view.left + view.scale * xy[corner] + 6, y = view.top - view.scale * xy[corner + 1] - 6;
-  const label = name.length > 40 ? `${name.slice(0, 39)}…` : name;
-  Object.assign(context, { font: "600 12px system-ui, sans-serif", textAlign: "left", textBaseline: "middle" });
-  Object.assign(context, { fillStyle: colour, strokeStyle: colours.ground, lineWidth: 4 });
-  context.strokeText(label, x, y);
-  context.fillText(label, x, y);
+  if (x < -LONGEST_NAME_PX || x > view.width || y < -10 || y > view.height + 10) return undefined;
+  context.font = "600 12px system-ui, sans-serif";
+  return { x, y, text: name.length > 40 ? `${name.slice(0, 39)}…` : name };
+}
+
+/** Where the figures' names will stand, in pixels. @param {Context} context @param {View} view @param {Figure[]} figures @returns {Box[]} */
+export function nameBoxes(context, view, figures) {
+  return figures.flatMap((figure) => {
+    const label = labelOf(context, view, figure);
+    return label ? [[label.x, label.y - 8, label.x + context.measureText(label.text).width, label.y + 8]] : [];
+  });
 }
 
 /** @param {Context} context @param {View} view @param {Figure} sketch @param {Pair | undefined} next */

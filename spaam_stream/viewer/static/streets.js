@@ -2,9 +2,12 @@
 
 /** @import { Box, Pair, Roads, View } from "./types.js" */
 
+import { FREE, ROAD, Room } from "./room.js";
+
 const FONT = "11px system-ui, sans-serif";
 const NAMES_FROM_PX_PER_M = 0.3;
 const SAME_NAME_APART_PX = 420, MAX_LABELS = 150;
+const NAME_AT_SHARES = [0.5, 0.35, 0.65, 0.2, 0.8];
 const LANE_M = 3.5, NEAR_M = 30;
 // A map is fitted whole unless it is this much wider than the traffic, as a whole region's would be.
 const WHOLE_MAP_FACTOR = 4, WHOLE_MAP_M = 3000;
@@ -82,48 +85,60 @@ export class Streets {
   }
 
   /**
-   * Each name beside its road, where traffic does not cover it. Returns how many were written.
-   * @param {CanvasRenderingContext2D} context @param {View} view @param {Record<string, string>} colours
+   * Each name beside its road, clear of other roads where it can be, and of the texts. Returns how many were written.
+   * @param {CanvasRenderingContext2D} context @param {View} view @param {Record<string, string>} colours @param {Box[]} texts
    */
-  paintNames(context, view, colours) {
+  paintNames(context, view, colours, texts) {
     const { scale, left, top, width, height } = view;
     if (scale < NAMES_FROM_PX_PER_M) return 0;
     /** @type {Box} */
     const shown = [(60 - left) / scale, (top - height + 40) / scale, (width - 60 - left) / scale, (top - 40) / scale];
+    const roads = this.named.filter((road) => meet(this.boxes[road], shown)), room = new Room(view);
+    for (const road of roads) room.addRoad(this.roads.names[road], this.line(road));
+    for (const box of texts) room.addText(box);
     /** @type {{name: string, x: number, y: number, reach: number}[]} */
     const labels = [];
     Object.assign(context, { font: FONT, textAlign: "center", textBaseline: "middle", lineJoin: "round" });
     Object.assign(context, { fillStyle: colours.street, strokeStyle: colours.ground, lineWidth: 3 });
-    for (const road of this.named) {
-      const step = labels.length < MAX_LABELS && meet(this.boxes[road], shown) && this.middleStep(road, shown);
-      if (!step) continue;
-      const name = this.roads.names[road], reach = context.measureText(name).width / 2 + 8;
-      const x = left + scale * step.x, y = top - scale * step.y;
+    // A name crosses another road only if it has found no free place.
+    for (const [road, worst] of [FREE, ROAD].flatMap((allowed) => roads.map((each) => [each, allowed]))) {
+      if (labels.length >= MAX_LABELS) break;
+      const name = this.roads.names[road];
+      if (worst === ROAD && labels.some((other) => other.name === name)) continue;
+      const reach = context.measureText(name).width / 2 + 8;
+      const aside = ((Math.min(this.roads.lanes[road], 6) + 0.5) * LANE_M * scale) / 2 + 9;
+      const places = this.middleSteps(road, shown).map(({ x, y, dx, dy }) => {
+        // On the right of its direction, which for most dual carriageways is the outside.
+        const share = aside / Math.hypot(dx, dy);
+        return { name, reach, x: left + scale * x + share * dy, y: top - scale * y + share * dx, angle: Math.atan(-dy / dx) };
+      });
+      const label = places.find((place) => room.under(name, place) <= worst);
+      if (!label) continue;
       const crowds = labels.some((other) => {
-        return Math.hypot(other.x - x, other.y - y) < (other.name === name ? SAME_NAME_APART_PX : other.reach + reach);
+        return Math.hypot(other.x - label.x, other.y - label.y) < (other.name === name ? SAME_NAME_APART_PX : other.reach + reach);
       });
       if (crowds) continue;
-      labels.push({ name, x, y, reach });
-      // On the right of its direction, which for most dual carriageways is the outside.
-      const aside = (step.dx < 0 ? -1 : 1) * (((Math.min(this.roads.lanes[road], 6) + 0.5) * LANE_M * scale) / 2 + 9);
+      labels.push(label);
       context.save();
-      context.translate(x, y);
-      context.rotate(Math.atan(-step.dy / step.dx));
-      context.strokeText(name, 0, aside);
-      context.fillText(name, 0, aside);
+      context.translate(label.x, label.y);
+      context.rotate(label.angle);
+      context.strokeText(name, 0, 0);
+      context.fillText(name, 0, 0);
       context.restore();
     }
     return labels.length;
   }
 
-  /** The middle one of a road's steps whose own middles are in the box. @param {number} road @param {Box} box */
-  middleStep(road, box) {
+  /** A few of a road's steps whose own middles are in the box, from its middle outwards. @param {number} road @param {Box} box */
+  middleSteps(road, box) {
     const line = this.line(road), steps = [];
     for (let at = 2; at < line.length; at += 2) {
       const dx = line[at] - line[at - 2], dy = line[at + 1] - line[at - 1];
       const x = line[at] - dx / 2, y = line[at + 1] - dy / 2;
       if ((dx || dy) && meet([x, y, x, y], box)) steps.push({ x, y, dx, dy });
     }
-    return steps.at(steps.length >> 1);
+    const chosen = [];
+    for (const share of steps.length ? NAME_AT_SHARES : []) chosen.push(steps[Math.floor(share * steps.length)]);
+    return [...new Set(chosen)];
   }
 }

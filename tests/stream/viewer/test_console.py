@@ -194,3 +194,20 @@ def test_the_pages_plane_is_the_servers(page, serve):
         (position,) = Projection(origin, True).from_metres(np.array([metres := [30_000.0, -45_000.0]]))
         there, back = page.evaluate(both_ways, [list(origin), metres, position.tolist()])
         assert (there, back) == (pytest.approx(position, abs=2e-7), pytest.approx(metres, abs=0.01))
+
+
+def test_a_street_name_keeps_clear_of_crossing_roads_and_of_other_text(page, serve):
+    page.goto(serve(LiveFeeds()).url)
+    written_at = """async (texts) => {
+      const along = Array.from({ length: 21 }, (_, k) => [50 * k, -300]).flat();
+      const xy = new Float32Array([...along, 525, 0, 525, -600]), offsets = [0, 21, 23];
+      const roads = { xy, offsets, lanes: [2, 2], names: ["Long Street", "Cross Street"] };
+      const context = document.createElement("canvas").getContext("2d"), places = {};
+      context.fillText = (name) => (places[name] = context.getTransform().e);
+      const view = { scale: 1, left: 0, top: 0, width: 1000, height: 600 };
+      new (await import("./streets.js")).Streets(roads).paintNames(context, view, {}, texts);
+      return places["Long Street"];
+    }"""
+    first = page.evaluate(written_at, [])
+    second = page.evaluate(written_at, [[first - 20, 300, first + 20, 330]])
+    assert min(abs(first - 525), abs(second - 525), abs(second - first)) > 60
