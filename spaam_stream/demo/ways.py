@@ -62,7 +62,7 @@ def in_process(roads: RoadMap, rules: Rulebook, view: LiveFeeds, on_event: Liste
 
         for frame in frames:
             points = tracker.link(frame)
-            view.add_provisional(FEED, points, lonlat=True, seen=Sighting.of(frame, points, {}))
+            view.add_provisional(FEED, points, lonlat=True, seen=Sighting.of(frame, points, tracker.sensor))
             times.append(frame.time)
             publish(tracker.advance())
         publish(tracker.finish(), "end")

@@ -25,7 +25,10 @@ def write_rules(scene: Scene, path: Path) -> None:
             shapely.Point(nearest(-0.7, 0.5)).buffer(90, cap_style="square"),
             {"name": "Old town", "stop_s": 15},
         ),
-        (shapely.Point(nearest(0.8, -0.6)).buffer(70, 8), {"name": "School", "max_speed_kmh": 45}),
+        (
+            shapely.Point(nearest(0.8, -0.6)).buffer(70, 8),
+            {"name": "School", "max_speed_kmh": 45, "stop_s": 15},
+        ),
         (
             shapely.LineString(nearest(0.6, 0.9) + np.array([[-45, 45], [45, -45]])),
             {"name": "Gate", "count_s": 30},

@@ -50,6 +50,7 @@ def assert_tracks_zones_and_events(text):
     assert wait_for(text, "overview", "feeds")[0]["name"] == "demo"
     names = {rule["name"] for rule in wait_for(text, "rules?feed=demo", "rules") if rule["outlines"]}
     assert wait_for(text, "events?feed=demo", "latest")[0]["rule"] in names
+    assert wait_for(text, "overview", "feeds")[0]["sensor"]["interval_s"] == pytest.approx(0.5)
 
 
 def assert_scores_and_files(text, tmp_path):
@@ -97,7 +98,7 @@ def test_without_java_it_runs_in_process_and_says_so(tmp_path):
     flags = ("--frames=50", "--speed=20", "--view", "--port=0")
     with demo(tmp_path, *flags, PATH=str(tmp_path), BROWSER="/bin/true") as process:
         text = read_until(process, "Tracking")
-        assert wait_for(text, "overview", "feeds")[0]["name"] == "demo"
+        assert "noise_m" in wait_for(text, "overview", "feeds")[0]["sensor"]
         text += process.communicate(timeout=900)[0]
     assert process.returncode == 0, text
     assert "Kafka needs Java" in text
