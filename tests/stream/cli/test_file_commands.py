@@ -65,7 +65,7 @@ def test_simulate_replaces_only_its_own_files(folder):
     ("rows", "cause"),
     [
         ([(k, 5 * k, 0) for k in range(2)], "min_detections"),
-        ([(20 * k, 200 * k, 0) for k in range(9)], "max_gap_s"),
+        ([(25 * k, 250 * k, 0) for k in range(9)], "max_gap_s"),
         ([(k / 100, 97 * k, 0) for k in range(9)], "frame column"),
         ([(k, 400 * k, 0) for k in range(9)], "pixels"),
         ([(k, 9 * k, 0) for k in range(9)], None),

@@ -33,7 +33,7 @@ def test_a_lone_vehicle_that_stops_waits_while_the_clock_goes_on_and_then_ends(s
         if track.ended:
             break
     assert (states[0], states[-1]) == ((None, ""), (None, "stopped"))
-    assert STOPS_AT - 2 <= states[-2][0] <= STOPS_AT
+    assert STOPS_AT - 2 <= round(states[-2][0]) <= STOPS_AT  # The tracker corrects frames' times a little.
     assert (track.track_class, round(track.points[3].heading)) == ("bus", 90)
     assert track.points[12].attributes == {"score": 0.75, "class": "car", "track_class": "bus"}
     positions = next(p for p in Client(site.settings).provisional("north", start="earliest") if len(p.points))

@@ -11,10 +11,11 @@ from spaam_stream.settings.config import load_config
 from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.server import ViewerServer
 from tests.stream.released import surface
+from tests.stream.support import validator
 
 RELEASED = json.loads((Path(__file__).parent / "0.1.0/surface.json").read_text())
 # Defaults that were changed on purpose.
-NEW_DEFAULTS = {"lag_s"}
+NEW_DEFAULTS = {"lag_s", "max_gap_s"}
 _BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -97,8 +98,12 @@ def test_message_fields():
         return {fact for fact in facts if fact.startswith("frame") and " must have " in fact}
 
     assert then - demands_on_frames(then) - now == set()
-    known = {fact.partition(" ")[0] for fact in then}
-    assert {fact for fact in demands_on_frames(now - then) if fact.partition(" ")[0] in known} == set()
+    barest = [{"end": True}]
+    for names in (("lon", "lat"), ("x", "y")):
+        forms = {"detections": [dict.fromkeys(names, 1)], "columns": {name: [1] for name in names}}
+        barest += [{"frame": 0, "time": 0, form: value} for form, value in forms.items()]
+    for fields in barest:
+        validator("frame").validate({"feed": "north"} | fields)
 
 
 def test_routes():
