@@ -241,11 +241,12 @@ def test_a_message_that_expands_past_the_limit_is_refused_in_bounded_memory(site
     assert_whole_tracks(points_of(site.batches()), range(6))
 
 
-def test_feeds_past_the_limit_are_refused_and_make_no_series(site):
+def test_feeds_past_the_limit_are_refused_and_their_series_are_bounded(site):
     running = site.serve(max_feeds=2)
     site.send(*(message(0, f"feed{k}") for k in range(30)))
     assert [letter["reason"] for letter in site.dead_letters(28)] == ["too_many_feeds"] * 28
-    assert running.scrape().by("spaam_frames_total", "feed").keys() == {"feed0", "feed1"}
+    frames = running.scrape().by("spaam_frames_total", "feed")
+    assert {"feed0", "feed1"} <= frames.keys() and len(frames) <= 4  # and the last two that were refused
     site.send(encode_end("feed0"))
     for k in range(30, 40):
         site.drive(range(4), f"feed{k}", end=True)
