@@ -17,8 +17,9 @@ from spaam_stream.kafka.reading import partitions_of, stretch
 from spaam_stream.kafka.state.manifest import Manifest
 from spaam_stream.kafka.state.store import latest_manifest
 from spaam_stream.kafka.workarounds import limit_this_thread
+from spaam_stream.messages.forms import decode_message
 from spaam_stream.messages.topics import no_such
-from spaam_stream.messages.types import DeadLetter, decode_message
+from spaam_stream.messages.types import DeadLetter
 
 _TIMEOUT_S = 30.0
 # Of each partition, only the latest messages are read: so many, and about so much.
@@ -48,7 +49,7 @@ class _Head(msgspec.Struct):
 
     feed: str
     closed: Any = None
-    frame: msgspec.Raw = msgspec.Raw()
+    frame: Any = msgspec.UNSET
 
 
 def require_prefix(connector: Connector) -> None:
@@ -128,7 +129,7 @@ def _in_partition(
 ) -> Iterator[FeedStatus]:
     frames: dict[str, list[tuple[int, float]]] = {name: [] for name in (*manifest.closed, *manifest.open)}
     for offset, stamp_s, head in _tail(consumer, partition, end):
-        if len(head.frame) or head.feed not in frames:
+        if head.frame is not msgspec.UNSET or head.feed not in frames:
             frames.setdefault(head.feed, []).append((offset, stamp_s))
     for name, own in frames.items():
         record = manifest.open.get(name)

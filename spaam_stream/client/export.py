@@ -70,11 +70,12 @@ class LatestRun:
         self.last = batch
         self.interpolated |= bool(batch.segments.points.interpolated.any())
         self.attributes = concatenated([self.attributes, batch.segments.points[:0].attributes], [0, 0])
-        self._file.write(value + b"\n")
+        self._file.write(len(value).to_bytes(4) + value)
 
     def __iter__(self) -> Iterator[SegmentBatch]:
         self._file.seek(0)
-        return map(decode_segments, self._file)
+        while size := self._file.read(4):
+            yield decode_segments(self._file.read(int.from_bytes(size)))
 
 
 class _Input:

@@ -13,9 +13,10 @@ from spaam_stream.client.directory import why_silent
 from spaam_stream.kafka.connection import Connector, explained
 from spaam_stream.kafka.reading import follow
 from spaam_stream.messages.events import Event, decode_event
+from spaam_stream.messages.forms import decode_message
 from spaam_stream.messages.output import decode_provisional, decode_segments
 from spaam_stream.messages.results import Positions, Segment, SegmentBatch, Track
-from spaam_stream.messages.types import DeadLetter, decode_message
+from spaam_stream.messages.types import DeadLetter
 from spaam_stream.settings.config import load_config
 from spaam_stream.settings.sections import KafkaSettings
 

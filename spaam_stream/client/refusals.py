@@ -9,7 +9,8 @@ from kafka.errors import KafkaError
 from spaam_core.data.errors import SpaamError
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.reading import partitions_of
-from spaam_stream.messages.types import DeadLetter, decode_message
+from spaam_stream.messages.forms import decode_message
+from spaam_stream.messages.types import DeadLetter
 
 # After the last frame, a service that runs has so long to refuse it.
 _VERDICT_S = 2.0

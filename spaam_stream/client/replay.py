@@ -10,6 +10,7 @@ from kafka.errors import MessageSizeTooLargeError
 from spaam_core import Frame, InputError
 from spaam_core.georeference.cameras import Parts
 from spaam_stream.kafka.connection import Connector, discard, explained
+from spaam_stream.messages.arrow import headers_of
 from spaam_stream.messages.frames import MAX_FEED_NAME, encode_end, encode_frame, is_feed_name
 
 # The producer would otherwise queue a whole file in memory.
@@ -39,12 +40,12 @@ def replay(
     origin_s = None
     try:
         with explained():
-            for frame, value in _messages(feed, frames, lonlat):
+            for frame, value in _messages(feed, frames, lonlat, connector.settings.message_format):
                 if speed:
                     origin_s = time.monotonic() - frame.time / speed if origin_s is None else origin_s
                     time.sleep(max(0.0, origin_s + frame.time / speed - time.monotonic()))
                 try:
-                    unconfirmed.append(producer.send(topic, value, key))
+                    unconfirmed.append(producer.send(topic, value, key, headers_of(value)))
                     while len(unconfirmed) > _MAX_UNCONFIRMED or (unconfirmed and unconfirmed[0].is_done):
                         unconfirmed.popleft().get()
                 except MessageSizeTooLargeError:
@@ -60,10 +61,12 @@ def replay(
         discard(producer)
 
 
-def _messages(feed: str, frames: Iterable[Frame | Parts], lonlat: bool) -> Iterator[tuple[Frame, bytes]]:
+def _messages(
+    feed: str, frames: Iterable[Frame | Parts], lonlat: bool, form: str
+) -> Iterator[tuple[Frame, bytes]]:
     for item in frames:
         parts = item if isinstance(item, Parts) else Parts({"": item})
         whole = parts.frames.keys() == {""}
         count = max(parts.expected, len(parts.frames))
         for camera, frame in parts.frames.items():
-            yield frame, encode_frame(feed, frame, lonlat, None if whole else camera, count)
+            yield frame, encode_frame(feed, frame, lonlat, None if whole else camera, count, form)

@@ -10,9 +10,9 @@ from kafka import KafkaConsumer, TopicPartition
 
 from spaam_core.data.errors import InputError, SnapshotError
 from spaam_stream.kafka.group.instance import Instance
+from spaam_stream.messages.forms import is_newer
 from spaam_stream.messages.output import Joiner
 from spaam_stream.messages.results import SegmentBatch
-from spaam_stream.messages.types import is_newer
 from spaam_stream.monitoring.metrics import InstanceMetrics
 
 _POLL_MS = 200

@@ -14,6 +14,7 @@ from spaam_core.data.errors import InputError
 from spaam_core.georeference.boxes import Boxes, sides_among
 from spaam_core.georeference.fields import Described, view_of
 from spaam_core.georeference.views import View
+from spaam_stream.messages import arrow
 from spaam_stream.messages.frames import ABSENT, MAX_TEXT, UNREADABLE, Envelope, Refusal
 
 MAX_FEATURES = 256
@@ -22,7 +23,8 @@ _SIDES = {"x1": "left", "y1": "top", "x2": "right", "y2": "bottom"}
 _NUMBERS = ("score", "left", "top", "width", "height", *_SIDES)
 _TEXTS = ("class", "camera")
 
-Columns = dict[str, list[Any]]
+Columns = dict[str, Any]  # each a list of anything, or an array of numbers
+Read = tuple[Floats, list[Any], bool | None, Columns]  # positions, ids, whether they are lon and lat
 
 
 class RawDetections(NamedTuple):
@@ -50,7 +52,6 @@ class _UsualRow(_Row, gc=False, forbid_unknown_fields=True):
 
 
 def read_detections(envelope: Envelope, max_detections: int) -> RawDetections:
-    assert envelope.body is not None
     try:
         others = {name: msgspec.json.decode(value) for name, value in envelope.others.items()}
     except (*UNREADABLE, RecursionError) as error:
@@ -61,9 +62,7 @@ def read_detections(envelope: Envelope, max_detections: int) -> RawDetections:
             "bad_message", f"keep is {repr(kept)[:80]}; it must list up to {MAX_KEPT} names of fields"
         )
     try:
-        positions, ids, lonlat, columns = (_read_columns if envelope.columnar else _read_rows)(
-            envelope.body, kept
-        )
+        positions, ids, lonlat, columns = _read_body(envelope, kept)
     except (*UNREADABLE, RecursionError) as error:
         wanted = "columns must be an object of lists" if envelope.columnar else "detections must be a list"
         raise Refusal("bad_message", f"{wanted}: {error}") from None
@@ -108,12 +107,21 @@ def _geometry(fields: dict[str, Any], lonlat: bool, count: int) -> Described:
         raise Refusal("wrong_coordinates", str(error)) from None
 
 
-def _read_rows(body: Raw, kept: list[str]) -> tuple[Floats, list[Any], bool | None, Columns]:
+def _read_body(envelope: Envelope, kept: list[str]) -> Read:
+    assert envelope.body is not None
+    if isinstance(envelope.body, dict):
+        return _read_columns(_ArrowColumns(envelope.body), kept)
+    if envelope.columnar:
+        return _read_columns(_JsonColumns(envelope.body), kept)
+    return _read_rows(envelope.body, kept)
+
+
+def _read_rows(body: Raw, kept: list[str]) -> Read:
     rows: list[Any]
     try:
         rows = msgspec.json.decode(body, type=list[_UsualRow], strict=False)
-        scores = [row.score for row in rows]
-        columns = {"score": scores} if scores.count(None) < len(scores) else {}
+        scores = _floats([row.score for row in rows])
+        columns: Columns = {} if np.isnan(scores).all() else {"score": scores}
     except UNREADABLE:
         rows, whole = _each(body, _Row, _Row), _each(body, dict[str, Any], dict)
         columns = {name: [row.get(name) for row in whole] for name in _wanted(set().union(*whole), kept)}
@@ -129,26 +137,56 @@ def _read_rows(body: Raw, kept: list[str]) -> tuple[Floats, list[Any], bool | No
     return metres, ids, False if in_metres else None, columns
 
 
-def _read_columns(body: Raw, kept: list[str]) -> tuple[Floats, list[Any], bool | None, Columns]:
-    given = {
-        name: raw for name, raw in msgspec.json.decode(body, type=dict[str, Raw]).items() if raw != ABSENT
-    }
+class _JsonColumns(dict[str, Raw]):
+    def __init__(self, body: Raw) -> None:
+        columns = msgspec.json.decode(body, type=dict[str, Raw])
+        super().__init__({name: raw for name, raw in columns.items() if raw != ABSENT})
+
+    def coordinates(self, name: str) -> Any:
+        return _each(self[name], float | None, lambda: None)
+
+    def ids(self) -> list[Any]:
+        return _each(self["id"], str | int | None, lambda: None)
+
+    def optional(self, name: str) -> Any:
+        return _each(self[name], Any, lambda: ...)
+
+
+class _ArrowColumns(dict[str, Any]):
+    def coordinates(self, name: str) -> Any:
+        try:
+            return arrow.read_numbers(self[name])
+        except arrow.BadArrow as error:
+            raise Refusal("bad_message", f"the column {name} cannot be read: {error}") from None
+
+    def ids(self) -> list[Any]:
+        try:
+            labels = arrow.read_labels(self["id"], MAX_TEXT)
+            return msgspec.convert(labels, list[str | int | None], strict=False)
+        except (arrow.BadArrow, msgspec.ValidationError) as error:
+            raise Refusal("bad_message", f"the column id must hold text or whole numbers: {error}") from None
+
+    def optional(self, name: str) -> Any:
+        return arrow.read_numbers(self[name]) if _is_number(name) else arrow.read_labels(self[name], MAX_TEXT)
+
+
+def _read_columns(given: _JsonColumns | _ArrowColumns, kept: list[str]) -> Read:
     lonlat = True if "lon" in given else False if "x" in given else None
     axes = ("lon", "lat") if lonlat else ("x", "y")
     if lonlat is None and sides_among({_SIDES.get(name, name) for name in given}):
-        first = second = [None] * len(_each(given["x1" if "x1" in given else "left"], Raw, Raw))
+        first = second = [None] * len(given.coordinates("x1" if "x1" in given else "left"))
     elif all(axis in given for axis in axes):
-        first, second = (_each(given[axis], float | None, lambda: None) for axis in axes)
+        first, second = map(given.coordinates, axes)
     else:
         raise Refusal("bad_message", "columns must hold lon and lat, or x and y, or x1, y1, x2 and y2")
-    ids = _each(given["id"], str | int | None, lambda: None) if "id" in given else [None] * len(first)
+    ids = given.ids() if "id" in given else [None] * len(first)
     if not len(first) == len(second) == len(ids):
         raise Refusal("bad_message", f"columns have {len(first)}, {len(second)} and {len(ids)} entries")
     columns = {}
     for name in _wanted(given, kept):
         columns[name] = [...] * len(ids)  # which is no value of any kind
-        with suppress(*UNREADABLE):
-            if len(values := _each(given[name], Any, lambda: ...)) == len(ids):
+        with suppress(*UNREADABLE, arrow.BadArrow):
+            if len(values := given.optional(name)) == len(ids):
                 columns[name] = values
     return _pairs(first, second), ids, lonlat, columns
 
@@ -165,7 +203,10 @@ def _attributes(columns: Columns, kept: list[str]) -> tuple[Arrays, list[str]]:
     unread = []
     for name, values in columns.items():
         column: Any
-        if name in _NUMBERS or name.startswith("feature_"):
+        if isinstance(values, np.ndarray):
+            attributes[_SIDES.get(name, name)] = np.where(np.isinf(values), np.nan, values)
+            lost = bool(np.isinf(values).any())
+        elif _is_number(name):
             column = attributes[_SIDES.get(name, name)] = _numbers(values)
             lost = int(np.isnan(column).sum()) > values.count(None)
         else:
@@ -173,6 +214,10 @@ def _attributes(columns: Columns, kept: list[str]) -> tuple[Arrays, list[str]]:
             lost = int((column == "").sum()) > values.count(None) + values.count("")
         unread += [name] * lost
     return attributes, unread
+
+
+def _is_number(name: str) -> bool:
+    return name in _NUMBERS or name.startswith("feature_")
 
 
 def _numbers(values: list[Any]) -> Floats:
@@ -218,5 +263,10 @@ def _each(body: Raw, kind: Any, blank: Callable[[], Any]) -> list[Any]:
     return entries
 
 
-def _pairs(first: list[Any], second: list[Any]) -> Floats:
-    return np.column_stack((np.array(first, np.float64), np.array(second, np.float64)))
+def _pairs(first: Any, second: Any) -> Floats:
+    return np.column_stack((_floats(first), _floats(second)))
+
+
+def _floats(values: Any) -> Floats:
+    """None becomes NaN."""
+    return values if isinstance(values, np.ndarray) else np.fromiter(values, np.float64, len(values))

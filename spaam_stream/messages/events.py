@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from spaam_stream.messages.types import decode_message
+from spaam_stream.messages.forms import decode_message
 
 Kind = Literal["enter", "leave", "cross", "stop", "dwell", "speeding", "count"]
 Direction = Literal["left_to_right", "right_to_left"]

@@ -15,6 +15,8 @@ from spaam_core.data.mistakes import MAX_EPOCH_S
 from spaam_core.formats.dates import seconds_of
 from spaam_core.georeference.cameras import MAX_CAMERAS
 from spaam_core.georeference.fields import FIELDS
+from spaam_stream.messages import arrow
+from spaam_stream.messages.forms import encode_json
 from spaam_stream.messages.types import VERSION, Reason
 
 MAX_FEED_NAME = 128
@@ -24,6 +26,7 @@ ABSENT = Raw(b"null")
 # Per allowed detection: room for unknown fields, yet a bound on the memory that decoding takes.
 _MAX_VALUES = 16
 _MAX_BRACKETS = 8
+_SPARE_DETECTIONS = 1000
 
 _ALL_BUT_MARKS = bytes(set(range(256)) - set(b"[]{},"))
 _DEPTH_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
@@ -52,12 +55,16 @@ def refusing_the_unforeseen() -> Iterator[None]:
         raise Refusal("bad_message", f"it could not be read: {type(error).__name__}: {error}") from error
 
 
+# JSON that is still to be read, or Arrow's columns.
+Body = Raw | dict[str, Any]
+
+
 class Envelope(NamedTuple):
     feed: str
     end: bool
     number: int
     time: float
-    body: Raw | None  # None in a message that only ends its feed
+    body: Body | None  # None in a message that only ends its feed
     columnar: bool
     camera: str | None = None  # set in a message that is one part of a frame
     cameras: int = 0  # how many parts there are, if it says
@@ -84,21 +91,25 @@ class _Fields(Struct):
     footprint: Raw = ABSENT
 
 
-def encode_frame(feed: str, frame: Frame, lonlat: bool, camera: str | None = None, cameras: int = 0) -> bytes:
+def encode_frame(
+    feed: str, frame: Frame, lonlat: bool, camera: str | None = None, cameras: int = 0, form: str = "json"
+) -> bytes:
     """In the columnar form. With `camera`, it is one of a frame's `cameras` parts."""
-    columns = dict(zip(("lon", "lat") if lonlat else ("x", "y"), frame.positions.T.tolist(), strict=True))
-    columns["id"] = frame.ids.tolist()
+    columns = dict(zip(("lon", "lat") if lonlat else ("x", "y"), frame.positions.T, strict=True))
+    columns["id"] = frame.ids
     message: dict[str, Any] = {"version": VERSION, "feed": feed, "frame": frame.number, "time": frame.time}
     for name, values in frame.attributes.items():
         if name not in ATTRIBUTES and not name.startswith("feature_"):
             message.setdefault("keep", []).append(name := kept_name(name))
         if name != "camera" or camera is None:
-            columns[name] = values.tolist()
+            columns[name] = values
     if camera is not None:
         message |= {"camera": camera, "cameras": cameras}
     if frame.footprint is not None:
         message["footprint"] = frame.footprint.tolist()
-    return msgspec.json.encode(message | {"columns": columns})
+    if form == "json":
+        return encode_json(message | {"columns": columns})
+    return arrow.pack(encode_json(message), {name: arrow.as_column(each) for name, each in columns.items()})
 
 
 def encode_end(feed: str) -> bytes:
@@ -114,30 +125,48 @@ def open_envelope(value: bytes | None, max_bytes: int, max_detections: int) -> E
         raise Refusal("tombstone", 'the message has no value; to end a feed, send {"feed": ..., "end": true}')
     if len(value) > max_bytes:
         raise Refusal("too_large", f"the message has {len(value)} bytes; max_message_bytes is {max_bytes}")
-    _check_shape(value, max_detections)
-    fields = _read_fields(value)
+    head, columns = _unpack(value) if arrow.is_arrow(value) else (value, {})
+    _check_shape(head, max_detections)
+    fields = _read_fields(head)
     feed = fields.feed if is_feed_name(fields.feed) else None
     try:
-        return _checked(fields)
+        _check_size(columns, max_detections)
+        return _checked(fields, columns)
     except Refusal as refusal:
         refusal.feed = feed
         raise
+
+
+def _unpack(value: bytes) -> tuple[bytes, dict[str, Any]]:
+    try:
+        return arrow.unpack(value)
+    except arrow.BadArrow as error:
+        raise Refusal("bad_message", f"the message cannot be read as an Arrow stream: {error}") from None
+
+
+def _check_size(columns: dict[str, Any], max_detections: int) -> None:
+    """A column may take no bytes, or share those of another."""
+    if sum(map(len, columns.values())) > _MAX_VALUES * (max_detections + _SPARE_DETECTIONS):
+        raise _too_many_values(max_detections)
+
+
+def _too_many_values(max_detections: int) -> Refusal:
+    detail = f"the message holds too many values; max_detections is {max_detections}"
+    return Refusal("too_many_detections", detail)
 
 
 def _check_shape(value: bytes, max_detections: int) -> None:
     """Judge by punctuation alone, before anything is built."""
     marks = value.translate(None, _ALL_BUT_MARKS)
     steps = marks.translate(_DEPTH_STEPS, b",")
-    allowance = max_detections + 1000
+    allowance = max_detections + _SPARE_DETECTIONS
     most = _MAX_BRACKETS * allowance
     if _depth(steps[:most]) > MAX_DEPTH and value.count(b'"') <= 2 * _MAX_VALUES * allowance:
         outside_strings = _STRING.sub(b"", value).translate(_DEPTH_STEPS, _ALL_BUT_MARKS + b",")
         if _depth(outside_strings[:most]) > MAX_DEPTH:
             raise Refusal("too_deep", f"lists and objects are nested more than {MAX_DEPTH} deep")
     if len(steps) > most or len(marks) - len(steps) > _MAX_VALUES * allowance:
-        raise Refusal(
-            "too_many_detections", f"the message holds too many values; max_detections is {max_detections}"
-        )
+        raise _too_many_values(max_detections)
 
 
 def _depth(steps: bytes) -> int:
@@ -155,10 +184,10 @@ def _read_fields(value: bytes) -> _Fields:
     except msgspec.ValidationError as error:
         raise Refusal("bad_message", f"the message must be one JSON object: {error}") from None
     except UNREADABLE as error:
-        raise Refusal("bad_json", f"the message must be JSON in UTF-8: {error}") from None
+        raise Refusal("bad_json", f"the message must be JSON in UTF-8, or an Arrow stream: {error}") from None
 
 
-def _checked(fields: _Fields) -> Envelope:
+def _checked(fields: _Fields, columns: dict[str, Any]) -> Envelope:
     if type(fields.version) is int and fields.version > VERSION:
         raise Refusal("newer_version", f"version is {fields.version}; this service reads {VERSION}")
     if fields.version != VERSION:
@@ -167,14 +196,15 @@ def _checked(fields: _Fields) -> Envelope:
         raise _wrong("feed", fields.feed, f"text of 1 to {MAX_FEED_NAME} printable characters")
     if fields.end is not None and not isinstance(fields.end, bool):
         raise _wrong("end", fields.end, "true or false")
-    bodies = [body for body in (fields.detections, fields.columns) if body != ABSENT]
+    bodies: list[Body] = [body for body in (fields.detections, fields.columns) if body != ABSENT]
+    bodies += [columns] if columns else []
     if fields.end and not bodies:
         return Envelope(fields.feed, True, 0, 0.0, None, False)
     if len(bodies) != 1:
         raise Refusal("bad_message", "a frame must have either detections or columns; an empty list will do")
     number, time = _number(fields.frame), _seconds(fields.time)
     others = {name: raw for name in ("keep", *FIELDS) if (raw := getattr(fields, name)) != ABSENT}
-    columnar = bodies[0] is fields.columns
+    columnar = bodies[0] is not fields.detections
     return Envelope(fields.feed, bool(fields.end), number, time, bodies[0], columnar, *_part(fields), others)
 
 

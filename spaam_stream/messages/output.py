@@ -1,6 +1,6 @@
 """Between the tracker's columns and the segment and provisional messages."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from spaam_core.data.arrays import TEXT, Arrays, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
 from spaam_core.data.tracks import Points, Segments
+from spaam_stream.messages.forms import decode_message, encode_message
 from spaam_stream.messages.results import Positions, SegmentBatch, Sighting
 from spaam_stream.messages.types import (
     DetectionColumns,
@@ -21,7 +22,6 @@ from spaam_stream.messages.types import (
     ProvisionalPointColumns,
     SegmentColumns,
     SegmentsMessage,
-    decode_message,
 )
 
 # Under the 1 MiB that brokers and consumers take by default, before compression.
@@ -31,50 +31,51 @@ _FINAL_POINTS = 5_000
 _PROVISIONAL_POINTS = 10_000
 
 _HEADS = ("track_id", "sequence", "ends", "end_reason", "waiting_since")
-_encode = msgspec.json.Encoder().encode
 
 
-def encode_segments(batch: SegmentBatch) -> list[bytes]:
+def encode_segments(batch: SegmentBatch, form: str = "json") -> list[bytes]:
     """One or more messages. No segment is split, and only the last message says `closed` and the time."""
     rows = max(len(batch.segments.points), len(batch.segments))
-    return _in_parts(partial(_segments_part, batch), -(-rows // _FINAL_POINTS), len(batch.segments))
+    return _in_parts(partial(_segments_part, batch), -(-rows // _FINAL_POINTS), len(batch.segments), form)
 
 
 def encode_provisional(
-    feed: str, frame: Frame, points: Points, lonlat: bool, effort: int, sensor: Mapping[str, float] = {}
+    feed: str,
+    frame: Frame,
+    points: Points,
+    lonlat: bool,
+    effort: int,
+    sensor: Mapping[str, float] = {},
+    form: str = "json",
 ) -> list[bytes]:
     seen = Sighting.of(frame, points, sensor)
-    axes, decimals = (("lon", "lat"), 7) if lonlat else (("x", "y"), 2)
+    decimals = 7 if lonlat else 2
 
-    def encode_part(rows: slice, part: int, parts: int) -> bytes:
+    def message(rows: slice, part: int, parts: int) -> ProvisionalMessage:
         some = points[len(points) * part // parts : len(points) * (part + 1) // parts]
-        raw = dict(zip(axes, _columns(_rounded(seen.positions[rows], decimals)), strict=True))
+        raw = _axes(_rounded(seen.positions[rows], decimals), lonlat)
+        raw["linked"] = seen.linked[rows]
         # Rounded to about a centimetre: half the bytes, and these are first guesses.
-        columns = ProvisionalPointColumns(
-            track_id=some.track_id.tolist(),
-            detection_id=some.detection_id.tolist(),
-            confidence=_rounded(some.confidence, 3).tolist(),
-            attributes=_encode_attributes(some.attributes),
-            **_motion(_rounded(some.position, decimals), _rounded(some.velocity, 2), lonlat),
-        )
-        return _encode(
-            ProvisionalMessage(
-                feed=feed,
-                frame=frame.number,
-                time=frame.time,
-                part=part,
-                parts=parts,
-                detections=len(frame),
-                effort=effort,
-                points=columns,
-                raw=DetectionColumns(**raw, linked=seen.linked[rows].tolist()),
-                footprint=[] if part else _rounded(seen.footprint, decimals).tolist(),
-                sensor={} if part else dict(seen.sensor),
-            )
+        position, velocity = _rounded(some.position, decimals), _rounded(some.velocity, 2)
+        some = replace(some, position=position, velocity=velocity, confidence=_rounded(some.confidence, 3))
+        columns = _point_columns(some, lonlat)
+        columns["track_id"] = some.track_id
+        return ProvisionalMessage(
+            feed=feed,
+            frame=frame.number,
+            time=frame.time,
+            part=part,
+            parts=parts,
+            detections=len(frame),
+            effort=effort,
+            points=ProvisionalPointColumns(**columns),
+            raw=DetectionColumns(**raw),
+            footprint=[] if part else _rounded(seen.footprint, decimals).tolist(),
+            sensor={} if part else dict(seen.sensor),
         )
 
     rows = max(len(frame), len(points))
-    return _in_parts(encode_part, -(-rows // _PROVISIONAL_POINTS), rows)
+    return _in_parts(message, -(-rows // _PROVISIONAL_POINTS), rows, form)
 
 
 def decode_segments(value: bytes) -> SegmentBatch:
@@ -109,12 +110,12 @@ class Joiner:
 
 def _batch(message: SegmentsMessage) -> SegmentBatch:
     heads, columns = message.segments, message.points
-    optional = filter(None, (heads.end_reason, heads.waiting_since))
+    optional = [column for column in (heads.end_reason, heads.waiting_since) if len(column)]
     _require_length(len(heads.track_id), heads.sequence, heads.ends, heads.point_count, *optional)
-    _require_length(sum(heads.point_count), columns.frame, columns.time)
-    if min(heads.point_count, default=0) < 0:
-        raise InputError("a message has a negative point_count")
     track_id, counts = np.array(heads.track_id, np.int64), np.array(heads.point_count, np.int64)
+    _require_length(sum(counts.tolist()), columns.frame, columns.time)
+    if (counts < 0).any():
+        raise InputError("a message has a negative point_count")
     segments = Segments(
         track_id,
         np.array(heads.sequence, np.int64),
@@ -160,11 +161,13 @@ def _sighting(message: ProvisionalMessage) -> Sighting | None:
     return Sighting(message.time, np.array(position, np.float64).T, linked, footprint, message.sensor)
 
 
-def _in_parts(encode_part: Callable[[slice, int, int], bytes], parts: int, rows: int) -> list[bytes]:
+def _in_parts(message: Callable[[slice, int, int], Any], parts: int, rows: int, form: str) -> list[bytes]:
     parts = max(1, min(parts, rows))
     while True:
         values = [
-            encode_part(slice(rows * part // parts, rows * (part + 1) // parts), part, parts)
+            encode_message(
+                message(slice(rows * part // parts, rows * (part + 1) // parts), part, parts), form
+            )
             for part in range(parts)
         ]
         if parts >= rows or max(map(len, values)) <= MAX_MESSAGE_BYTES:
@@ -172,53 +175,51 @@ def _in_parts(encode_part: Callable[[slice, int, int], bytes], parts: int, rows:
         parts = min(2 * parts, rows)
 
 
-def _segments_part(batch: SegmentBatch, rows: slice, part: int, parts: int) -> bytes:
+def _segments_part(batch: SegmentBatch, rows: slice, part: int, parts: int) -> SegmentsMessage:
     segments = batch.segments
     offsets = segments.offsets[rows.start : rows.stop + 1]
     points = segments.points[offsets[0] : offsets[-1]]
     is_last = part == parts - 1
-    return _encode(
-        SegmentsMessage(
-            feed=batch.feed,
-            closed=batch.closed if is_last else None,
-            input_partition=batch.input_partition,
-            input_offset=batch.input_offset,
-            part=part,
-            parts=parts,
-            final_time=batch.final_time if is_last else None,
-            frame_times=list(batch.frame_times) if is_last else [],
-            segments=SegmentColumns(
-                track_id=segments.track_id[rows].tolist(),
-                sequence=segments.sequence[rows].tolist(),
-                starts=(segments.sequence[rows] == 0).tolist(),
-                ends=segments.ends[rows].tolist(),
-                point_count=np.diff(offsets).tolist(),
-                end_reason=segments.end_reason[rows].tolist(),
-                waiting_since=segments.waiting_since[rows].tolist(),  # NaN is written as null.
-            ),
-            points=FinalPointColumns(
-                frame=points.frame.tolist(),
-                time=points.time.tolist(),
-                detection_id=points.detection_id.tolist(),
-                confidence=points.confidence.tolist(),
-                interpolated=points.interpolated.tolist(),
-                attributes=_encode_attributes(points.attributes),
-                **_motion(points.position, points.velocity, batch.lonlat),
-            ),
-        )
+    heads: dict[str, Any] = {name: getattr(segments, name)[rows] for name in _HEADS}
+    heads |= {"starts": heads["sequence"] == 0, "point_count": np.diff(offsets)}
+    columns = _point_columns(points, batch.lonlat)
+    columns |= {"frame": points.frame, "time": points.time, "interpolated": points.interpolated}
+    return SegmentsMessage(
+        feed=batch.feed,
+        closed=batch.closed if is_last else None,
+        input_partition=batch.input_partition,
+        input_offset=batch.input_offset,
+        part=part,
+        parts=parts,
+        final_time=batch.final_time if is_last else None,
+        frame_times=list(batch.frame_times) if is_last else [],
+        segments=SegmentColumns(**heads),
+        points=FinalPointColumns(**columns),
     )
+
+
+def _point_columns(points: Points, lonlat: bool) -> dict[str, Any]:
+    return _axes(points.position, lonlat) | {
+        "detection_id": points.detection_id,
+        "vx": points.velocity[:, 0],
+        "vy": points.velocity[:, 1],
+        "confidence": points.confidence,
+        "attributes": _encode_attributes(points.attributes),
+    }
 
 
 def _encode_attributes(attributes: Arrays) -> Any:
     """As in a tracks file. Appearance features are for the tracker alone, and would be most of the bytes."""
     return {
-        name: (_rounded(values, 4) if values.dtype.kind == "f" else values).tolist()
+        name: _rounded(values, 4) if values.dtype.kind == "f" else values
         for name, values in attributes.items()
         if not name.startswith("feature_")
     } or msgspec.UNSET
 
 
-def _decode_attribute(values: list[Any]) -> np.ndarray:
+def _decode_attribute(values: list[Any] | np.ndarray) -> np.ndarray:
+    if isinstance(values, np.ndarray):
+        return values
     if str in set(map(type, values)):
         return np.array(["" if value is None else value for value in values], dtype=TEXT)
     return np.array(values, np.float64)
@@ -233,14 +234,8 @@ def _rounded(values: Floats, decimals: int) -> Floats:
     return values.astype(np.float64, copy=False).round(decimals)
 
 
-def _motion(position: Floats, velocity: Floats, lonlat: bool) -> dict[str, Any]:
-    names = ("lon", "lat", "vx", "vy") if lonlat else ("x", "y", "vx", "vy")
-    return dict(zip(names, _columns(position, velocity), strict=True))
-
-
-def _columns(*pairs: Floats) -> Iterator[list[float]]:
-    for pair in pairs:
-        yield from pair.T.tolist()
+def _axes(positions: Floats, lonlat: bool) -> dict[str, Any]:
+    return dict(zip(("lon", "lat") if lonlat else ("x", "y"), positions.T, strict=True))
 
 
 def _points(columns: PointColumns, track_id: Any, frame: Any, time: Any) -> Points:
@@ -248,7 +243,7 @@ def _points(columns: PointColumns, track_id: Any, frame: Any, time: Any) -> Poin
     attributes = columns.attributes or {}
     others = columns.detection_id, columns.vx, columns.vy, columns.confidence, *attributes.values()
     _require_length(len(track_id), *position, *others)
-    ids: Any = np.array(columns.detection_id, dtype=TEXT)
+    ids: Any = np.asarray(columns.detection_id, dtype=TEXT)
     return Points(
         np.asarray(track_id, np.int64),
         np.asarray(frame, np.int64),
@@ -257,5 +252,5 @@ def _points(columns: PointColumns, track_id: Any, frame: Any, time: Any) -> Poin
         np.array(position, np.float64).T.copy(),
         np.array((columns.vx, columns.vy), np.float64).T.copy(),
         np.array(columns.confidence, np.float64),
-        {name: _decode_attribute(values) for name, values in attributes.items() if values},
+        {name: _decode_attribute(values) for name, values in attributes.items() if len(values)},
     )

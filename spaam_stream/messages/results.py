@@ -7,10 +7,12 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.frames import Frame
 from spaam_core.data.tracks import Points, Segments
+from spaam_core.formats.arrow import from_numpy, to_numpy
 from spaam_stream.messages.types import Closure
 
 
@@ -148,11 +150,10 @@ class Sighting(NamedTuple):
 
     @staticmethod
     def of(frame: Frame, points: Points, sensor: Mapping[str, float]) -> "Sighting":
-        ids, used = frame.ids.tolist(), points.detection_id.tolist()
+        ids, used = frame.ids, points.detection_id
         if "camera" in frame.attributes and "camera" in points.attributes:  # Each has ids of its own.
-            ids = list(zip(frame.attributes["camera"].tolist(), ids, strict=True))
-            used = list(zip(points.attributes["camera"].tolist(), used, strict=True))
-        linked = np.fromiter(map(set(used).__contains__, ids), np.bool_, len(ids))
+            ids, used = frame.attributes["camera"] + "\n" + ids, points.attributes["camera"] + "\n" + used
+        linked = to_numpy(pc.is_in(from_numpy(ids), from_numpy(used)))
         footprint = np.empty((0, 4, 2)) if frame.footprint is None else frame.footprint
         known = {name: float(value) for name, value in sensor.items() if math.isfinite(value)}
         return Sighting(frame.time, frame.positions, linked, footprint, known)

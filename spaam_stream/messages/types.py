@@ -1,11 +1,11 @@
-"""The messages that the service sends. Their fields are released: add to them, never change them."""
+"""The messages that the service sends. Their fields are released: add to them, never change them.
 
-from typing import Annotated, Any, Literal, TypeVar
+Their columns are lists in JSON, and may be numpy arrays here.
+"""
 
-import msgspec
+from typing import Annotated, Any, Literal
+
 from msgspec import UNSET, Meta, Struct, UnsetType
-
-from spaam_core.data.errors import InputError
 
 VERSION = 1
 
@@ -30,30 +30,6 @@ Reason = Literal[
     "bad_detections",
     "tracker_failed",
 ]
-
-
-M = TypeVar("M")
-
-
-class _Versioned(Struct):
-    version: int
-
-
-def decode_message(value: bytes, kind: type[M]) -> M:
-    try:
-        return msgspec.json.decode(value, type=kind)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"a message is not a {kind.__name__} of version {VERSION} ({error}); "
-            "if a newer service wrote it, upgrade spaam"
-        ) from error
-
-
-def is_newer(value: bytes) -> bool:
-    try:
-        return decode_message(value, _Versioned).version > VERSION
-    except InputError:
-        return False
 
 
 def _about(description: str) -> Any:

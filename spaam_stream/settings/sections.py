@@ -60,6 +60,9 @@ class KafkaSettings:
     max_message_bytes: int = _setting(
         32 * 2**20, "The largest frame message, uncompressed.", within=(2**20, 2**26)
     )
+    message_format: str = _setting(
+        "json", "Of the frames, segments and positions that are sent. Both are read.", among=("json", "arrow")
+    )
     connect_timeout_s: float = _setting(10.0, "How long one attempt to connect lasts.", within=(0.1, 600))
     client_id: str = _setting("spaam", "Names this program in the brokers' logs and quotas.")
     security_protocol: str = _setting(

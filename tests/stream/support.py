@@ -6,6 +6,7 @@ from dataclasses import fields
 
 import jsonschema
 import numpy as np
+import pyarrow as pa
 from kafka import TopicPartition
 
 from benchmarks.rig import Scrape, wait_for
@@ -35,6 +36,15 @@ def cars(number, count=CARS):
 
 def message(number, feed="north", **others):
     return {"feed": feed, "frame": number, "time": float(number), "detections": cars(number)} | others
+
+
+def arrow_frame(head, columns, rows=None, **options):
+    """As a producer writes it, with up to `rows` in a batch."""
+    table = pa.table(columns, metadata=head and {"spaam": json.dumps(head)})
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema, options=pa.ipc.IpcWriteOptions(**options)) as writer:
+        writer.write_table(table, rows)
+    return sink.getvalue().to_pybytes()
 
 
 def offline(numbers):

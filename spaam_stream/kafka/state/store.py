@@ -19,6 +19,7 @@ from spaam_stream.kafka.state.manifest import (
     encode_state,
 )
 from spaam_stream.kafka.workarounds import confirm, discard, within
+from spaam_stream.messages.arrow import headers_of
 from spaam_stream.messages.output import MAX_MESSAGE_BYTES
 from spaam_stream.messages.topics import Role
 from spaam_stream.settings.sections import ServiceSettings
@@ -92,7 +93,8 @@ class Store:
         self._producer.begin_transaction()
 
     def send(self, topic: str, key: bytes | None, value: bytes | None, partition: int | None = None) -> Any:
-        self._sent.append(self._producer.send(topic, value, key, partition=partition))
+        headers = [] if topic == self._state.topic else headers_of(value)
+        self._sent.append(self._producer.send(topic, value, key, headers, partition))
         return self._sent[-1]
 
     def save_snapshot(self, feed: str, snapshot: bytes | None, previous: Chunks | None) -> Chunks | None:

@@ -211,7 +211,8 @@ class Feed:
         self.next_track_id = max(self.next_track_id, tracker.next_track_id)
         if not again:
             with self._metrics.timing("encode"):
-                values = encode_provisional(self.name, frame, provisional, tracker.lonlat, self.effort)
+                facts = tracker.lonlat, self.effort, tracker.sensor
+                values = encode_provisional(self.name, frame, provisional, *facts, self._setup.form)
                 self._port.send_provisional(values, entry)
             self._plausibility.note_frame(entry)
             metrics.frames.labels(self.name).inc()

@@ -23,6 +23,7 @@ class Maps(NamedTuple):
 class Setup(NamedTuple):
     settings: TrackerSettings
     maps: Maps | None
+    form: str = "json"  # of the messages that the feed sends
 
     def roads(self, lonlat: bool) -> RoadMap | None:
         return None if self.maps is None else self.maps.lonlat if lonlat else self.maps.planar

@@ -43,7 +43,7 @@ class Screened(NamedTuple):
 
 def screen(detections: RawDetections) -> Screened:
     positions, lonlat = detections.positions, bool(detections.lonlat)
-    names = _names(detections.ids)
+    names, distinct = _names(detections.ids)
     kept = np.ones(len(names), np.bool_)
     flaws: dict[Flaw, np.ndarray] = {}
 
@@ -74,7 +74,7 @@ def screen(detections: RawDetections) -> Screened:
             leave_out("crowded", _beyond_crowd(offsets_m if near.all() else offsets_m[near]))
         elif len(placed) > 2:
             raise Refusal("wrong_coordinates", "x and y seem to be degrees; call them lon and lat")
-    if len(set(names)) < len(names):
+    if distinct < len(names):
         repeated = np.ones(int(kept.sum()), np.bool_)
         keys = detections.attributes["camera"] + "\n" + ids if "camera" in detections.attributes else ids
         repeated[np.unique(keys[kept], return_index=True)[1]] = False
@@ -94,19 +94,19 @@ def centre_of(positions: Floats) -> tuple[float, float]:
 
 def offsets_from(centre: tuple[float, float], positions: Floats, lonlat: bool) -> Floats:
     """Rough metres."""
-    offsets = positions - centre
+    east, north = positions[:, 0] - centre[0], positions[:, 1] - centre[1]
     if lonlat:
-        offsets[:, 0] -= 360 * np.rint(offsets[:, 0] / 360)
-        offsets[:, 0] *= math.cos(math.radians(centre[1]))
-        offsets *= _METRES_PER_DEGREE
-    return offsets
+        east = (east - 360 * np.rint(east / 360)) * math.cos(math.radians(centre[1])) * _METRES_PER_DEGREE
+        north *= _METRES_PER_DEGREE
+    return np.array((east, north)).T
 
 
-def _names(ids: list[Any]) -> list[str]:
-    """A detection without an id is known by its place in the frame."""
-    if None in ids or "" in ids:
-        return [str(place if name is None or name == "" else name) for place, name in enumerate(ids)]
-    return list(map(str, ids))
+def _names(ids: list[Any]) -> tuple[list[str], int]:
+    """With how many differ. A detection without an id is known by its place in the frame."""
+    if set(map(type, ids)) == {str} and "" not in (distinct := set(ids)):
+        return ids, len(distinct)
+    names = [str(place if name is None or name == "" else name) for place, name in enumerate(ids)]
+    return names, len(set(names))
 
 
 def _beyond_crowd(offsets_m: Floats) -> Flags:

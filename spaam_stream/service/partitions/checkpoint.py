@@ -1,4 +1,4 @@
-"""A feed's output and state at one instant, encoded and ready to be committed."""
+"""A feed's output and state at one instant, ready to be committed."""
 
 import time
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ import msgspec
 from kafka import TopicPartition
 
 from spaam_stream.kafka.state.manifest import encode_state
-from spaam_stream.messages.output import encode_segments
 from spaam_stream.messages.results import SegmentBatch
 from spaam_stream.messages.types import DeadLetter
 from spaam_stream.monitoring.metrics import Metrics
@@ -21,7 +20,7 @@ MAX_QUOTED_BYTES = 100_000
 class Checkpoint:
     feed: str
     output: Output
-    segments: list[bytes]
+    batches: list[SegmentBatch]
     letters: list[DeadLetter]
     snapshot: bytes | None
     next_offset: int
@@ -32,23 +31,11 @@ class Checkpoint:
     @classmethod
     def of(cls, feed: Feed, source: TopicPartition, next_offset: int, metrics: Metrics) -> "Checkpoint":
         output, feed.output = feed.output, Output()
-        with metrics.timing("encode"):
-            values = [
-                value
-                for segments, lonlat, closed, times in output.finals
-                for value in encode_segments(
-                    SegmentBatch(
-                        feed.name,
-                        lonlat,
-                        segments,
-                        closed,
-                        source.partition,
-                        next_offset - 1,
-                        max(times, default=None),
-                        times,
-                    )
-                )
-            ]
+        read = source.partition, next_offset - 1
+        batches = [
+            SegmentBatch(feed.name, lonlat, segments, closed, *read, max(times, default=None), times)
+            for segments, lonlat, closed, times in output.finals
+        ]
         with metrics.timing("snapshot"):
             state = feed.snapshot()
             snapshot = None if state is None else encode_state(state)
@@ -57,7 +44,7 @@ class Checkpoint:
         output.rejections.clear()
         oldest = feed.oldest_needed_offset
         oldest = next_offset if oldest is None else oldest
-        return cls(feed.name, output, values, letters, snapshot, next_offset, oldest, feed.next_track_id)
+        return cls(feed.name, output, batches, letters, snapshot, next_offset, oldest, feed.next_track_id)
 
     def count_as_committed(self, metrics: Metrics) -> None:
         for final in self.output.finals:

@@ -12,14 +12,15 @@ from kafka.errors import MessageSizeTooLargeError
 from spaam_stream.kafka.background import Stopped
 from spaam_stream.kafka.state.manifest import FeedRecord, Manifest
 from spaam_stream.kafka.state.store import Store
-from spaam_stream.messages.output import MAX_MESSAGE_BYTES
+from spaam_stream.messages.output import MAX_MESSAGE_BYTES, encode_segments
 from spaam_stream.messages.types import DeadLetter
 from spaam_stream.service.partitions.checkpoint import Checkpoint, encode_letter
 from spaam_stream.service.partitions.context import Context
 from spaam_stream.service.partitions.lane import Lane
 from spaam_stream.service.partitions.relay import Relayed
 
-_WAKE_S = 0.1
+# New work wakes the thread, but the end of a rebalance does not.
+_WAKE_S, _IDLE_WAKE_S = 0.1, 0.5
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +78,7 @@ class Committer:
                     generation = self._context.membership.generation()
                     if generation is None or not self._has_work():
                         self._retire_closed_feeds()
-                        self.changed.wait(_WAKE_S)
+                        self.changed.wait(_WAKE_S if generation is None else _IDLE_WAKE_S)
                         continue
                     checkpoints, self._checkpoints = list(self._checkpoints.values()), {}
                     letters, self.letters = self.letters, []
@@ -109,7 +110,12 @@ class Committer:
         """
         store, topics, metrics = self._store, self._context.connector.topics, self._context.metrics
         letters = sorted(letters + [x for each in checkpoints for x in each.letters], key=lambda x: x.offset)
-        records = {}
+        records, form = {}, self._context.config.kafka.message_format
+        with metrics.timing("encode"):  # Here, so that the lanes track their next frames meanwhile.
+            values = {
+                each.feed: [value for batch in each.batches for value in encode_segments(batch, form)]
+                for each in checkpoints
+            }
         with metrics.timing("commit"):
             store.begin()
             for message in relayed:
@@ -117,7 +123,7 @@ class Committer:
             for letter in letters:
                 store.send(topics.dead_letters, (letter.feed or "").encode(), encode_letter(letter))
             for each in checkpoints:
-                for value in each.segments:
+                for value in values[each.feed]:
                     store.send(topics.segments, each.feed.encode(), value, manifest.outputs[each.feed])
                 chunks = store.save_snapshot(each.feed, each.snapshot, manifest.open[each.feed].snapshot)
                 records[each.feed] = FeedRecord(

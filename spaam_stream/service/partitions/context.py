@@ -12,6 +12,7 @@ from kafka.errors import KafkaError
 from spaam_stream.kafka.decompression import raise_if_refused
 from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.kafka.state.manifest import Limits
+from spaam_stream.messages.arrow import headers_of
 from spaam_stream.messages.frames import open_envelope, refusing_the_unforeseen
 from spaam_stream.monitoring.metrics import Metrics
 from spaam_stream.service.feeds.feed import Message
@@ -53,7 +54,9 @@ class Context:
 
     def setup(self, feed: str) -> Setup:
         own = self.config.feed(feed)
-        return Setup(own.tracker, self.maps[own.roads] if own.roads else None)
+        return Setup(
+            own.tracker, self.maps[own.roads] if own.roads else None, self.config.kafka.message_format
+        )
 
     def open(self, record: Any, limits: Limits) -> Message:
         raise_if_refused(record.value)
@@ -62,10 +65,10 @@ class Context:
 
     def send_provisional(self, feed: str, values: list[bytes], stamp_s: float) -> None:
         """No transaction fences these, so an instance that may have lost its feeds must hold them back."""
-        metrics = self.metrics
+        metrics, topic = self.metrics, self.connector.topics.provisional
         for value in values if self.membership.is_fresh else ():
             try:
-                sent = self.provisional.send(self.connector.topics.provisional, value, feed.encode())
+                sent = self.provisional.send(topic, value, feed.encode(), headers_of(value))
                 sent.add_errback(lambda _: metrics.provisional_lost.inc())
             except KafkaError:
                 metrics.provisional_lost.inc()

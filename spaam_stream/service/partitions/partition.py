@@ -21,7 +21,8 @@ from spaam_stream.service.partitions.context import Context
 from spaam_stream.service.partitions.lane import Job
 from spaam_stream.service.partitions.router import Router
 
-_POLL_S = 0.2
+# How soon a stop or a failure is noticed. A message ends the wait, and each idle poll costs CPU time.
+_POLL_S = 0.5
 # The reader waits beyond these. A queued frame without its message takes about 300 bytes.
 _MAX_QUEUED_JOBS = 200_000
 _MAX_QUEUED_LETTERS = 100

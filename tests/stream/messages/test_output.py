@@ -24,7 +24,8 @@ def documented(field):
     return next(b for b in blocks if b.startswith("json") and f'"{field}"' in b).removeprefix("json").encode()
 
 
-def test_a_large_batch_is_split_between_segments_and_comes_back_exactly():
+@pytest.mark.parametrize("form", ["json", "arrow"])
+def test_a_large_batch_is_split_between_segments_and_comes_back_exactly(form):
     random, tracks = np.random.default_rng(0), np.arange(6000)
     counts = random.integers(0, 5, len(tracks))
     size = int(counts.sum())
@@ -41,7 +42,7 @@ def test_a_large_batch_is_split_between_segments_and_comes_back_exactly():
     )
     segments = Segments(tracks, tracks % 3, tracks % 2 == 0, np.concatenate([[0], counts.cumsum()]), points)
     segments.end_reason[segments.ends], segments.waiting_since[1] = "left", 7.5
-    values = encode_segments(SegmentBatch("north", True, segments, "end", 0, 9, 2.0, (1.0, 2.0)))
+    values = encode_segments(SegmentBatch("north", True, segments, "end", 0, 9, 2.0, (1.0, 2.0)), form)
     batches = list(map(decode_segments, values))
     assert len(values) > 3 and max(map(len, values)) <= MAX_MESSAGE_BYTES
     assert [batch.closed for batch in batches] == [None] * (len(values) - 1) + ["end"]
