@@ -55,9 +55,11 @@ class Survey:
             for axis in (0, 1) if len(positions) else ():
                 self.low[axis] = min(self.low[axis], positions[:, axis].min())
                 self.high[axis] = max(self.high[axis], positions[:, axis].max())
-            draws = np.append(draws, random.random(len(positions)))
+            new = random.random(len(positions))
+            drawn = np.flatnonzero(new < (draws.max() if len(draws) == _SAMPLE_SIZE else 1))
+            draws, positions = np.append(draws, new[drawn]), positions.take(drawn, axis=0)
             kept = np.argpartition(draws, min(_SAMPLE_SIZE, len(draws)) - 1)[:_SAMPLE_SIZE]
-            self.sample, draws = np.concatenate((self.sample, positions))[kept], draws[kept]
+            self.sample, draws = np.concatenate((self.sample, positions)).take(kept, axis=0), draws[kept]
         if disorder:
             rounded = clocks.uneven_times(np.array(self.numbers), np.array(self.times))
             cause, rate = (f" ({rounded[0]})", f" {rounded[1]}") if rounded else ("", "")
@@ -136,7 +138,7 @@ def frame_of(rows: pa.RecordBatch, number: int, time: float, columns: Arrays) ->
             attributes[name] = to_texts(pc.coalesce(rows[name].take(picks), text("")))
         else:
             attributes[name] = to_numpy(rows[name])[order]
-    return Frame(number, time, positions[order], ids, attributes=attributes)
+    return Frame(number, time, positions.take(order, axis=0), ids, attributes=attributes)
 
 
 def _detections(rows: pa.RecordBatch) -> pa.RecordBatch:

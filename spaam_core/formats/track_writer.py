@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from types import TracebackType
 from typing import Self
@@ -63,7 +64,8 @@ class TrackWriter:
     Rows wait on disk and are written by time and then by track, so the file does not depend on how the
     points were split into calls. Only a pipe gets its rows at once. `coordinates`, from `Detections`,
     turns positions back into those of the input. `interpolated` adds the column of that name.
-    `attributes` has the further columns, which by default are those of the first points.
+    `attributes` has the further columns, which by default are those of the first points. `in_order`
+    promises that each call's points are later than all before, so that a thread can write them meanwhile.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class TrackWriter:
         coordinates: Coordinates | None = None,
         attributes: Arrays | None = None,
         iso_time: bool = False,
+        in_order: bool = False,
     ) -> None:
         self._path, self._format, self._interpolated = (
             path,
@@ -95,6 +98,11 @@ class TrackWriter:
                 )
             self._coordinates = Coordinates(lonlat=True)
         self._at_once = is_stream(path) and not self._by_track
+        # Parquet's row groups would depend on the calls.
+        self._in_order = in_order and not self._by_track and self._format != "parquet"
+        self._waiting: list[Points] = []
+        self._waiting_rows = 0
+        self._writing: Future[None] | None = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -103,6 +111,7 @@ class TrackWriter:
                 None if is_stream(self._path) else os.path.dirname(os.path.realpath(self._path))
             )
             stack.callback(self._spool.close)
+            self._thread = stack.enter_context(ThreadPoolExecutor(1, "writer"))
             stack.push(self._finish)
             self._stack = stack.pop_all()
         return self
@@ -117,12 +126,30 @@ class TrackWriter:
             if self._at_once and len(points):
                 self._encode(self._table(points))
                 self._stream.flush()
+            elif self._in_order and len(points):
+                self._waiting.append(points)
+                self._waiting_rows += len(points)
+                if self._waiting_rows >= _BATCH_ROWS:
+                    self._hand_over()
             elif len(points):
                 keys = points.track_id // _IDS_PER_GROUP if self._by_track else points.time
                 self._spool.add(keys, self._table(points))
 
+    def _await_writing(self) -> None:
+        if self._writing:
+            self._writing.result()
+
+    def _hand_over(self) -> None:
+        self._await_writing()
+        if parts := self._waiting:
+            self._writing = self._thread.submit(lambda: self._encode(self._table(Points.concatenate(parts))))
+            self._waiting, self._waiting_rows = [], 0
+
     def _finish(self, kind: type[BaseException] | None, *_: object) -> None:
         with naming_failures(self._path):
+            if kind is None:
+                self._hand_over()
+                self._await_writing()
             for rows in self._batches() if kind is None else ():
                 self._encode(rows)
             if kind is None and self._encoder is None:

@@ -13,6 +13,9 @@ import click
 
 from spaam_core.data.errors import SpaamError
 
+# Loading numba and the kernels makes so many objects that Python's 700 costs 0.3 s.
+_OBJECTS_PER_COLLECTION = 50_000
+
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -42,4 +45,5 @@ class _Commands(click.Group):
 @click.version_option(package_name="spaam")
 def main() -> None:
     """Turn per-frame vehicle detections into one track per vehicle, from files or live from Kafka."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # Collecting numba's objects would hold up the exit by 0.2 s.

@@ -67,6 +67,7 @@ def command(
         coordinates=source.coordinates,
         attributes=source.attributes,
         iso_time=iso_time,
+        in_order=not settings.fill_gaps,
     )
     tracks, used, scale = 0, 0, ScaleCheck()
     with cleaning_up_on_sigterm(), writer:

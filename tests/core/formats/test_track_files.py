@@ -120,3 +120,20 @@ def test_truth_may_name_its_vehicles_or_be_motchallenge(tmp_path):
     assert read_tracks(tmp_path / "truth.csv").points.track_id.tolist() == [1, 0, 2]
     (tmp_path / "gt.txt").write_text("1,5,0,0,4,4,1,3,1\n1,6,9,9,4,4,0,3,1\n")
     assert read_tracks(tmp_path / "gt.txt").points.track_id.tolist() == [5]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl", "t.geojson", "t.parquet", "t.txt"])
+def test_points_that_come_in_order_make_the_same_file(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(track_writer, "_BATCH_ROWS", 3)
+    write_tracks(tmp_path / name, POINTS, lonlat=True, interpolated=False)
+    with TrackWriter(tmp_path / f"ordered.{name}", lonlat=True, in_order=True) as writer:
+        for time in np.unique(POINTS.time):
+            writer.write(POINTS[np.equal(POINTS.time, time)])
+    assert (tmp_path / f"ordered.{name}").read_bytes() == (tmp_path / name).read_bytes()
+
+
+def test_a_failure_on_the_writing_thread_is_raised_and_leaves_no_file(tmp_path):
+    writer = TrackWriter(tmp_path / "t.csv", in_order=True, iso_time=True)
+    with pytest.raises(InputError, match="no date"), writer:
+        writer.write(replace(POINTS, time=POINTS.time * 1000))
+    assert not list(tmp_path.iterdir())
