@@ -23,6 +23,8 @@ from spaam_stream.service.partitions.router import Router
 
 # How soon a stop or a failure is noticed. A message ends the wait, and each idle poll costs CPU time.
 _POLL_S = 0.5
+# A partition that has had no feed for so long stops fetching, until the watch sees that it has grown.
+_DOZE_AFTER_S, _DOZE_S = 10.0, 0.25
 # The reader waits beyond these. A queued frame without its message takes about 300 bytes.
 _MAX_QUEUED_JOBS = 200_000
 _MAX_QUEUED_LETTERS = 100
@@ -41,6 +43,7 @@ class Partition:
         self._position = 0
         self._awaited: Sample | None = None
         self._all_read_at = -math.inf
+        self._unused_since = math.inf
 
     @property
     def has_committed(self) -> bool:
@@ -131,6 +134,8 @@ class Partition:
             or (committer.reread_done and sum(lane.closing for lane in lanes) > self._settings.max_feeds)
         ):
             self._stopped.wait(0.01)
+        elif self._may_doze(has_feeds=bool(lanes)):
+            self._stopped.wait(_DOZE_S)
         else:
             limit_this_thread(self._router.max_batch_bytes(self._position))
             for record in consumer.poll(_POLL_S * 1000).get(self._source, ()):
@@ -141,6 +146,13 @@ class Partition:
             unread = max(0, sample.ends[self._source.partition] - self._position)
             self._context.metrics.lag.labels(str(self._source.partition)).set(unread + queued)
             self._close_idle_feeds(sample)
+
+    def _may_doze(self, has_feeds: bool) -> bool:
+        sample, now = self._context.watch.latest, time.monotonic()
+        if has_feeds or sample is None or sample.ends[self._source.partition] != self._position:
+            self._unused_since = math.inf
+        self._unused_since = min(self._unused_since, now)
+        return now - self._unused_since > _DOZE_AFTER_S
 
     def _close_idle_feeds(self, sample: Sample) -> None:
         """Silence counts only over time in which Kafka was up, and of which every message has been read."""

@@ -10,10 +10,12 @@ import numpy as np
 from kafka.admin import ConfigResource
 
 from benchmarks.faults_check import violations
+from benchmarks.rig import wait_for
 from spaam_stream import Client
 from spaam_stream.client.export import LatestRun, collect
 from spaam_stream.messages.frames import encode_end
 from spaam_stream.messages.topics import home_partition
+from spaam_stream.service.partitions import partition as partitions
 from tests.stream.support import (
     CARS,
     WAIT_S,
@@ -33,6 +35,21 @@ def exported(site, feed):
     with LatestRun() as run:
         collect(site.connector, feed, run, "end", WAIT_S)
         return points_of(run)
+
+
+def test_a_partition_that_has_stopped_fetching_takes_up_a_new_feed(site, monkeypatch):
+    answers, may_doze = [], partitions.Partition._may_doze
+
+    def noted(self, has_feeds):
+        answers.append(may_doze(self, has_feeds))
+        return answers[-1]
+
+    monkeypatch.setattr(partitions, "_DOZE_AFTER_S", 0.0)
+    monkeypatch.setattr(partitions.Partition, "_may_doze", noted)
+    site.serve()
+    wait_for(lambda: answers.count(True) > 3, "the partition to doze", WAIT_S)
+    site.drive(range(8), end=True)
+    assert_whole_tracks(points_of(site.batches()), range(8))
 
 
 def test_a_feed_keeps_its_tracks_when_partitions_are_added_and_through_a_restart(site):
