@@ -211,8 +211,8 @@ class Tracker:
             return points
 
         def on_ground(first: int, end: int) -> tuple[Floats, Floats]:
-            position = plane.from_metres(metres := points.position[first:end])
-            return position, plane.to_ground(points.velocity[first:end], position, metres)
+            metres = points.position[first:end]
+            return plane.from_metres(metres), plane.to_ground(points.velocity[first:end], metres)
 
         parts = Workers(self.settings.workers).over_range(on_ground, len(points), least=MIN_ROWS)
         position, velocity = map(np.concatenate, zip(*parts, strict=True))

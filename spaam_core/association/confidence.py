@@ -16,7 +16,7 @@ from spaam_core.association.pieces import Window
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.motion.filter import load
-from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, Tracks
+from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, SETTLED_DOUBT, Tracks
 from spaam_core.runtime.kernels import inlined, kernel, lean
 
 # The incumbent and its best rivals.
@@ -28,8 +28,10 @@ _FAR_WORSE = 8.0
 _UNSETTLED = 3.0
 # Costs are divided by it, since successive errors are not independent.
 _TEMPERATURE = 1.7
-# Below this, a link's rivals are not sought again.
-_SETTLED_DOUBT = 0.02
+# A link that fits its track this well (minus the log of its density per m²) is snug.
+_SNUG = 4.5
+# What a track's end costs where nothing is known of the place, and a forecast over two steps more than over one.
+_USUAL_END, _LONGER_STEP = 4.0, 1.0
 
 
 class Calibration(NamedTuple):
@@ -84,19 +86,39 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
         for slot in range(_LINKS):
             rivals.heads[k, slot], rivals.odds[k, slot] = NONE, 0.0
         rivals.heads[k, 0], rivals.swap_odds[k] = after, 0.0
-        ending = end_cost(cost, tracks, load(tracks.motion, tail), tail)
+        settled, snug = here.doubt < SETTLED_DOUBT, _is_snug(tracks, after)
+        if settled and snug:  # Most links. Their odds matter only to a rival for the head.
+            head = tracks.detections[after]
+            rivals.odds[k, 0] = _odds(head.step - head.birth - _UNSETTLED - _USUAL_END)
+            continue
+        m = load(tracks.motion, tail)
+        if settled and after == NONE and m.seen < 3.0:
+            continue
+        ending = end_cost(cost, tracks, m, tail)
         if after != NONE:
             kept = _stored_cost(tracks, cost, after)
-            rivals.odds[k, 0] = _odds(kept - _alone_cost(tracks, cost, after) - ending)
-        if here.doubt < _SETTLED_DOUBT and (after != NONE or tracks.motion[tail, 0] < 3):
-            continue
-        m, far = load(tracks.motion, tail), is_loose(tracks, tail)
-        scans = NEAR_SCANS if m.seen > 1 else 2
+            rivals.odds[k, 0] = _odds(kept - _alone_cost(tracks, after, kept) - ending)
+            if settled:
+                continue
+        far, scans = is_loose(tracks, tail), NEAR_SCANS if m.seen > 1 else 2
         if not far:
             scans = min(scans, tracks.detections[after].scan - here.scan + 1)
+        if snug and _is_snug(tracks, tracks.successor[after]):
+            # The next frame's best rival is the track's own detection there, and what that costs is known.
+            scans = min(scans, tracks.detections[after].scan - here.scan)
+            rivals.swap_odds[k] = _odds(_LONGER_STEP - tracks.detections[after].step - math.log(tracks.miss_rate))
         for choice in range(gather(tracks, heads, m, tail, scans, far, found)):
             if found.rows[choice] != after:
                 _try_rival(tracks, cost, rivals, k, found.rows[choice], ending)
+
+
+@inlined
+def _is_snug(tracks: Tracks, head: int) -> bool:
+    """Whether a settled track leads to this row with a good fit, and goes on if it can."""
+    if head == NONE or tracks.motion[head, 0] < 5:
+        return False
+    here = tracks.detections[head]
+    return here.step - here.clutter < _SNUG and (tracks.successor[head] != NONE or here.scan == tracks.newest_scan)
 
 
 @inlined
@@ -105,15 +127,17 @@ def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, en
     tail, after = rivals.tails[k], rivals.heads[k, 0]
     then = NONE if after == NONE else tracks.successor[after]
     own = ending if after == NONE else _stored_cost(tracks, cost, after)
+    stored = _stored_cost(tracks, cost, head)
+    alone = _alone_cost(tracks, head, stored)
     for role in range(2):
         if role == 1:
             if then == NONE or tracks.detections[head].scan >= tracks.detections[then].scan:
                 return
             par = own - _release_cost(tracks, head, after)
         elif head == then:
-            par = _stored_cost(tracks, cost, head) + tracks.detections[after].step
+            par = stored + tracks.detections[after].step
         else:
-            par = min(_stored_cost(tracks, cost, head), _alone_cost(tracks, cost, head))
+            par = min(stored, alone)
             par += ending if after == NONE else max(tracks.detections[after].step + 3.0, 0.0)
         onward = then if role else tracks.successor[head]
         total = _chain_cost(tracks, cost, tail, head, onward, par + _FAR_WORSE)
@@ -122,7 +146,7 @@ def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, en
         if role == 1 or head == then:
             rivals.swap_odds[k] += _odds(total - par)
         else:
-            _keep_best(rivals, k, head, _odds(total - _alone_cost(tracks, cost, head) - ending))
+            _keep_best(rivals, k, head, _odds(total - alone - ending))
 
 
 @inlined
@@ -161,11 +185,10 @@ def _stored_cost(tracks: Tracks, cost: Cost, row: int) -> float:
 
 
 @inlined
-def _alone_cost(tracks: Tracks, cost: Cost, row: int) -> float:
-    """The same if the row had no predecessor."""
+def _alone_cost(tracks: Tracks, row: int, total: float) -> float:
+    """The same, `total`, if the row had no predecessor."""
     if tracks.successor[row] == NONE:
         return 0.0
-    total = _stored_cost(tracks, cost, row)
     if tracks.predecessor[row] == NONE:
         return total
     unsettled = _UNSETTLED if tracks.motion[row, 0] > 2 else 0.5 * _UNSETTLED
@@ -209,20 +232,28 @@ def marginals(rivals: Rivals, first: int, end: int) -> Floats:
     claims = np.zeros_like(rivals.odds)  # each tail's message to each of its heads
     demand = np.ones(end - first)  # 1 and the sum of the messages to each head
     offer, chance = np.empty(_LINKS), np.empty(len(rivals.tails))
+    claimants, going, count = np.zeros(end - first, np.int32), np.empty(len(chance), np.int32), len(chance)
+    for k in range(count):
+        going[k] = k
+        for slot in range(_LINKS):
+            if rivals.heads[k, slot] != NONE:
+                claimants[rivals.heads[k, slot] - first] += 1
     for _ in range(_ROUNDS):
-        for k in range(len(rivals.tails)):
-            total = 1.0
+        tails, count = going[:count], 0
+        for k in tails:
+            total, contested = 1.0, False
             for slot in range(_LINKS):
                 head, offer[slot] = rivals.heads[k, slot], 0.0
                 if head != NONE:
                     offer[slot] = rivals.odds[k, slot] / max(demand[head - first] - claims[k, slot], 1.0)
-                    total += offer[slot]
+                    total, contested = total + offer[slot], contested | (claimants[head - first] > 1)
             for slot in range(_LINKS):
                 if rivals.heads[k, slot] != NONE:
                     claim = rivals.odds[k, slot] / max(total - offer[slot], 1.0)
                     demand[rivals.heads[k, slot] - first] += claim - claims[k, slot]
                     claims[k, slot] = claim
             chance[k] = 1.0 - 1.0 / total if rivals.heads[k, 0] == NONE else offer[0] / total
+            going[count], count = k, count + contested  # For any other tail, one round is exact.
     return chance
 
 
@@ -236,7 +267,7 @@ def record(tracks: Tracks, rivals: Rivals, chance: Floats) -> None:
         here, head = tracks.detections[rivals.tails[k]], rivals.heads[k, 0]
         if head == NONE:
             awaits_frames = here.scan >= tracks.newest_scan - NEAR_SCANS
-            here.doubt = max(chance[k], 2.0 * _SETTLED_DOUBT * awaits_frames)
+            here.doubt = max(chance[k], 2.0 * SETTLED_DOUBT * awaits_frames)
             continue
         tracks.confidence[head] /= 1.0 + rivals.swap_odds[k]
         if tracks.detections[head].scan < tracks.newest_scan:

@@ -27,17 +27,19 @@ class Pricing:
         self._buffer["stale"][first:] = 1
         self.refilter(first)
 
-    def renew(self, first: int, end: int, birth_discount: float) -> None:
-        """Price these rows and their links by what is known now."""
-        buffer, spans = self._buffer, self._spans(first, end)
+    def renew(self, first: int, end: int, birth_discount: float, least_doubt: float) -> None:
+        """Price these rows by what is known now, and filter again the links with this much doubt."""
+        buffer, tracks, spans = self._buffer, self._scans.tracks, self._spans(first, end)
 
         def reprice(k: int) -> None:
             self._model.review(*spans[k])
             self.price(*spans[k], birth_discount)
+            _mark_doubtful(tracks, buffer["stale"], *spans[k], least_doubt)
 
         self._workers.each(reprice, len(spans))
-        buffer["stale"][first:end] = 2
-        refilter = partial(_refilter, self._scans.tracks, self._model.kernel(), buffer["stale"])
+        if least_doubt > 1.0:
+            return
+        refilter = partial(_refilter, tracks, self._model.kernel(), buffer["stale"])
         for start, stop in spans:
             if buffer["frame"][start] == buffer["frame"][stop - 1]:  # No row depends on another.
                 self._workers.over_range(refilter, stop, start, MIN_ROWS)
@@ -47,7 +49,7 @@ class Pricing:
 
     def price(self, first: int, end: int, birth_discount: float) -> None:
         self._model.rate(first, end, rates := np.zeros((end - first, 3)))
-        _set_prices(self._buffer["detection"][first:end], rates, birth_discount)
+        _set_prices(self._buffer["detection"][first:end], self._buffer["predecessor"][first:end], rates, birth_discount)
 
     def refilter(self, first: int) -> None:
         _refilter(self._scans.tracks, self._model.kernel(), self._buffer["stale"], first, len(self._buffer))
@@ -62,11 +64,21 @@ class Pricing:
 
 
 @lean
-def _set_prices(detections: Records, rates: Floats, birth_discount: float) -> None:
+def _set_prices(detections: Records, predecessor: Ints, rates: Floats, birth_discount: float) -> None:
     for row in range(len(detections)):
         here = detections[row]
+        fit = here.step - here.clutter
         here.clutter = math.log(rates[row, CLUTTER])
         here.birth = here.clutter - math.log(rates[row, DENSITY] * rates[row, BIRTHS]) - birth_discount
+        here.step = here.birth if predecessor[row] == NONE else here.clutter + fit
+
+
+@lean
+def _mark_doubtful(tracks: Tracks, stale: Ints, first: int, end: int, least_doubt: float) -> None:
+    for row in range(first, end):
+        before = tracks.predecessor[row]
+        if before != NONE and tracks.detections[before].doubt >= least_doubt:
+            stale[row] = 2
 
 
 @lean

@@ -28,7 +28,7 @@ from spaam_core.association.program import solve
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.data.effort import FULL_EFFORT, Work
-from spaam_core.motion.tracks import NEAR_SCANS
+from spaam_core.motion.tracks import NEAR_SCANS, SETTLED_DOUBT
 from spaam_core.runtime.threads import Workers
 from spaam_core.sensor.scans import MAX_OUTAGE_S, Scans
 
@@ -53,7 +53,7 @@ class Spaam(Method):
         self._workers = Workers(self.settings.workers)
         self._pricing = Pricing(scans, model, self._workers)
         # The last scan that has been through each stage.
-        self._refined = self._learnt = self._concluded = -1
+        self._refined = self._learnt = self._priced = self._concluded = -1
         self._work = Work()
         self._starts = np.zeros(1, np.int64)
         self._oldest = 0
@@ -67,9 +67,9 @@ class Spaam(Method):
         self._begin(work)
         self._reestimate(self.scans.newest - 1, self.scans.newest, dissolve=False)
         with work.stage("calibrate"):
-            if self.scans.registrar.warps.active:
+            if moves := self.scans.registrar.warps.active:
                 self.scans.registrar.warps.relax(first_new)
-            self._pricing.renew(first_new, len(self.buffer), _BIRTH_DISCOUNT)
+            self._pricing.renew(first_new, len(self.buffer), _BIRTH_DISCOUNT, 0.0 if moves else np.inf)
 
     def assess(self, first_new: int) -> Floats:
         confidence = np.ones(len(self.buffer) - first_new)
@@ -117,7 +117,8 @@ class Spaam(Method):
             last = min(start + size - 1, newest)
             done = min(start + STRIDE, closing if newest - closing < SETTLED_AGE + 2 * STRIDE else newest)
             with work.stage("calibrate"):
-                self._pricing.renew(self._row(start + 1), self._row(last + 1), 0.0)
+                self._pricing.renew(self._row(max(start, self._priced) + 1), self._row(last + 1), 0.0, SETTLED_DOUBT)
+                self._priced = last
             if effort == FULL_EFFORT:
                 self._judge(start, last)
                 self._reestimate(start, last)
@@ -142,7 +143,7 @@ class Spaam(Method):
         self.scans.recall(memory)
         self.model.recall(memory)
         self._pricing.price(0, len(self.buffer), 0.0)
-        self._refined = self._learnt = self._concluded = self.scans.newest
+        self._refined = self._learnt = self._priced = self._concluded = self.scans.newest
 
     def _window_sizes(self, effort: int) -> range:
         """3, 5 and 7 frames by default; the middle one alone at effort 1, and none at 0."""
@@ -153,8 +154,9 @@ class Spaam(Method):
     def _register(self, first: int) -> None:
         """Correct the frames from this scan on, and price their rows anew."""
         anchors = min(_FIT_ANCHORS, first - self._oldest)
-        self.scans.registrar.fit(self._starts[first - self._oldest :], anchors)
-        self._pricing.renew(self._row(first + anchors), len(self.buffer), _BIRTH_DISCOUNT)
+        moved = self.scans.registrar.fit(self._starts[first - self._oldest :], anchors)
+        self._pricing.renew(self._row(first + anchors), len(self.buffer), _BIRTH_DISCOUNT, 0.0 if moved else SETTLED_DOUBT)
+        self._priced = min(self._priced, first + anchors - 1)
 
     def _learn(self, last: int) -> None:
         if last > self._learnt:

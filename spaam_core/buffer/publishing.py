@@ -23,9 +23,9 @@ _STOPS_MPS, _GOES_MPS = 0.7, 1.6
 def provisional(buffer: Buffer, first_new: int, confidence: Floats) -> Points:
     """The newest frame's linked detections. Positions are in the tracker's metres."""
     graph = buffer.graph
-    rows = first_new + np.flatnonzero(graph.predecessor[first_new:] != NONE)
-    points = _points(buffer, rows, _chain_ids(graph, buffer.ledger, rows), buffer.frames[-1:], first_new)
-    return replace(points, confidence=confidence[rows - first_new])
+    rows = first_new + np.flatnonzero(linked := graph.predecessor[first_new:] != NONE)
+    points = _points(buffer, rows, _chain_ids(graph, buffer.ledger, rows), buffer.frames[-1:], linked)
+    return replace(points, confidence=confidence[linked])
 
 
 def finalize(
@@ -41,9 +41,10 @@ def finalize(
         ledger.may_stand[:] = 1
     tails, rows, offsets, keep = _close(graph, ledger, end, give_up_before, settings.min_detections)
     track_id, sequence, ends = ledger.track_id[tails], ledger.sequence[tails] - 1, ~keep[tails]
-    points = _points(buffer, rows, ledger.track_id[rows], buffer.frames[:frame_count], buffer.first_open)
+    points = _points(buffer, rows, ledger.track_id[rows], buffer.frames[:frame_count], rows - buffer.first_open)
     _note_stops(graph, ledger, rows, points.speed)
-    reason = np.where(ends, np.array(END_REASONS, TEXT)[ledger.fate[tails]], "")
+    reason = np.zeros(len(tails), TEXT)
+    reason[ends] = np.array(END_REASONS, TEXT)[ledger.fate[tails[ends]]]
     if give_up_before == np.inf:
         reason[ledger.horizon[tails] >= buffer.now] = "closed"
         reason[(ledger.fate[tails] == LEFT) & (graph.time[tails] < buffer.now)] = END_REASONS[LEFT]
@@ -51,17 +52,18 @@ def finalize(
     return Segments(track_id, sequence, ends, offsets, points, reason, waiting_since), rows, keep
 
 
-def _points(buffer: Buffer, rows: Ints, track_id: Ints, held: list[OpenFrame], first_row: int) -> Points:
+def _points(buffer: Buffer, rows: Ints, track_id: Ints, held: list[OpenFrame], taken: Ints | Flags) -> Points:
+    """The points of these rows, which are those `taken` from the frames. Flags take texts the faster."""
     graph, frames = buffer.graph, [each.frame for each in held]
     which = graph.frame[rows] - (held[0].ordinal if held else 0)
     number = np.array([frame.number for frame in frames], np.int64)[which]
     time = np.array([frame.time for frame in frames], np.float64)[which]
-    ids = np.concatenate([np.empty(0, TEXT), *(frame.ids for frame in frames)])[rows - first_row]
+    ids = frames[0].ids if len(frames) == 1 else np.concatenate([np.empty(0, TEXT), *(f.ids for f in frames)])
     given = concatenated([frame.attributes for frame in frames], [len(frame) for frame in frames])
-    attributes = {name: column[rows - first_row] for name, column in given.items()}
+    attributes = {name: column[taken] for name, column in given.items()}
     if len(buffer.classes) > 1 or "class" in attributes:
         attributes["track_class"] = settled_classes(buffer, rows)
-    return Points(track_id, number, time, ids, *smooth(graph, rows), graph.confidence[rows], attributes)
+    return Points(track_id, number, time, ids[taken], *smooth(graph, rows), graph.confidence[rows], attributes)
 
 
 @lean

@@ -1,5 +1,6 @@
 """The rolling buffer: every detection that can still be linked, one row each, in frame order."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,7 @@ class Buffer:
         self.classes = {"": 0}  # the number of each, for the column "class"
         self._size = 0
         self._columns: dict[str, NDArray[Any]] = {}
+        self._in_use: dict[str, NDArray[Any]] = {}  # of each column
         self.add_column("position", np.float64, 2)
         self.add_column("origin", np.float32, 2)
         for name in ("time", "confidence", "horizon", "still_since"):
@@ -75,12 +77,16 @@ class Buffer:
         return self._size
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        return self._columns[name][: self._size]
+        return self._in_use[name]
 
     def add_column(self, name: str, dtype: DTypeLike, *shape: int) -> None:
         """A column that moves with its rows. Its owner fills it for each new row."""
         capacity = len(self._columns.get("position", ()))
         self._columns[name] = np.zeros((capacity, *shape), dtype)
+        self._resize(self._size)
+
+    def _resize(self, size: int) -> None:
+        self._size, self._in_use = size, {name: column[:size] for name, column in self._columns.items()}
 
     @property
     def graph(self) -> LinkGraph:
@@ -103,9 +109,8 @@ class Buffer:
         # Only the point opposite the origin is off the plane.
         metres, time = np.clip(metres, -2 * MAX_COORDINATE_M, 2 * MAX_COORDINATE_M), frame.time - self.epoch
         self.interval_s, self.now = time - self.now if self.now > -np.inf else 0.0, time
-        order = np.lexsort((metres[:, 1], metres[:, 0], np.floor(metres[:, 1] / _STRIP_M)))
-        new = self.grow(len(frame))
-        self["position"][new] = metres[order]
+        order, new = _in_strips(metres), self.grow(len(frame))
+        self["position"][new] = metres.take(order, axis=0)
         self["time"][new] = time
         self["frame"][new] = self.frames_received
         self["horizon"][new] = time + max_gap_s
@@ -145,7 +150,7 @@ class Buffer:
             for name, column in self._columns.items():
                 self._columns[name] = np.zeros((new.stop + new.stop // 4, *column.shape[1:]), column.dtype)
                 _as_bytes(self._columns[name])[: self._size] = _as_bytes(column)[: self._size]
-        self._size = new.stop
+        self._resize(new.stop)
         return new
 
     def close_frames(self, count: int, keep: Flags) -> None:
@@ -161,13 +166,23 @@ class Buffer:
             words, width = column.reshape(-1), column.shape[1]  # numpy moves a flat array in place
             rest = words[len(keep) * width : self._size * width]
             words[len(kept) * width :][: len(rest)] = rest
-        self._size -= len(keep) - len(kept)
+        self._resize(self._size - len(keep) + len(kept))
         self.first_open = len(kept)
         self.final_until = self.frames[count - 1].time if count else self.final_until
         del self.frames[:count]
 
 
+def _in_strips(metres: Floats) -> Ints:
+    """The order by strip, x and y. One key sorts far faster than three, and leaves few ties."""
+    key = np.floor(metres[:, 1] / _STRIP_M) * (8.0 * MAX_COORDINATE_M) + metres[:, 0]
+    order = np.argsort(key)
+    if len(ties := np.flatnonzero(np.diff(key[order]) == 0)):
+        rows = order[tied := np.union1d(ties, ties + 1)]
+        order[tied] = rows[np.lexsort((rows, metres[rows, 1], metres[rows, 0], key[rows]))]
+    return order
+
+
 def _as_bytes(column: NDArray[Any]) -> Ints:
     """A row of 4-byte words for each row, since numpy copies records field by field."""
-    words = column.dtype.itemsize * int(np.prod(column.shape[1:])) // 4
+    words = column.dtype.itemsize * math.prod(column.shape[1:]) // 4
     return column.reshape(-1).view(np.int32).reshape(len(column), words)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,8 +59,10 @@ class Frame:
     def take(self, rows: Ints | Flags) -> "Frame":
         """The same frame with these detections only."""
         attributes = {name: column[rows] for name, column in self.attributes.items()}
-        given = self.number, self.time, self.positions[rows], self.ids[rows]
-        return Frame(*given, attributes=attributes, footprint=self.footprint)
+        positions = self.positions.take(np.arange(len(self))[rows], axis=0)
+        part = copy(self)  # What has been checked once need not be again.
+        vars(part).update(positions=positions, ids=self.ids[rows], attributes=attributes)
+        return part
 
 
 def _checked_positions(number: int, positions: ArrayLike) -> Floats:

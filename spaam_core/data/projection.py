@@ -4,23 +4,32 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 
-_EARTH_M = 6.371e6
+# WGS 84: the equator's radius, the third flattening, and the eccentricity.
+_RADIUS_M = 6378137.0
+_N = 1.0 / (2.0 * 298.257223563 - 1.0)
+_E = 2.0 * _N**0.5 / (1.0 + _N)
+# A latitude less its conformal one, as a series in the sines of 2, 4, 6 and 8 times that one (Karney, 2011).
+_SERIES = (
+    2 * _N - 2 / 3 * _N**2 - 2 * _N**3 + 116 / 45 * _N**4,
+    7 / 3 * _N**2 - 8 / 5 * _N**3 - 227 / 45 * _N**4,
+    56 / 15 * _N**3 - 136 / 35 * _N**4,
+    4279 / 630 * _N**4,
+)
 
 
 class Projection:
     """A plane around `origin`: stereographic for lon/lat, a plain shift for planar input.
 
     The stereographic plane keeps angles, has no seam at the antimeridian, and stretches distances by
-    less than 0.01% within 100 km of its origin.
+    less than 0.01% within 100 km of its origin. It is PROJ's `stere`, which takes several times as long.
     """
 
     def __init__(self, origin: tuple[float, float], lonlat: bool) -> None:
         self.origin = origin
         self.lonlat = lonlat
         if lonlat:
-            from pyproj import Proj  # 0.1 s that planar feeds need not pay
-
-            self._plane = Proj(proj="stere", lon_0=origin[0], lat_0=origin[1], ellps="WGS84")
+            self._sin, self._cos, scale = map(float, _conformal(np.array(origin[1])))
+            self._diameter_m = 2.0 * _RADIUS_M * scale / (1.0 - (_E * np.sin(np.radians(origin[1]))) ** 2) ** 0.5
 
     @classmethod
     def around(cls, positions: Floats, lonlat: bool) -> "Projection":
@@ -33,21 +42,44 @@ class Projection:
     def to_metres(self, positions: Floats) -> Floats:
         if not self.lonlat:
             return positions - self.origin
-        return np.column_stack(self._plane(positions[:, 0], positions[:, 1]))
+        east, (sin, cos, _) = np.radians(positions[:, 0] - self.origin[0]), _conformal(positions[:, 1])
+        near = cos * np.cos(east)
+        scale = self._diameter_m / np.maximum(1.0 + self._sin * sin + self._cos * near, 1e-30)
+        return np.column_stack([scale * cos * np.sin(east), scale * (self._cos * sin - self._sin * near)])
 
     def from_metres(self, positions: Floats) -> Floats:
         if not self.lonlat:
             return positions + self.origin
-        return np.column_stack(self._plane(positions[:, 0], positions[:, 1], inverse=True))
+        x, y = positions[:, 0] / self._diameter_m, positions[:, 1] / self._diameter_m
+        scale = 2.0 / (1.0 + x * x + y * y)
+        # The place on the unit sphere.
+        x, y, up = scale * x, scale * y, scale - 1.0
+        sin, near = self._sin * up + self._cos * y, self._cos * up - self._sin * y
+        cos = np.sqrt(x * x + near * near)
+        (a, b, c, d), twice = _SERIES, 2.0 - 4.0 * sin * sin
+        rest = 2.0 * sin * cos * (a - c + twice * (b - 2.0 * d + twice * (c + twice * d)))
+        lon = self.origin[0] + np.degrees(np.arctan2(x, near))
+        return np.column_stack([lon - 360.0 * np.rint(lon / 360.0), np.degrees(np.arctan2(sin, cos) + rest)])
 
-    def to_ground(self, velocity: Floats, positions: Floats, metres: Floats) -> Floats:
-        """Velocities on the plane as true metres east and north, at places given both ways."""
+    def to_ground(self, velocity: Floats, metres: Floats) -> Floats:
+        """Velocities at these places on the plane, as true metres east and north."""
         if not self.lonlat:
             return velocity
-        east = np.radians(positions[:, 0] - self.origin[0])
-        lat, lat_0 = np.radians(positions[:, 1]), np.radians(self.origin[1])
-        sin = np.sin(east) * (np.sin(lat) + np.sin(lat_0))
-        cos = np.cos(lat) * np.cos(lat_0) + (1 + np.sin(lat) * np.sin(lat_0)) * np.cos(east)
-        stretch = 1 + (metres[:, 0] ** 2 + metres[:, 1] ** 2) / (2 * _EARTH_M) ** 2
-        turned = cos * velocity[:, 0] + sin * velocity[:, 1], cos * velocity[:, 1] - sin * velocity[:, 0]
-        return np.column_stack(turned) / (stretch * np.hypot(sin, cos) + 1e-300)[:, None]
+        x, y = metres[:, 0] / self._diameter_m, metres[:, 1] / self._diameter_m
+        # Meridians are the circles through both poles, and this is their direction.
+        sin = -2.0 * x * (self._sin + self._cos * y)
+        cos = self._cos * (1.0 + x * x - y * y) - 2.0 * self._sin * y
+        scale = 1.0 / ((1.0 + x * x + y * y) * np.sqrt(sin * sin + cos * cos) + 1e-300)
+        vx, vy = scale * velocity[:, 0], scale * velocity[:, 1]
+        return np.column_stack([cos * vx - sin * vy, cos * vy + sin * vx])
+
+
+def _conformal(lat: Floats) -> tuple[Floats, Floats, Floats]:
+    """The sine and cosine of the latitude on a sphere that keeps angles, and the ratio of the cosines."""
+    radians = np.radians(lat)
+    sin, cos = np.sin(radians), np.cos(radians)
+    small = _E**2 * sin * sin
+    lift = _E**2 * sin * (1.0 + small * (1 / 3 + _E**2 / 6 + small * (1 / 5 + _E**2 / 6 + small / 7)))
+    sin = sin * np.sqrt(1.0 + lift * lift) - lift
+    ratio = np.sqrt(sin * sin + cos * cos)
+    return sin / ratio, cos / ratio, ratio

@@ -14,6 +14,8 @@ from spaam_core.runtime.kernels import inlined
 LOOKAHEAD = 3
 # Links across up to this many scans are sought for every detection; longer ones for settled tracks only.
 NEAR_SCANS = 3
+# A link with less doubt is settled: its rivals are not sought again, and it keeps its filtered state.
+SETTLED_DOUBT = 0.02
 
 # Packed, so that one read from memory fetches it. Place and time are those after registration.
 DETECTION = record(

@@ -12,7 +12,7 @@ from spaam_core.runtime.kernels import lean
 
 # No vehicle follows another within a few metres at this speed.
 _FREE_FLOW_MPS = 8.0
-# A vehicle in the next lane scans a little like a second detection, but seldom this much.
+# A vehicle in the next lane looks a little like a second detection, but seldom this much.
 _SURE_DUPLICATE = 0.85
 # The split density of a neighbour about 6 m away, the furthest that splits commonly lie.
 CLOSE_SPLIT = 0.0017

@@ -26,6 +26,7 @@ _SPLIT_M = 2.6
 _SAME_PLACE_M = 0.05
 # How near a duplicate track keeps to its vehicle: across, and in time.
 _DUPLICATE_M, _DUPLICATE_S = 2.5, 0.26
+_FAR_APART = 6.0  # in squares of those
 # A track is followed this far each way to see which of two is the older.
 _SENIORITY = 12
 
@@ -48,24 +49,24 @@ def find_neighbours(detections: Records, neighbours: Records) -> None:
 
 @lean
 def find_duplicates(tracks: Tracks, neighbours: Records, first: int, end: int) -> None:
-    """Set, from 0 to 1, how much each row scans like a second detection of an older track's vehicle."""
+    """Set, from 0 to 1, how much each row looks like a second detection of an older track's vehicle."""
     for row in range(first, end):
         here, other = tracks.detections[row], row + neighbours[row].offset
         if other == row or not first <= other < end:
             continue
         neighbours[row].duplicate = 0.0
-        mine, theirs = _seniority(tracks, row), _seniority(tracks, other)
-        if theirs < 3 or mine > theirs or (mine == theirs and row < other):
-            continue
         vx, vy = _velocity(tracks, other)
         speed = math.sqrt(vx * vx + vy * vy) + 1e-6
         dx, dy = here.x - tracks.detections[other].x, here.y - tracks.detections[other].y
         ahead, aside = (dx * vx + dy * vy) / speed, (dy * vx - dx * vy) / speed
         apart = (ahead / (3.0 + _DUPLICATE_S * speed)) ** 2 + (aside / _DUPLICATE_M) ** 2
-        if mine > 1:
+        if tracks.predecessor[row] != NONE or tracks.successor[row] != NONE:
             own_vx, own_vy = _velocity(tracks, row)
             apart += ((own_vx - vx) ** 2 + (own_vy - vy) ** 2) / 25.0
-        neighbours[row].duplicate = 1.0 / (1.0 + apart**4)
+        if apart < _FAR_APART:
+            mine, theirs = _seniority(tracks, row), _seniority(tracks, other)
+            if theirs >= 3 and (mine < theirs or (mine == theirs and row > other)):
+                neighbours[row].duplicate = 1.0 / (1.0 + apart**4)
 
 
 @inlined

@@ -21,6 +21,8 @@ _LASTING_JUMP_M = 6.0
 _MAX_TIME_STEP = 0.3
 # The errors that are expected of any frame: its shift, and its time as a share of the interval.
 _JITTER_M, _SKEW_SHARE = 0.5, 0.05
+# A move counts from this share of the noise's variance, and a change of time as a move at this speed.
+_NOTICED, _USUAL_MPS = 0.1, 10.0
 
 
 class Registrar:
@@ -30,7 +32,7 @@ class Registrar:
         self._buffer, self._sensor = buffer, sensor
         self.warps = Warps(buffer, sensor)
         self.jump = np.zeros(2)  # what is left of the lasting jumps
-        self._last_jump_scan = 0
+        self._last_jump_scan = self._fitted = 0
         self._jitter: dict[int, Floats] = {}  # what has been corrected beyond that, by scan
 
     def admit(self, first: int) -> None:
@@ -58,8 +60,11 @@ class Registrar:
             if self.warps.active:
                 self.warps.admit(first)
 
-    def fit(self, starts: Ints, fixed: int) -> None:
-        """Correct the frames that begin at rows `starts`, but for the first `fixed`; measure the noise."""
+    def fit(self, starts: Ints, fixed: int) -> bool:
+        """Correct the frames that begin at rows `starts`, but for the first `fixed`; measure the noise.
+
+        True if a frame that was fitted before has moved by a good part of the noise.
+        """
         detections, sensor = self._buffer["detection"], self._sensor
         if was_warped := self.warps.active:
             self.warps.refit(starts[fixed:])
@@ -83,8 +88,11 @@ class Registrar:
             self.warps.measure(stretches.frame, left + stretches.warp)
             if self.warps.active and not was_warped:  # The noise is measured once they are corrected.
                 self.warps.refit(starts[fixed:])
-                return
+                return True
             sensor.learn_noise(measure_noise(stretches, left), len(stretches.frame) // 2)
+        refitted, self._fitted = np.array(scans) <= self._fitted, scans[-1]
+        squares = change[refitted] ** 2 @ (1.0, 1.0, _USUAL_MPS**2)
+        return was_warped or bool((squares > _NOTICED * sensor.noise.value).any())
 
     def _after_outage(self, first: int) -> bool:
         before, now = self._buffer["detection"][first - 1 : first + 1]
