@@ -7,7 +7,8 @@ import numpy as np
 
 from spaam_core.association.presolve import Program, components, group
 from spaam_core.data.arrays import Flags, Floats, Ints
-from spaam_core.runtime.kernels import inlined, kernel
+from spaam_core.runtime.kernels import kernel
+from spaam_core.runtime.parts import inlined
 
 # A component's rows are the bits of one integer.
 _MAX_ROWS = 62

@@ -17,7 +17,8 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.motion.filter import load
 from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, SETTLED_DOUBT, Tracks
-from spaam_core.runtime.kernels import inlined, kernel, lean
+from spaam_core.runtime.kernels import kernel, lean
+from spaam_core.runtime.parts import inlined
 
 # The incumbent and its best rivals.
 _LINKS = 4

@@ -11,7 +11,8 @@ from spaam_core.ground.cells import scatter
 from spaam_core.motion.coasting import coast_gate, coasts
 from spaam_core.motion.filter import Gate, Motion, gate
 from spaam_core.motion.tracks import NEAR_SCANS, Tracks, cover_s, may_stop
-from spaam_core.runtime.kernels import inlined, kernel
+from spaam_core.runtime.kernels import kernel
+from spaam_core.runtime.parts import inlined
 
 # The nearest are kept, so that a jam or a burst of clutter costs linear time.
 MAX_CANDIDATES = 12

@@ -17,7 +17,8 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Flags, Floats, Ints, Records, record
 from spaam_core.motion.filter import MAX_SEEN, MOTION_SIZE, first_sight, load, save
 from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, Tracks
-from spaam_core.runtime.kernels import inlined, kernel, lean
+from spaam_core.runtime.kernels import kernel, lean
+from spaam_core.runtime.parts import inlined
 
 NODE = record(
     piece=np.int32,

@@ -8,7 +8,7 @@ that passes from one to the next is the cost's own: a filter for the default, a 
 from typing import Any
 
 from spaam_core.data.arrays import Arrays, Floats, Ints
-from spaam_core.runtime.kernels import dispatched, inlined
+from spaam_core.runtime.parts import dispatched, inlined
 
 # Kernels that call a cost hold copies of its code, and their cache must know where that comes from.
 IMPLEMENTED_IN = "spaam_core.cost"

@@ -11,7 +11,8 @@ from spaam_core.data.arrays import Flags, Ints, Records, record
 from spaam_core.ground.cells import scatter
 from spaam_core.motion.filter import load
 from spaam_core.motion.tracks import LOOKAHEAD, Tracks
-from spaam_core.runtime.kernels import inlined, kernel
+from spaam_core.runtime.kernels import kernel
+from spaam_core.runtime.parts import inlined
 
 # Links within a square of this side share one random draw, since a swap needs both of its links open.
 _DRAW_SIDE_M = 150.0

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Flags, Floats, Ints
-from spaam_core.runtime.kernels import inlined, kernel, lean
+from spaam_core.runtime.kernels import kernel, lean
+from spaam_core.runtime.parts import inlined
 
 # Each round's sweeps, and the reduced cost up to which a large component keeps its columns. Dropping
 # columns splits components, and many of the parts are easy.

@@ -12,7 +12,8 @@ from spaam_core.data.arrays import TEXT, Flags, Floats, Ints
 from spaam_core.data.attributes import concatenated
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
-from spaam_core.runtime.kernels import inlined, kernel, lean
+from spaam_core.runtime.kernels import kernel, lean
+from spaam_core.runtime.parts import inlined
 
 # Static clutter stays within this of where it was first seen.
 _MOVED_M = 5.0

@@ -4,7 +4,8 @@ import numpy as np
 
 from spaam_core.buffer.graph import CONTEXT_DETECTIONS, CONTEXT_S, MAX_CONTEXT, NONE, LinkGraph
 from spaam_core.data.arrays import Floats, Ints
-from spaam_core.runtime.kernels import inlined, kernel
+from spaam_core.runtime.kernels import kernel
+from spaam_core.runtime.parts import inlined
 
 # A parabola is fitted through a detection and its neighbours. A neighbour counts for less the further a
 # vehicle can stray from a parabola in the time between them.

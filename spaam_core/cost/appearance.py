@@ -13,7 +13,7 @@ from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats
 from spaam_core.motion.filter import Motion, bell
 from spaam_core.motion.tracks import Tracks
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import NORMAL_MEDIAN
 
 _SLOTS = 4

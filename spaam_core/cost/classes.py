@@ -7,7 +7,7 @@ import numpy as np
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.motion.tracks import Tracks
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import Average
 
 

@@ -14,7 +14,8 @@ from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats, Ints, Records, record
 from spaam_core.ground.cells import Cells, claim, keeping, locate, make_cells, with_room
 from spaam_core.motion.tracks import Tracks
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 SIDE_M = 10.0
 STREAMS = 3

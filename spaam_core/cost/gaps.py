@@ -18,7 +18,8 @@ from spaam_core.ground.cells import Cells, claim, faded, locate, with_room
 from spaam_core.ground.view import HEADINGS, goes_on, heading, places_from, remember_places
 from spaam_core.motion.filter import load
 from spaam_core.motion.tracks import Tracks, slowness
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import Average
 from spaam_core.sensor.footprints import Sight, is_new_ground, scans_outside
 

@@ -12,7 +12,8 @@ import numpy as np
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Ints, Records
 from spaam_core.motion.tracks import Tracks
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.neighbours import MAX_NEIGHBOURS, REACH_M
 
 # A detection's `crowd` has a bit for each of this many directions: whether a neighbour lies that way.

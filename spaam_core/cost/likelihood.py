@@ -12,7 +12,7 @@ from spaam_core.cost.term import Absence, Link, Outcome, Term
 from spaam_core.motion.filter import Motion, first_sight
 from spaam_core.motion.tracks import Tracks
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.runtime.kernels import folded
+from spaam_core.runtime.parts import folded
 from spaam_core.sensor.scans import Scans
 
 # The files of this folder that are terms, in the order in which they apply. `gaps.py` has `GapsTerm`.

@@ -7,7 +7,7 @@ from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.motion.coasting import coast, coasts
 from spaam_core.motion.filter import follow, from_step, turn_density
 from spaam_core.motion.tracks import Tracks
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 # No turn competes with a link of this density.
 _UNTURNED = 1e-3

@@ -8,7 +8,7 @@ from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Floats
 from spaam_core.motion.filter import MAX_SEEN, bell, from_step
 from spaam_core.motion.tracks import Tracks
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.turning import steps_of_turn
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from spaam_core.buffer.graph import NONE
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.motion.tracks import LOOKAHEAD, Tracks
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 
 class Reversals(NamedTuple):

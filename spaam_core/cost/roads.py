@@ -13,7 +13,8 @@ from spaam_core.motion.tracks import Tracks
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.reach import searched_m, travel_m
 from spaam_core.roads.snapping import MAX_SNAPS, NO_EDGE, Snaps, snap
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 # The roads near a detection, nearest first. `on_road` runs from 0 to 1, and `on_any` is the most of it.
 _NEAR = [(name, np.float32, MAX_SNAPS) for name in ("along_m", "offset_m", "on_road", "dx", "dy")]

@@ -15,7 +15,8 @@ from spaam_core.cost.term import Absence, Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.motion.filter import load, normal, resumed
 from spaam_core.motion.tracks import NEAR_SCANS, Tracks, may_stop, slowness
-from spaam_core.runtime.kernels import inlined, kernel, lean
+from spaam_core.runtime.kernels import kernel, lean
+from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import Average
 
 _WAIT_SCALE_S = 8.0

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Flags, Ints, Records
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 EMPTY = np.iinfo(np.int64).min
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from spaam_core.data.arrays import Arrays, Records, record
 from spaam_core.ground.cells import Cells, find, make_cells
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 HEADINGS = 4
 _SIDE_M = 20.0

@@ -7,7 +7,7 @@ heading are judged apart, so a vehicle that follows a bend at its old speed stil
 import math
 
 from spaam_core.motion.filter import MAX_SEEN, NO_FEATURES, Dynamics, Gate, Motion, Spread, bell, normal
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 _REFERENCE_S = 5.0
 _ROLLING_MPS = 1.5

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from spaam_core.data.arrays import Floats
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 
 class Noise(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints, Records, record
 from spaam_core.motion.filter import Dynamics, Motion
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 # After this many detections a filter has all but forgotten where it came from, so a change of link is
 # judged by them alone.

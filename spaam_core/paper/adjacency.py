@@ -10,7 +10,8 @@ from spaam_core.paper.evidence import Evidence
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.reach import searched_m, travel_m
 from spaam_core.roads.snapping import NO_EDGE
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 # Frames are stacked this far apart in one k-d tree, and a query looks half as far.
 _FRAME_SPACING_M = 1e5

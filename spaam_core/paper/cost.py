@@ -19,7 +19,8 @@ from spaam_core.data.arrays import Floats, Ints
 from spaam_core.data.settings import PAPER_WEIGHTS, TrackerSettings
 from spaam_core.paper.evidence import Evidence, Links
 from spaam_core.paper.road_terms import against_road, road_terms
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 # Slower than this, a velocity is mostly noise: it has no direction, and counts as this fast.
 STOPPED_MPS = 2.0

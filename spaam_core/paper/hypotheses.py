@@ -13,7 +13,8 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.paper.cost import Chain, PaperCost, Weights
 from spaam_core.paper.evidence import Evidence, Links
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 # Hypotheses kept for each first piece and number of pieces. All first links fit, as they are hard to rank.
 _FIRST_BEAM = 18

@@ -9,7 +9,7 @@ import math
 
 from spaam_core.paper.evidence import Evidence
 from spaam_core.roads.snapping import NO_EDGE
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 
 @inlined

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Ints, Records
-from spaam_core.runtime.kernels import inlined, kernel
+from spaam_core.runtime.kernels import kernel
+from spaam_core.runtime.parts import inlined
 
 # Half a wide carriageway, plus the error of a rough map and of a detection.
 SNAP_RADIUS_M = 20.0

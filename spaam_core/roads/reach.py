@@ -3,7 +3,8 @@
 import numpy as np
 
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 # Noise makes a slow vehicle seem to roll backwards, on a one-way road too.
 BACKWARD_SLACK_M = 5.0

@@ -8,7 +8,8 @@ import numpy as np
 from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.roads.grid import SNAP_RADIUS_M, Grid, bucket_of
 from spaam_core.roads.network import RoadNetwork
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 MAX_SNAPS = 4
 NO_EDGE = -1

@@ -11,18 +11,16 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import overload, register_jitable
+
+from spaam_core.runtime.parts import FAST_MATH
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 COMPILE_NOTICE = "The first run compiles the tracker, which takes a minute or two."
 
-# Reordered arithmetic is allowed; assuming that there are no infinities is not.
-_ARITHMETIC = {"error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "reassoc"}}
 # numba's type stubs know only some of its options.
 _config: Any = numba.config
 _njit: Any = numba.njit
-_INLINED: Any = {"forceinline": True, "_nrt": False, **_ARITHMETIC}
 
 
 def kernel(function: F) -> F:
@@ -30,43 +28,9 @@ def kernel(function: F) -> F:
     return _compile(function)
 
 
-def inlined(function: F) -> F:
-    """Part of a kernel: it is merged into its callers, and must not allocate arrays.
-
-    Called from Python it runs as plain Python, which spares compiling an entry point for it.
-    """
-    return register_jitable(**_INLINED)(function)
-
-
 def lean(function: F) -> F:
     """A kernel that allocates no arrays, and so runs without reference counts on those it is given."""
     return _compile(function, _nrt=False)
-
-
-def dispatched(function: F) -> F:
-    """A function that calls the method of its name on its first argument, a named tuple, in kernels too."""
-    choose = overload(function, jit_options=_INLINED, strict=False)
-    choose(lambda *kinds: getattr(kinds[0].instance_class, function.__name__))
-    return function
-
-
-def folded(method: str) -> Callable[..., Any]:
-    """`fold(parts, tracks, subject, value)` passes a value through each part that has this method."""
-
-    def unroll(parts: Any, *_: Any) -> Any:  # numba cannot loop over a tuple of mixed types.
-        steps = {f"step{k}": getattr(part.instance_class, method, None) for k, part in enumerate(parts)}
-        used = [k for k in range(len(parts)) if steps[f"step{k}"]]
-        calls = "".join(f" value = step{k}(parts[{k}], tracks, subject, value)\n" for k in used)
-        exec(f"def fold(parts, tracks, subject, value):\n{calls} return value", steps)
-        return steps["fold"]
-
-    def fold(parts: Any, tracks: Any, subject: Any, value: Any) -> Any:
-        for part in parts:
-            value = getattr(part, method)(tracks, subject, value) if hasattr(part, method) else value
-        return value
-
-    overload(fold, jit_options=_INLINED, strict=False)(unroll)
-    return fold
 
 
 class _FirstCompile(event.Listener):
@@ -99,7 +63,7 @@ def _compile(function: F, **options: bool) -> F:
     root = configured or Path(home, "spaam", "kernels")
     _config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
     try:
-        compiled = _njit(nogil=True, no_cfunc_wrapper=True, **_ARITHMETIC, **options)(function)
+        compiled = _njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=FAST_MATH, **options)(function)
         with suppress(RuntimeError):  # With nowhere to write, each process compiles for itself.
             compiled.enable_caching()
         return cast(F, compiled)

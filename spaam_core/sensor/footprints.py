@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Floats, Ints, Records
-from spaam_core.runtime.kernels import inlined
+from spaam_core.runtime.parts import inlined
 
 _SCANS = 256
 # A frame of more areas counts as seeing everything.

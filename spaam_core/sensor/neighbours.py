@@ -11,7 +11,8 @@ import numpy as np
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Records, record
 from spaam_core.motion.tracks import Tracks
-from spaam_core.runtime.kernels import inlined, lean
+from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.parts import inlined
 
 NEIGHBOUR = record(
     offset=np.int32,  # rows to the nearest close detection of its frame; 0 without one

@@ -3,7 +3,8 @@ from typing import NamedTuple
 import numba
 
 from spaam_core.runtime import kernels
-from spaam_core.runtime.kernels import COMPILE_NOTICE, explaining_the_wait, folded, inlined
+from spaam_core.runtime.kernels import COMPILE_NOTICE, explaining_the_wait
+from spaam_core.runtime.parts import folded, inlined
 
 
 def test_compiling_is_announced_once_and_compiled_code_is_not():
