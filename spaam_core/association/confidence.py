@@ -107,7 +107,9 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
         if snug and _is_snug(tracks, tracks.successor[after]):
             # The next frame's best rival is the track's own detection there, and what that costs is known.
             scans = min(scans, tracks.detections[after].scan - here.scan)
-            rivals.swap_odds[k] = _odds(_LONGER_STEP - tracks.detections[after].step - math.log(tracks.miss_rate))
+            rivals.swap_odds[k] = _odds(
+                _LONGER_STEP - tracks.detections[after].step - math.log(tracks.miss_rate)
+            )
         for choice in range(gather(tracks, heads, m, tail, scans, far, found)):
             if found.rows[choice] != after:
                 _try_rival(tracks, cost, rivals, k, found.rows[choice], ending)
@@ -119,7 +121,9 @@ def _is_snug(tracks: Tracks, head: int) -> bool:
     if head == NONE or tracks.motion[head, 0] < 5:
         return False
     here = tracks.detections[head]
-    return here.step - here.clutter < _SNUG and (tracks.successor[head] != NONE or here.scan == tracks.newest_scan)
+    return here.step - here.clutter < _SNUG and (
+        tracks.successor[head] != NONE or here.scan == tracks.newest_scan
+    )
 
 
 @inlined

@@ -49,7 +49,12 @@ class Pricing:
 
     def price(self, first: int, end: int, birth_discount: float) -> None:
         self._model.rate(first, end, rates := np.zeros((end - first, 3)))
-        _set_prices(self._buffer["detection"][first:end], self._buffer["predecessor"][first:end], rates, birth_discount)
+        _set_prices(
+            self._buffer["detection"][first:end],
+            self._buffer["predecessor"][first:end],
+            rates,
+            birth_discount,
+        )
 
     def refilter(self, first: int) -> None:
         _refilter(self._scans.tracks, self._model.kernel(), self._buffer["stale"], first, len(self._buffer))

@@ -117,7 +117,9 @@ class Spaam(Method):
             last = min(start + size - 1, newest)
             done = min(start + STRIDE, closing if newest - closing < SETTLED_AGE + 2 * STRIDE else newest)
             with work.stage("calibrate"):
-                self._pricing.renew(self._row(max(start, self._priced) + 1), self._row(last + 1), 0.0, SETTLED_DOUBT)
+                self._pricing.renew(
+                    self._row(max(start, self._priced) + 1), self._row(last + 1), 0.0, SETTLED_DOUBT
+                )
                 self._priced = last
             if effort == FULL_EFFORT:
                 self._judge(start, last)
@@ -155,7 +157,9 @@ class Spaam(Method):
         """Correct the frames from this scan on, and price their rows anew."""
         anchors = min(_FIT_ANCHORS, first - self._oldest)
         moved = self.scans.registrar.fit(self._starts[first - self._oldest :], anchors)
-        self._pricing.renew(self._row(first + anchors), len(self.buffer), _BIRTH_DISCOUNT, 0.0 if moved else SETTLED_DOUBT)
+        self._pricing.renew(
+            self._row(first + anchors), len(self.buffer), _BIRTH_DISCOUNT, 0.0 if moved else SETTLED_DOUBT
+        )
         self._priced = min(self._priced, first + anchors - 1)
 
     def _learn(self, last: int) -> None:

@@ -42,7 +42,9 @@ def finalize(
         ledger.may_stand[:] = 1
     tails, rows, offsets, keep = _close(graph, ledger, end, give_up_before, settings.min_detections)
     track_id, sequence, ends = ledger.track_id[tails], ledger.sequence[tails] - 1, ~keep[tails]
-    points = _points(buffer, rows, ledger.track_id[rows], buffer.frames[:frame_count], rows - buffer.first_open)
+    points = _points(
+        buffer, rows, ledger.track_id[rows], buffer.frames[:frame_count], rows - buffer.first_open
+    )
     _note_stops(graph, ledger, rows, points.speed)
     reason = np.zeros(len(tails), TEXT)
     reason[ends] = np.array(END_REASONS, TEXT)[ledger.fate[tails[ends]]]
@@ -64,7 +66,9 @@ def _points(buffer: Buffer, rows: Ints, track_id: Ints, held: list[OpenFrame], t
     attributes = {name: column[taken] for name, column in given.items()}
     if len(buffer.classes) > 1 or "class" in attributes:
         attributes["track_class"] = settled_classes(buffer, rows)
-    return Points(track_id, number, time, ids[taken], *smooth(graph, rows), graph.confidence[rows], attributes)
+    return Points(
+        track_id, number, time, ids[taken], *smooth(graph, rows), graph.confidence[rows], attributes
+    )
 
 
 @lean

@@ -29,7 +29,9 @@ class Projection:
         self.lonlat = lonlat
         if lonlat:
             self._sin, self._cos, scale = map(float, _conformal(np.array(origin[1])))
-            self._diameter_m = 2.0 * _RADIUS_M * scale / (1.0 - (_E * np.sin(np.radians(origin[1]))) ** 2) ** 0.5
+            self._diameter_m = (
+                2.0 * _RADIUS_M * scale / (1.0 - (_E * np.sin(np.radians(origin[1]))) ** 2) ** 0.5
+            )
 
     @classmethod
     def around(cls, positions: Floats, lonlat: bool) -> "Projection":

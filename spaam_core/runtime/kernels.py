@@ -63,7 +63,9 @@ def _compile(function: F, **options: bool) -> F:
     root = configured or Path(home, "spaam", "kernels")
     _config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
     try:
-        compiled = _njit(nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=FAST_MATH, **options)(function)
+        compiled = _njit(
+            nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=FAST_MATH, **options
+        )(function)
         with suppress(RuntimeError):  # With nowhere to write, each process compiles for itself.
             compiled.enable_caching()
         return cast(F, compiled)
