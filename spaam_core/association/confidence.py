@@ -16,7 +16,7 @@ from spaam_core.association.pieces import Window
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.motion.filter import load
-from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, SETTLED_DOUBT, Tracks
+from spaam_core.motion.tracks import LOOKAHEAD, SETTLED_DOUBT, Tracks, scans_ahead
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
 
@@ -31,7 +31,7 @@ _UNSETTLED = 3.0
 _TEMPERATURE = 1.7
 # A link that fits its track this well (minus the log of its density per m²) is snug.
 _SNUG = 4.5
-# What a track's end costs where nothing is known of the place, and a forecast over two steps more than over one.
+# What a track's end costs in an unknown place, and a forecast over two steps more than over one.
 _USUAL_END, _LONGER_STEP = 4.0, 1.0
 
 
@@ -101,7 +101,7 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
             rivals.odds[k, 0] = _odds(kept - _alone_cost(tracks, after, kept) - ending)
             if settled:
                 continue
-        far, scans = is_loose(tracks, tail), NEAR_SCANS if m.seen > 1 else 2
+        far, scans = is_loose(tracks, tail), scans_ahead(tracks, m)
         if not far:
             scans = min(scans, tracks.detections[after].scan - here.scan + 1)
         if snug and _is_snug(tracks, tracks.successor[after]):
@@ -271,7 +271,7 @@ def record(tracks: Tracks, rivals: Rivals, chance: Floats) -> None:
     for k in range(len(chance)):
         here, head = tracks.detections[rivals.tails[k]], rivals.heads[k, 0]
         if head == NONE:
-            awaits_frames = here.scan >= tracks.newest_scan - NEAR_SCANS
+            awaits_frames = here.scan >= tracks.newest_scan - tracks.near_scans
             here.doubt = max(chance[k], 2.0 * SETTLED_DOUBT * awaits_frames)
             continue
         tracks.confidence[head] /= 1.0 + rivals.swap_odds[k]

@@ -10,7 +10,7 @@ from spaam_core.data.arrays import Floats, Ints, Records, record
 from spaam_core.ground.cells import scatter
 from spaam_core.motion.coasting import coast_gate, coasts
 from spaam_core.motion.filter import Gate, Motion, gate
-from spaam_core.motion.tracks import NEAR_SCANS, Tracks, cover_s, may_stop
+from spaam_core.motion.tracks import Tracks, cover_s, may_stop
 from spaam_core.runtime.kernels import kernel
 from spaam_core.runtime.parts import inlined
 
@@ -31,7 +31,7 @@ _DECIDED_S = 20.0
 # A longer gate holds so many detections that oncoming ones would crowd out the right one.
 _WIDE_M = 40.0
 # Minus the log of a link's density per m².
-_POOR_LINK = 8.0
+_POOR_LINK = 6.5
 
 ENTRY = record(x=np.float64, y=np.float64, strip=np.int64, row=np.int32, scan=np.int32)
 
@@ -94,7 +94,7 @@ def may_resume(tracks: Tracks, row: int) -> bool:
         return tracks.detections[row].scan >= tracks.newest_scan - 1
     if before == NONE or tracks.motion[row, 0] < 3 or tracks.confidence[row] < 0.5:
         return True
-    return tracks.detections[row].scan - tracks.detections[before].scan > NEAR_SCANS
+    return tracks.detections[row].scan - tracks.detections[before].scan > tracks.near_scans
 
 
 @inlined
@@ -104,7 +104,9 @@ def is_loose(tracks: Tracks, tail: int) -> bool:
     if after == NONE:
         return True
     head = tracks.detections[after]
-    return head.step - head.clutter > _POOR_LINK or head.scan - tracks.detections[tail].scan > NEAR_SCANS
+    return (
+        head.step - head.clutter > _POOR_LINK or head.scan - tracks.detections[tail].scan > tracks.near_scans
+    )
 
 
 @inlined
@@ -122,7 +124,7 @@ def gather(tracks: Tracks, heads: Heads, m: Motion, tail: int, scans: int, far: 
         elif coasts(tracks.dynamics, dt, scan - here.scan) and (far or scan == here.scan + 1):
             area = coast_gate(m, dt)
         else:
-            area = gate(tracks.dynamics, m, dt, 1.0 / (0.8 + 0.2 * (scan - here.scan)))
+            area = gate(tracks.dynamics, m, dt, 1.0 / (0.92 + 0.08 * (scan - here.scan)))
             if far and m.seen >= 3.0:
                 area = _with_turns(m, area)
         count = _search(tracks, heads, m, tail, scan, area, found, count)
@@ -200,7 +202,7 @@ def _after_long_gap(tracks: Tracks, m: Motion, tail: int, row: int) -> float:
     here, head = tracks.detections[tail], tracks.detections[row]
     dx, dy, dt = head.x - here.x, head.y - here.y, head.t - here.t
     distance = np.inf
-    if head.scan - here.scan > NEAR_SCANS:
+    if head.scan - here.scan > tracks.near_scans:
         if head.watched - here.watched <= cover_s(tracks, m):
             area = coast_gate(m, dt) if coasts(tracks.dynamics, dt, 2) else gate(tracks.dynamics, m, dt, 0.6)
             distance = _inside(m, area, dx, dy)

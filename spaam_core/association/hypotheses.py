@@ -16,7 +16,7 @@ from spaam_core.association.presolve import Program
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Flags, Floats, Ints, Records, record
 from spaam_core.motion.filter import MAX_SEEN, MOTION_SIZE, first_sight, load, save
-from spaam_core.motion.tracks import LOOKAHEAD, NEAR_SCANS, Tracks
+from spaam_core.motion.tracks import LOOKAHEAD, Tracks, scans_ahead
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
 
@@ -162,7 +162,7 @@ def _choices(tracks: Tracks, table: Records, heads: Heads, tree: Tree, count: in
     if count < _MAX_HYPOTHESES and node.regret - table[node.piece].exit_price < _MAX_REGRET:
         m = load(tree.motion, parent)
         far = heads.first_scan < tracks.newest_scan and is_loose(tracks, tail)
-        choices = gather(tracks, heads, m, tail, NEAR_SCANS if m.seen > 1 else 2, far, tree.found)
+        choices = gather(tracks, heads, m, tail, scans_ahead(tracks, m), far, tree.found)
     if after == NONE:
         return choices
     for k in range(choices):

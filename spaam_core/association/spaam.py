@@ -28,7 +28,7 @@ from spaam_core.association.program import solve
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.data.effort import FULL_EFFORT, Work
-from spaam_core.motion.tracks import NEAR_SCANS, SETTLED_DOUBT
+from spaam_core.motion.tracks import SETTLED_DOUBT
 from spaam_core.runtime.threads import Workers
 from spaam_core.sensor.scans import MAX_OUTAGE_S, Scans
 
@@ -208,7 +208,10 @@ class Spaam(Method):
         if last < self._oldest or end == 0:
             return None
         seed = np.random.SeedSequence([self.settings.seed, self.scans.newest, last, last - start])
-        reach, rows = self._row(last + NEAR_SCANS), (self._row(initiating.start), self._row(initiating.stop))
+        reach, rows = (
+            self._row(last + self.scans.sensor.near_scans),
+            (self._row(initiating.start), self._row(initiating.stop)),
+        )
         return Window(first, end, reach, int(seed.generate_state(1)[0]), dissolve, *rows)
 
     def _scans(self, window: Window) -> tuple[int, Ints]:

@@ -20,6 +20,7 @@ _MAJORITY = 4
 class Centre:
     def __init__(self) -> None:
         self._strays = 0
+        self._named: int | None = None  # the last frame that had strays
 
     def better(self, buffer: Buffer, first_new: int) -> Projection | None:
         """The plane to move to, now that the rows from `first_new` on have come. Stray ones are named."""
@@ -44,8 +45,8 @@ class Centre:
         # Many of them, with none near, are a feed that has moved.
         stray &= not stray.all() or len(frame) == 1
         stray |= plane.lonlat & ~frame.positions.any(axis=1)
-        if stray.any():
-            self._strays += 1
+        if stray.any() and frame.number != self._named:
+            self._strays, self._named = self._strays + 1, frame.number
             if self._strays.bit_count() == 1:  # the 1st, 2nd, 4th and so on
                 row, text = (
                     int(stray.argmax()),

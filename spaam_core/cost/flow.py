@@ -12,7 +12,7 @@ import numpy as np
 from spaam_core.buffer.graph import NONE
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats, Ints, Records, record
-from spaam_core.ground.cells import Cells, claim, keeping, locate, make_cells, with_room
+from spaam_core.ground.cells import Cells, claim, keeping, listed, locate, make_cells, with_room
 from spaam_core.motion.tracks import Tracks
 from spaam_core.runtime.kernels import lean
 from spaam_core.runtime.parts import inlined
@@ -76,10 +76,7 @@ class FlowTerm(Term):
 
     def remember(self, memory: Arrays) -> None:
         """Each stream's weight, velocity and variances. Thin ones too: quiet streets have no other."""
-        streams = self.flow.records.view(np.float32).reshape(-1, 5, STREAMS)
-        square, stream = np.nonzero(streams[:, 0] > 0)
-        memory["flow_streams"] = np.clip(streams[square, :, stream], -6e4, 6e4).astype(np.float16)
-        memory["flow_squares"] = self.flow.keys[square]
+        memory["flow_squares"], _, memory["flow_streams"] = listed(self.flow, STREAMS)
 
     def recall(self, memory: Arrays) -> None:
         if "flow_squares" in memory:

@@ -28,6 +28,8 @@ _MAX_SCANS = 1024
 # A slower link is a stop, which `stops.py` prices.
 _STOP_MPS = 1.5
 _MEMORY = 20_000
+# The largest share of ends and of births in a feed. Broken tracks would make further breaks cheap.
+_MOST = 0.02
 
 
 class Gaps(NamedTuple):
@@ -84,7 +86,7 @@ class Gaps(NamedTuple):
 class GapsTerm(Term):
     # The shares of vehicles that are new at the feed's start, after an outage, and on ground new in view.
     at_start, after_outage, newly_seen = 0.7, 0.05, 0.05
-    unlinked = 2.5  # for each return from cover that is linked, so many are taken to happen
+    unlinked = 1.5  # for each return from cover that is linked, so many are taken to happen
     least_cover = (
         0.15  # times the miss rate to the power 1.5: a reliable detector must show that there is cover
     )
@@ -107,7 +109,7 @@ class GapsTerm(Term):
         vanished, appeared, hid, returned, _ = (mean.value for mean in self.means.values())
         missed, covered = self._lasting
         covers = max(self.unlinked * returned, self.least_cover * float(missed[1]) ** 1.5)
-        ends, births = max(vanished - returned, 1e-3), min(max(appeared, 2e-3), 0.05)
+        ends, births = min(max(vanished - returned, 1e-3), _MOST), min(max(appeared, 2e-3), _MOST)
         tables = self.places.records, self.buffer["place"], self.scans.footprints.sight, missed, covered
         return Gaps(*tables, ends, covers, births, min(covers / (hid + 1e-4), 0.6), self._most_missed)
 

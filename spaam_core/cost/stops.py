@@ -14,12 +14,14 @@ from spaam_core.buffer.rows import STOPPED
 from spaam_core.cost.term import Absence, Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.motion.filter import load, normal, resumed
-from spaam_core.motion.tracks import NEAR_SCANS, Tracks, may_stop, slowness
+from spaam_core.motion.tracks import Tracks, may_stop, slowness
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import Average
 
 _WAIT_SCALE_S = 8.0
+# A slow vehicle that is unseen for more scans has likely stopped.
+_MOST_MISSED = 3
 # Half the length and half the width of the spot on which a vehicle stands.
 _SPOT_M = 2.8, 1.3
 
@@ -30,9 +32,9 @@ class Stops(NamedTuple):
     blindness: float
     ahead_m: float  # from the last detection before a stop to the first one after it
     spread: float  # m², of that distance
-    lane_change: float = 0.08  # the share that pulls away in another lane
+    lane_change: float = 0.15  # the share that pulls away in another lane
     creep: float = 0.04  # the share that moves up the queue unseen
-    creep_m: float = 14.0
+    creep_m: float = 9.0
     pull_away_mps: float = 2.2
     overrun: float = 0.15  # what is left of a wait for each detection on its spot
     in_outage: float = 0.2  # the share of vehicles that come to a stop in an outage
@@ -77,7 +79,7 @@ class StopsTerm(Term):
     # The share is counted for all slow vehicles, and those that vanish are the slowest of them.
     gain = 2.0
     # The learnt spread includes creeping, which is priced apart.
-    core = 0.65
+    core = 0.55
 
     def start(self) -> None:
         self.buffer.add_column("passed", np.float32, 2)
@@ -126,7 +128,7 @@ def _undisturbed(stops: Stops, row: int, until_s: float) -> float:
 @inlined
 def _vanishes(tracks: Tracks, row: int) -> bool:
     after = tracks.successor[row]
-    return after == NONE or tracks.detections[after].scan - tracks.detections[row].scan > NEAR_SCANS
+    return after == NONE or tracks.detections[after].scan - tracks.detections[row].scan > _MOST_MISSED
 
 
 @kernel

@@ -74,9 +74,8 @@ def _checked_positions(number: int, positions: ArrayLike) -> Floats:
         return points.reshape(0, 2)
     if points.ndim != 2 or points.shape[1] != 2:
         raise InputError(f"frame {number}: positions have shape {points.shape}; it must be (n, 2)")
-    usable = (np.abs(points) <= MAX_COORDINATE_M).all(axis=1)
-    if not usable.all():
-        row = int(np.argmin(usable))
+    if not (usable := np.abs(points) <= MAX_COORDINATE_M).all():
+        row = int(np.argmin(usable.all(axis=1)))
         raise InputError(f"frame {number}: position {row}, {points[row].tolist()}, is no place on Earth")
     return points
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.data.arrays import Flags, Ints, Records
+from spaam_core.data.arrays import Flags, Floats, Ints, Records
 from spaam_core.runtime.kernels import lean
 from spaam_core.runtime.parts import inlined
 
@@ -50,6 +50,15 @@ def faded(cells: Cells, name: str) -> Cells:
     """A table of counts at half their weight, without the squares in which little of `name` is left."""
     cells.records.view(np.float32)[:] /= 2
     return keeping(cells, cells.records[name].reshape(len(cells.keys), -1).sum(axis=1) > 0.5)
+
+
+def listed(cells: Cells, ways: int) -> tuple[Ints, Ints, Floats]:
+    """Of fields that have a number for each way: the key, way and fields wherever the first is set."""
+    used = np.flatnonzero(cells.keys != EMPTY)
+    values = cells.records.view(np.float32).reshape(len(cells.keys), -1).take(used, axis=0)
+    square, way = np.divmod(np.flatnonzero(values[:, :ways] > 0), ways)
+    places = (square * values.shape[1] + way)[:, None] + np.arange(0, values.shape[1], ways)
+    return cells.keys[used[square]], way, np.clip(values.take(places), -6e4, 6e4).astype(np.float16)
 
 
 @inlined

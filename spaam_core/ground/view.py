@@ -7,7 +7,7 @@ vanishes where none has, has left.
 import numpy as np
 
 from spaam_core.data.arrays import Arrays, Records, record
-from spaam_core.ground.cells import Cells, find, make_cells
+from spaam_core.ground.cells import Cells, find, listed, make_cells
 from spaam_core.runtime.parts import inlined
 
 HEADINGS = 4
@@ -29,10 +29,8 @@ def places_from(memory: Arrays) -> Cells:
 
 
 def remember_places(places: Cells, memory: Arrays) -> None:
-    counts = places.records.view(np.float32).reshape(-1, len(_COUNTS), HEADINGS)
-    square, way = np.nonzero(counts[:, 0] > 0)
-    memory["view_squares"], memory["view_headings"] = places.keys[square], way.astype(np.uint8)
-    memory["view_counts"] = np.minimum(counts[square, :, way], 6e4).astype(np.float16)
+    memory["view_squares"], way, memory["view_counts"] = listed(places, HEADINGS)
+    memory["view_headings"] = way.astype(np.uint8)
 
 
 @inlined

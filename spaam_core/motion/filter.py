@@ -7,10 +7,13 @@ too sharp for any linear model, and restarts the filter.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 from spaam_core.data.arrays import Floats
 from spaam_core.runtime.parts import inlined
+
+_MANOEUVRE_S = 1.05
 
 
 class Noise(NamedTuple):
@@ -87,6 +90,17 @@ class Dynamics(NamedTuple):
     coast_s: float = 2.2  # longer steps are judged by `coasting.py`
     gate_sigmas: float = 3.3
     stop_mps: float = 5.8  # the speed at which a vehicle is half as likely to stop as a crawling one
+
+
+@lru_cache(64)
+def dynamics_at(noise: float, interval_s: float) -> Dynamics:
+    """White noise suits short steps. No vehicle keeps up its sharpest manoeuvre through a long one."""
+    usual, share = Dynamics(noise), max(1.0 / (1.0 + (interval_s / _MANOEUVRE_S) ** 2.5), 0.25)
+
+    def calmer(axis: Agility, by: float) -> Agility:
+        return axis._replace(manoeuvre=axis.manoeuvre._replace(acceleration=by * axis.manoeuvre.acceleration))
+
+    return usual._replace(along=calmer(usual.along, share), across=calmer(usual.across, 0.4 + 0.6 * share))
 
 
 class Spread(NamedTuple):

@@ -12,8 +12,6 @@ from spaam_core.runtime.parts import inlined
 # After this many detections a filter has all but forgotten where it came from, so a change of link is
 # judged by them alone.
 LOOKAHEAD = 3
-# Links across up to this many scans are sought for every detection; longer ones for settled tracks only.
-NEAR_SCANS = 3
 # A link with less doubt is settled: its rivals are not sought again, and it keeps its filtered state.
 SETTLED_DOUBT = 0.02
 
@@ -40,6 +38,7 @@ class Tracks(NamedTuple):
     horizon: Floats  # the latest time at which a successor can follow
     pinned: Ints
     miss_rate: float
+    near_scans: int  # links across so many are sought for every track; longer ones for loose ends only
     cover_s: float  # few vehicles of this feed stay under cover longer
     dynamics: Dynamics
     max_speed_mps: float
@@ -56,6 +55,12 @@ def in_track(tracks: Tracks, row: int) -> bool:
     """Whether the row's chain has three detections or more."""
     after = tracks.successor[row]
     return tracks.motion[row, 0] + (after != NONE) + (after != NONE and tracks.successor[after] != NONE) >= 3
+
+
+@inlined
+def scans_ahead(tracks: Tracks, m: Motion) -> int:
+    """How far the next detection is sought. Without a velocity, it could soon be anywhere."""
+    return tracks.near_scans if m.seen > 1 else min(tracks.near_scans - 1, 3)
 
 
 @inlined
@@ -80,6 +85,6 @@ def horizon(tracks: Tracks, m: Motion, row: int) -> float:
     """The latest time at which a track in this state can be seen again, if no further outage comes."""
     here = tracks.detections[row]
     if m.seen < 3.0:
-        return here.t + min(tracks.max_gap_s, (NEAR_SCANS + 0.5) * tracks.interval_s)
+        return here.t + min(tracks.max_gap_s, (tracks.near_scans + 0.5) * tracks.interval_s)
     patience_s = max(cover_s(tracks, m), tracks.max_stop_s * may_stop(tracks, m))
     return patience_s + tracks.newest_t - (tracks.newest_watched - here.watched)

@@ -59,6 +59,11 @@ class SensorEstimates:
         return min(max(self.split_share.value, 0.0), 0.1)
 
     @property
+    def near_scans(self) -> int:
+        """The longest link that misses alone commonly make."""
+        return 3 + (self.miss_rate.value > 0.06) + (self.miss_rate.value > 0.09)
+
+    @property
     def blindness(self) -> float:
         """From 0 to 1, how sure it is that the detector loses vehicles that stop."""
         return 1.0 / (1.0 + (self.standing.value / _SEES_STOPS) ** 4)

@@ -6,7 +6,7 @@ from spaam_core.buffer.rows import Buffer
 from spaam_core.buffer.smoothing import smooth
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.data.settings import TrackerSettings
-from spaam_core.motion.filter import MOTION_SIZE, Dynamics, first_sight, resumed, save
+from spaam_core.motion.filter import MOTION_SIZE, Dynamics, dynamics_at, first_sight, resumed, save
 from spaam_core.motion.tracks import DETECTION, Tracks
 from spaam_core.runtime.kernels import lean
 from spaam_core.sensor.estimates import SensorEstimates
@@ -48,7 +48,8 @@ class Scans:
         columns = ("detection", "motion", "predecessor", "successor", "confidence", "horizon", "pinned")
         limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
         miss_rate = min(max(self.sensor.miss_rate.value, 0.003), 0.6)
-        models = miss_rate, float(self.cover_s), Dynamics(self.sensor.noise.value * _NOISE_GAIN)
+        dynamics = dynamics_at(self.sensor.noise.value * _NOISE_GAIN, self.sensor.interval_s.value)
+        models = miss_rate, int(self.sensor.near_scans), float(self.cover_s), dynamics
         now = self.sensor.interval_s.value, self.newest, self.newest_t, self.newest_t - self.blind_s
         return Tracks._make((*(self.buffer[name] for name in columns), *models, *map(float, limits), *now))
 

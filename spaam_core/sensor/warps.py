@@ -6,7 +6,6 @@ They show as third differences that neighbouring tracks share. Until the feed sh
 from itertools import pairwise
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from spaam_core.buffer.graph import NONE
 from spaam_core.buffer.rows import Buffer
@@ -42,6 +41,8 @@ class Warps:
 
     def admit(self, first: int) -> None:
         """Correct a new frame by the tracks' forecasts, matching them softly to the detections near them."""
+        from scipy.spatial import cKDTree  # It is slow to load, and most feeds never need it.
+
         buffer, now = self._buffer, self._buffer["detection"][first]
         recent = int(np.searchsorted(buffer["detection"]["scan"], now["scan"] - 1))
         motion, dt = buffer["motion"][recent:first], now["t"] - buffer["time"][recent:first]
