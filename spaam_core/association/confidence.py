@@ -21,7 +21,7 @@ from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
 
 # The incumbent and its best rivals.
-_LINKS = 4
+LINKS = 4
 _ROUNDS = 6
 # A rival that costs this much more than the incumbent is not followed further.
 _FAR_WORSE = 8.0
@@ -31,6 +31,8 @@ _UNSETTLED = 3.0
 _TEMPERATURE = 1.7
 # A link that fits its track this well (minus the log of its density per m²) is snug.
 _SNUG = 4.5
+# A link that was this sure when it was made had no rival in its own frame.
+_UNRIVALLED = 0.97
 # What a track's end costs in an unknown place, and a forecast over two steps more than over one.
 _USUAL_END, _LONGER_STEP = 4.0, 1.0
 
@@ -40,8 +42,8 @@ class Calibration(NamedTuple):
 
     power: float = 0.7
     scale: float = 1.0
-    gap_power: float = 0.7  # the same for a link across several seconds
-    gap_scale: float = 1.0
+    gap_power: float = 0.65  # the same for a link across several seconds
+    gap_scale: float = 0.85
 
 
 class Rivals(NamedTuple):
@@ -68,7 +70,7 @@ def contenders(tracks: Tracks, window: Window) -> tuple[Rivals, Ints]:
         tails[count] = row
         count += (after >= first) | loose
     rivals = Rivals(
-        tails[:count], np.empty((count, _LINKS), np.int32), np.empty((count, _LINKS)), np.empty(count)
+        tails[:count], np.empty((count, LINKS), np.int32), np.empty((count, LINKS)), np.empty(count)
     )
     count = 0
     for row in range(first, len(tracks.horizon)):
@@ -84,13 +86,19 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
     for k in range(first, end):
         tail = rivals.tails[k]
         after, here = tracks.successor[tail], tracks.detections[tail]
-        for slot in range(_LINKS):
+        for slot in range(LINKS):
             rivals.heads[k, slot], rivals.odds[k, slot] = NONE, 0.0
         rivals.heads[k, 0], rivals.swap_odds[k] = after, 0.0
         settled, snug = here.doubt < SETTLED_DOUBT, _is_snug(tracks, after)
-        if settled and snug:  # Most links. Their odds matter only to a rival for the head.
+        steady = snug and _is_snug(tracks, tracks.successor[after])
+        if steady and not settled:
+            # The next frame's best rival is the track's own detection there, and what that costs is known.
+            skipping = _LONGER_STEP - tracks.detections[after].step - math.log(tracks.miss_rate)
+            rivals.swap_odds[k] = odds_of(skipping)
+        # Most links. Their odds matter only to a rival for the head.
+        if (settled and snug) or (steady and tracks.confidence[after] > _UNRIVALLED):
             head = tracks.detections[after]
-            rivals.odds[k, 0] = _odds(head.step - head.birth - _UNSETTLED - _USUAL_END)
+            rivals.odds[k, 0] = odds_of(head.step - head.birth - _UNSETTLED - _USUAL_END)
             continue
         m = load(tracks.motion, tail)
         if settled and after == NONE and m.seen < 3.0:
@@ -98,18 +106,14 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
         ending = end_cost(cost, tracks, m, tail)
         if after != NONE:
             kept = _stored_cost(tracks, cost, after)
-            rivals.odds[k, 0] = _odds(kept - _alone_cost(tracks, after, kept) - ending)
+            rivals.odds[k, 0] = odds_of(kept - _alone_cost(tracks, after, kept) - ending)
             if settled:
                 continue
         far, scans = is_loose(tracks, tail), scans_ahead(tracks, m)
         if not far:
             scans = min(scans, tracks.detections[after].scan - here.scan + 1)
-        if snug and _is_snug(tracks, tracks.successor[after]):
-            # The next frame's best rival is the track's own detection there, and what that costs is known.
+        if steady:
             scans = min(scans, tracks.detections[after].scan - here.scan)
-            rivals.swap_odds[k] = _odds(
-                _LONGER_STEP - tracks.detections[after].step - math.log(tracks.miss_rate)
-            )
         for choice in range(gather(tracks, heads, m, tail, scans, far, found)):
             if found.rows[choice] != after:
                 _try_rival(tracks, cost, rivals, k, found.rows[choice], ending)
@@ -149,9 +153,9 @@ def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, en
         if total > par + _FAR_WORSE:
             continue
         if role == 1 or head == then:
-            rivals.swap_odds[k] += _odds(total - par)
+            rivals.swap_odds[k] += odds_of(total - par)
         else:
-            _keep_best(rivals, k, head, _odds(total - alone - ending))
+            keep_best(rivals, k, head, odds_of(total - alone - ending))
 
 
 @inlined
@@ -214,14 +218,14 @@ def _release_cost(tracks: Tracks, head: int, incumbent: int) -> float:
 
 
 @inlined
-def _odds(total: float) -> float:
+def odds_of(total: float) -> float:
     return math.exp(min(max(-total / _TEMPERATURE, -60.0), 25.0))
 
 
 @inlined
-def _keep_best(rivals: Rivals, k: int, head: int, odds: float) -> None:
+def keep_best(rivals: Rivals, k: int, head: int, odds: float) -> None:
     worst = 1
-    for slot in range(2, _LINKS):
+    for slot in range(2, LINKS):
         if rivals.odds[k, slot] < rivals.odds[k, worst]:
             worst = slot
     if odds > rivals.odds[k, worst]:
@@ -236,23 +240,23 @@ def marginals(rivals: Rivals, first: int, end: int) -> Floats:
     """
     claims = np.zeros_like(rivals.odds)  # each tail's message to each of its heads
     demand = np.ones(end - first)  # 1 and the sum of the messages to each head
-    offer, chance = np.empty(_LINKS), np.empty(len(rivals.tails))
+    offer, chance = np.empty(LINKS), np.empty(len(rivals.tails))
     claimants, going, count = np.zeros(end - first, np.int32), np.empty(len(chance), np.int32), len(chance)
     for k in range(count):
         going[k] = k
-        for slot in range(_LINKS):
+        for slot in range(LINKS):
             if rivals.heads[k, slot] != NONE:
                 claimants[rivals.heads[k, slot] - first] += 1
     for _ in range(_ROUNDS):
         tails, count = going[:count], 0
         for k in tails:
             total, contested = 1.0, False
-            for slot in range(_LINKS):
+            for slot in range(LINKS):
                 head, offer[slot] = rivals.heads[k, slot], 0.0
                 if head != NONE:
                     offer[slot] = rivals.odds[k, slot] / max(demand[head - first] - claims[k, slot], 1.0)
                     total, contested = total + offer[slot], contested | (claimants[head - first] > 1)
-            for slot in range(_LINKS):
+            for slot in range(LINKS):
                 if rivals.heads[k, slot] != NONE:
                     claim = rivals.odds[k, slot] / max(total - offer[slot], 1.0)
                     demand[rivals.heads[k, slot] - first] += claim - claims[k, slot]

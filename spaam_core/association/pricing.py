@@ -37,15 +37,8 @@ class Pricing:
             _mark_doubtful(tracks, buffer["stale"], *spans[k], least_doubt)
 
         self._workers.each(reprice, len(spans))
-        if least_doubt > 1.0:
-            return
-        refilter = partial(_refilter, tracks, self._model.kernel(), buffer["stale"])
-        for start, stop in spans:
-            if buffer["frame"][start] == buffer["frame"][stop - 1]:  # No row depends on another.
-                self._workers.over_range(refilter, stop, start, MIN_ROWS)
-            else:
-                refilter(start, stop)
-        refilter(end, len(buffer))
+        if least_doubt <= 1.0:
+            self.refilter(first)
 
     def price(self, first: int, end: int, birth_discount: float) -> None:
         self._model.rate(first, end, rates := np.zeros((end - first, 3)))
@@ -57,7 +50,14 @@ class Pricing:
         )
 
     def refilter(self, first: int) -> None:
-        _refilter(self._scans.tracks, self._model.kernel(), self._buffer["stale"], first, len(self._buffer))
+        stale, frame = self._buffer["stale"], self._buffer["frame"]
+        refilter = partial(_refilter, self._scans.tracks, self._model.kernel(), stale)
+        for start, stop in self._spans(first, len(stale)):
+            # Within one frame, no row depends on another.
+            if frame[start] == frame[stop - 1] and np.count_nonzero(stale[start:stop]) > MIN_ROWS:
+                self._workers.over_range(refilter, stop, start, MIN_ROWS)
+            else:
+                refilter(start, stop)
 
     def _spans(self, first: int, end: int) -> list[tuple[int, int]]:
         """These rows, cut between frames into parts that are each worth a thread."""

@@ -11,7 +11,6 @@ import numpy as np
 
 from spaam_core.association.confidence import (
     Calibration,
-    Rivals,
     calibrate,
     contenders,
     find_rivals,
@@ -25,7 +24,7 @@ from spaam_core.association.method import Method
 from spaam_core.association.pieces import Window, cut
 from spaam_core.association.pricing import Pricing
 from spaam_core.association.program import solve
-from spaam_core.buffer.graph import NONE
+from spaam_core.association.provisional import judge_newest
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.data.effort import FULL_EFFORT, Work
 from spaam_core.motion.tracks import SETTLED_DOUBT
@@ -72,13 +71,7 @@ class Spaam(Method):
             self._pricing.renew(first_new, len(self.buffer), _BIRTH_DISCOUNT, 0.0 if moves else np.inf)
 
     def assess(self, first_new: int) -> Floats:
-        confidence = np.ones(len(self.buffer) - first_new)
-        if window := self._window(self.scans.newest - 1, self.scans.newest, False):
-            with self._work.stage("confidence"):
-                rivals, chance = self._weigh(window)
-                linked = rivals.heads[:, 0] != NONE
-                confidence[rivals.heads[linked, 0] - first_new] = chance[linked]
-        return confidence
+        return self.buffer["confidence"][first_new:]
 
     def refine(self, effort: int, work: Work, force: bool = False) -> None:
         newest = self.scans.newest
@@ -181,12 +174,15 @@ class Spaam(Method):
         with work.stage("hypotheses"):
             heads = index_heads(tracks, pieces.heads, *self._scans(window))
             trees = self._workers.over_range(partial(list_hypotheses, tracks, cost, pieces, heads), count)
-            program = as_program(joined(trees), count)
+            program = as_program(nodes := joined(trees), count)
         with work.stage("solve"):
             chosen = solve(program, work, self.settings.solver_time_limit_s, self._workers)
         with work.stage("filter"):
             changed = adopt(tracks, pieces.table, program, chosen, self.buffer["stale"])
             self._pricing.refilter(window.first)
+        if not dissolve:
+            with work.stage("confidence"):
+                judge_newest(tracks, pieces.table, nodes, window.first)
         work.links_dissolved += pieces.dissolved
         work.links_changed += changed if dissolve else 0
 
@@ -194,14 +190,11 @@ class Spaam(Method):
         """Set the confidence of the links in the window of these scans."""
         if window := self._window(start, last, True):
             with self._work.stage("confidence"):
-                record(self.scans.tracks, *self._weigh(window))
-
-    def _weigh(self, window: Window) -> tuple[Rivals, Floats]:
-        tracks, cost = self.scans.tracks, self.model.kernel()
-        rivals, rows = contenders(tracks, window)
-        heads = index_heads(tracks, rows, *self._scans(window))
-        self._workers.over_range(partial(find_rivals, tracks, cost, heads, rivals), len(rivals.tails))
-        return rivals, marginals(rivals, window.first, len(self.buffer))
+                tracks, cost = self.scans.tracks, self.model.kernel()
+                rivals, rows = contenders(tracks, window)
+                heads = index_heads(tracks, rows, *self._scans(window))
+                self._workers.over_range(partial(find_rivals, tracks, cost, heads, rivals), len(rivals.tails))
+                record(tracks, rivals, marginals(rivals, window.first, len(self.buffer)))
 
     def _window(self, start: int, last: int, dissolve: bool, initiating: range = range(0)) -> Window | None:
         first, end = self._row(start + 1), self._row(last)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from spaam_core.data.arrays import Floats
 from spaam_core.runtime.parts import inlined
 
-_MANOEUVRE_S = 1.05
+_MANOEUVRE_S = 1.25
 
 
 class Noise(NamedTuple):
@@ -95,7 +95,7 @@ class Dynamics(NamedTuple):
 @lru_cache(64)
 def dynamics_at(noise: float, interval_s: float) -> Dynamics:
     """White noise suits short steps. No vehicle keeps up its sharpest manoeuvre through a long one."""
-    usual, share = Dynamics(noise), max(1.0 / (1.0 + (interval_s / _MANOEUVRE_S) ** 2.5), 0.25)
+    usual, share = Dynamics(noise), max(1.0 / (1.0 + (interval_s / _MANOEUVRE_S) ** 4), 0.25)
 
     def calmer(axis: Agility, by: float) -> Agility:
         return axis._replace(manoeuvre=axis.manoeuvre._replace(acceleration=by * axis.manoeuvre.acceleration))

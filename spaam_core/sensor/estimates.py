@@ -20,7 +20,7 @@ CLOSE_SPLIT = 0.0017
 NORMAL_MEDIAN = 0.6745
 # A detector sees standing vehicles if they give this share of the detections of slow ones.
 _SEES_STOPS = 0.07
-_MIN_NOISE = 0.15**2
+_MIN_NOISE = 0.2**2
 
 
 @dataclass
