@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.peer_trackers import track_with_stone_soup, track_with_trackpy
+from benchmarks.rig import ROOT
 from spaam_core import Frame, Tracker, TrackerSettings, read_roads
 from spaam_core.formats import read_detections
 from spaam_core.simulation import simulate
@@ -50,20 +51,30 @@ class Timing(NamedTuple):
         return 1e6 * self.seconds / self.detections
 
 
+class Process(NamedTuple):
+    seconds: float
+    peak_mb: float
+    cpu_s: float
+
+
+def _spread(ratios: Any) -> str:
+    return f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
 def _alone(task: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(task, *arguments, **named).result()
 
 
-def _command(*arguments: object) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a whole `spaam` process."""
+def _command(*arguments: object, **how: Any) -> Process:
+    """A whole `spaam` process. `how` goes to `Popen`."""
     started = time.perf_counter()
     command = [sys.executable, "-m", "spaam_stream", *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **how) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{' '.join(command)} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    return Process(time.perf_counter() - started, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
 
 
 def _city(
@@ -107,7 +118,7 @@ def peers(scenes: Path, folder: Path) -> None:
     rates, peak_mb = defaultdict[str, list[float]](list), 0.0
     for _ in range(_ROUNDS):
         for name, workers in (("spaam", 0), ("spaam, 1 worker", 1)):
-            seconds, mb = _command("track", path, "-o", folder / f"{workers}.csv", "--workers", workers)
+            seconds, mb, _ = _command("track", path, "-o", folder / f"{workers}.csv", "--workers", workers)
             rates[name].append(count / seconds)
             peak_mb = max(peak_mb, mb)
         for name in _PEERS:
@@ -137,12 +148,40 @@ def scaling(scenes: Path, folder: Path) -> None:
 
 
 def stages(scenes: Path, folder: Path) -> None:
-    for workers in (1, 0):
-        timing = _alone(_city, 10_000, 120, workers, timed=range(60, 120))
+    for count in (1, 0):
+        timing = _alone(_city, 10_000, 120, count, timed=range(60, 120))
         shares = ", ".join(
             f"{name} {seconds / timing.seconds:.0%}" for name, seconds in timing.stages.most_common()
         )
-        print(f"10,000 vehicles, workers={workers}: {timing.microseconds:.1f} us a detection; {shares}")
+        print(f"10,000 vehicles, workers={count}: {timing.microseconds:.1f} us a detection; {shares}")
+
+
+def workers(scenes: Path, folder: Path) -> None:
+    rounds = [
+        [_alone(_city, 20_000, 50, count, timed=range(26, 50)) for count in (1, 2)] for _ in range(_ROUNDS)
+    ]
+    print(f"20,000 vehicles, two workers against one: {_spread([a.seconds / b.seconds for a, b in rounds])}")
+
+
+def beside(scenes: Path, folder: Path, checkout: Path) -> None:
+    """This checkout's times as shares of another's."""
+    simulate(20, 30).write(folder)
+    inputs = {
+        "first run": folder / "detections.csv",
+        "wpafb-full": scenes / "wpafb-full" / "detections.csv.gz",
+    }
+    for name, path in inputs.items():
+
+        def run(where: Path, turn: int, name: str = name, path: Path = path) -> Process:
+            cache = {"XDG_CACHE_HOME": str(folder / f"cache{turn}")} if name == "first run" else {}
+            env = os.environ | cache | {"PYTHONPATH": str(where.resolve())}
+            return _command("track", path.resolve(), "-o", folder / "tracks.csv", cwd=where, env=env)
+
+        for where in (ROOT, checkout) * (name != "first run"):
+            run(where, 0)
+        rounds = np.array([[run(where, turn) for where in (ROOT, checkout)] for turn in range(_ROUNDS)])
+        wall, _, cpu = (rounds[:, 0] / rounds[:, 1]).T
+        print(f"{name}: {np.median(rounds[:, 0, 0]):.1f} s; wall {_spread(wall)}, CPU {_spread(cpu)}")
 
 
 def stress(scenes: Path, folder: Path) -> None:
@@ -184,19 +223,24 @@ def start(scenes: Path, folder: Path) -> None:
         print(f"{name}: {np.median([_command(*arguments)[0] for _ in range(5)]):.2f} s")
 
 
-PARTS = {part.__name__: part for part in (peers, scaling, stages, stress, start)}
+PARTS = {part.__name__: part for part in (peers, scaling, stages, workers, stress, start)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the tracker, beside its peers and under load.")
     parser.add_argument("scenes", type=Path, help="the folder that holds wpafb-full")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument(
+        "--beside", type=Path, metavar="CHECKOUT", help="compare with it, in place of all parts"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()}")
     _alone(warm_up)
     with tempfile.TemporaryDirectory() as folder:
-        for name in arguments.parts or PARTS:
+        if arguments.beside:
+            beside(arguments.scenes, Path(folder), arguments.beside)
+        for name in arguments.parts or (() if arguments.beside else PARTS):
             print(f"\n{name}", flush=True)
             PARTS[name](arguments.scenes, Path(folder))
 

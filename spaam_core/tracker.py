@@ -203,7 +203,7 @@ class Tracker:
             self._gaps.remember(buffer.frames[:frame_count], longest_s, most_frames)
             if settings.fill_gaps:
                 segments = self._gaps.fill(segments, rows, buffer)
-            buffer.close_frames(frame_count, keep)
+            buffer.close_frames(frame_count, keep, Workers(settings.workers))
             return replace(segments, points=self._unproject(segments.points))
 
     def _unproject(self, points: Points) -> Points:

@@ -58,7 +58,7 @@ class CostModel:
         """Change the rates of these rows, which price clutter and births. Threads call it too."""
 
     def learn(self, first: int, end: int, fades: bool) -> None:
-        """Learn from settled rows. If it `fades`, halve the weight of all that is known of the ground."""
+        """Learn from settled rows, beside other models. If it `fades`, halve what is known of the ground."""
 
     def conclude(self, first: int, end: int) -> None:
         """These rows are about to become final."""

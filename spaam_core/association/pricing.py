@@ -29,34 +29,30 @@ class Pricing:
 
     def renew(self, first: int, end: int, birth_discount: float, least_doubt: float) -> None:
         """Price these rows by what is known now, and filter again the links with this much doubt."""
-        buffer, tracks, spans = self._buffer, self._scans.tracks, self._spans(first, end)
-
-        def reprice(k: int) -> None:
-            self._model.review(*spans[k])
-            self.price(*spans[k], birth_discount)
-            _mark_doubtful(tracks, buffer["stale"], *spans[k], least_doubt)
-
-        self._workers.each(reprice, len(spans))
+        spans = self._spans(first, end)
+        self._workers.each(lambda k: self._model.review(*spans[k]), len(spans))
+        self.price(first, end, birth_discount)
         if least_doubt <= 1.0:
+            _mark_doubtful(self._scans.tracks, self._buffer["stale"], first, end, least_doubt)
             self.refilter(first)
 
     def price(self, first: int, end: int, birth_discount: float) -> None:
-        self._model.rate(first, end, rates := np.zeros((end - first, 3)))
-        _set_prices(
-            self._buffer["detection"][first:end],
-            self._buffer["predecessor"][first:end],
-            rates,
-            birth_discount,
-        )
+        detections, predecessor = self._buffer["detection"], self._buffer["predecessor"]
+
+        def part(start: int, stop: int) -> None:
+            self._model.rate(start, stop, rates := np.zeros((stop - start, 3)))
+            _set_prices(detections[start:stop], predecessor[start:stop], rates, birth_discount)
+
+        self._workers.over_range(part, end, first, 4 * MIN_ROWS)
 
     def refilter(self, first: int) -> None:
         stale, frame = self._buffer["stale"], self._buffer["frame"]
         refilter = partial(_refilter, self._scans.tracks, self._model.kernel(), stale)
         for start, stop in self._spans(first, len(stale)):
-            # Within one frame, no row depends on another.
-            if frame[start] == frame[stop - 1] and np.count_nonzero(stale[start:stop]) > MIN_ROWS:
+            count = np.count_nonzero(stale[start:stop])
+            if count > MIN_ROWS and frame[start] == frame[stop - 1]:  # No row depends on another.
                 self._workers.over_range(refilter, stop, start, MIN_ROWS)
-            else:
+            elif count:
                 refilter(start, stop)
 
     def _spans(self, first: int, end: int) -> list[tuple[int, int]]:

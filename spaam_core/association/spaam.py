@@ -52,7 +52,8 @@ class Spaam(Method):
         self._workers = Workers(self.settings.workers)
         self._pricing = Pricing(scans, model, self._workers)
         # The last scan that has been through each stage.
-        self._refined = self._learnt = self._priced = self._concluded = -1
+        self._learnt = self._priced = self._concluded = -1
+        self._refined = -2  # At 2 frames a second, rounds then fall midway between batches of final frames.
         self._work = Work()
         self._starts = np.zeros(1, np.int64)
         self._oldest = 0

@@ -10,6 +10,7 @@ from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.data.frames import MAX_COORDINATE_M, Frame
 from spaam_core.data.projection import Projection
+from spaam_core.runtime.threads import MIN_ROWS, Workers
 
 # Rows are sorted in strips of this height, so that neighbours on the ground are neighbours in memory.
 _STRIP_M = 128.0
@@ -153,7 +154,7 @@ class Buffer:
         self._resize(new.stop)
         return new
 
-    def close_frames(self, count: int, keep: Flags) -> None:
+    def close_frames(self, count: int, keep: Flags, workers: Workers) -> None:
         """Make the oldest frames final, and drop all final rows but those to `keep`."""
         kept = np.flatnonzero(keep)
         moved = np.full(self._size + 1, NONE, np.int32)  # the extra entry maps NONE to itself
@@ -161,11 +162,16 @@ class Buffer:
         moved[len(keep) : -1] = np.arange(len(kept), len(kept) + self._size - len(keep))
         for name in ("predecessor", "successor"):
             self[name][:] = moved[self[name]]
-        for column in map(_as_bytes, self._columns.values()):
+        columns = [_as_bytes(column) for column in self._columns.values()]
+
+        def shift(k: int) -> None:
+            column = columns[k]
             column[: len(kept)] = column.take(kept, axis=0)
             words, width = column.reshape(-1), column.shape[1]  # numpy moves a flat array in place
             rest = words[len(keep) * width : self._size * width]
             words[len(kept) * width :][: len(rest)] = rest
+
+        (workers if len(keep) > 4 * MIN_ROWS else Workers()).each(shift, len(columns))
         self._resize(self._size - len(keep) + len(kept))
         self.first_open = len(kept)
         self.final_until = self.frames[count - 1].time if count else self.final_until

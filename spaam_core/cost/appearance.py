@@ -68,9 +68,8 @@ class _Feature:
     """Recent values of one column, and their changes along sure links."""
 
     def __init__(self) -> None:
-        self.samples = np.empty(
-            (0, 4)
-        )  # a value, its change over one link and over three, and the time of those
+        # A value, its change over one link and over three, and the time of those.
+        self.samples = np.empty((0, 4))
         self.centre, self.scale = 0.0, 0.0  # fixed once it is telling, since tracks hold means in these units
         self.telling, self.model = 0.0, (0.0, 0.0, 0.0)
         self.grid, self.density = np.zeros(1), np.zeros(1)
@@ -93,7 +92,9 @@ class _Feature:
             / 2
             for change in (near, far)
         )
-        self.telling = spread / math.sqrt(noise) if spread > 0 else 0.0
+        # Samples in turn are from one frame. What changes for all alike, like light, tells nothing.
+        apart = float(np.quantile(np.abs(np.diff(values)), 0.9)) / 1.65
+        self.telling = min(spread, apart) / math.sqrt(noise) if spread > 0 else 0.0
         if self.telling < _TELLING:
             return
         if not self.scale:

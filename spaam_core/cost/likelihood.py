@@ -13,6 +13,7 @@ from spaam_core.motion.filter import Motion, first_sight
 from spaam_core.motion.tracks import Tracks
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.runtime.parts import folded
+from spaam_core.runtime.threads import MIN_ROWS, Workers
 from spaam_core.sensor.scans import Scans
 
 # The files of this folder that are terms, in the order in which they apply. `gaps.py` has `GapsTerm`.
@@ -69,9 +70,15 @@ class LikelihoodModel(CostModel):
     def __init__(self, scans: Scans, network: RoadNetwork) -> None:
         kinds = (getattr(import_module(f"{__package__}.{name}"), f"{name.title()}Term") for name in TERMS)
         self.terms: list[Term] = [kind(scans, network) for kind in kinds]
+        self._threads = scans.settings.workers
 
     def kernel(self) -> Likelihood:
         return Likelihood(tuple(kernel for term in self.terms if (kernel := term.kernel())))
 
-    admit, review, rate, learn = map(_in_turn, ("admit", "review", "rate", "learn"))
+    def learn(self, first: int, end: int, fades: bool) -> None:
+        """Side by side if there is much to learn, since each term writes only its own tables."""
+        workers = Workers(self._threads if end - first > MIN_ROWS else 1)
+        workers.each(lambda k: self.terms[k].learn(first, end, fades), len(self.terms))
+
+    admit, review, rate = map(_in_turn, ("admit", "review", "rate"))
     conclude, remember, recall = map(_in_turn, ("conclude", "remember", "recall"))

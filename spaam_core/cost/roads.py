@@ -15,6 +15,7 @@ from spaam_core.roads.reach import searched_m, travel_m
 from spaam_core.roads.snapping import MAX_SNAPS, NO_EDGE, Snaps, snap
 from spaam_core.runtime.kernels import lean
 from spaam_core.runtime.parts import inlined
+from spaam_core.runtime.threads import MIN_ROWS, Workers
 
 # The roads near a detection, nearest first. `on_road` runs from 0 to 1, and `on_any` is the most of it.
 _NEAR = [(name, np.float32, MAX_SNAPS) for name in ("along_m", "offset_m", "on_road", "dx", "dy")]
@@ -62,7 +63,7 @@ class RoadsTerm(Term):
         return Roads(self.network, self.buffer["roadside"])
 
     def admit(self, first: int) -> None:
-        self._snap(first, len(self.buffer))
+        Workers(self.scans.settings.workers).over_range(self._snap, len(self.buffer), first, MIN_ROWS)
 
     def review(self, first: int, end: int) -> None:
         if self.scans.registrar.warps.active:  # They may have moved by metres.

@@ -32,7 +32,7 @@ class Stops(NamedTuple):
     blindness: float
     ahead_m: float  # from the last detection before a stop to the first one after it
     spread: float  # m², of that distance
-    lane_change: float = 0.15  # the share that pulls away in another lane
+    lane_change: float = 0.08  # the share that pulls away in another lane
     creep: float = 0.04  # the share that moves up the queue unseen
     creep_m: float = 9.0
     pull_away_mps: float = 2.2

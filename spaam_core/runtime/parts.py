@@ -71,7 +71,7 @@ def _stand_for(function: F, choose: Callable[[Any], Any]) -> F:
 
 @cache
 def _translate(function: Any, kinds: Any) -> Any:
-    flags = compiler.Flags()
+    flags: Any = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.forceinline = True
     flags.nrt, flags.error_model, flags.fastmath = False, "numpy", FastMathOptions(FAST_MATH)
     target = registry.cpu_target

@@ -3,7 +3,8 @@
 import logging
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -28,6 +29,8 @@ from spaam_stream.settings.sections import ServiceSettings
 _MAX_FRAMES_PER_S = 100
 # A segment of so many points still fits one message.
 _MIN_BUFFER_LIMIT = 2000
+# The positions of a frame with more detections are sent while the tracker goes on.
+_LARGE_FRAME = 5000
 
 log = logging.getLogger(__name__)
 
@@ -209,16 +212,24 @@ class Feed:
             provisional = tracker.link(frame)
         self._buffered.append(entry)
         self.next_track_id = max(self.next_track_id, tracker.next_track_id)
-        if not again:
-            with self._metrics.timing("encode"):
-                facts = tracker.lonlat, self.effort, tracker.sensor
+        facts = tracker.lonlat, self.effort, tracker.sensor
+
+        def send() -> None:
+            with metrics.timing("encode"):
                 values = encode_provisional(self.name, frame, provisional, *facts, self._setup.form)
                 self._port.send_provisional(values, entry)
-            self._plausibility.note_frame(entry)
-            metrics.frames.labels(self.name).inc()
-            metrics.detections.labels(self.name).inc(len(frame))
-        with self._guarded():
-            segments = tracker.advance()
+
+        with ExitStack() as afterwards:
+            if not again:
+                if len(frame) > _LARGE_FRAME:
+                    afterwards.callback(afterwards.enter_context(ThreadPoolExecutor(1)).submit(send).result)
+                else:
+                    send()
+                self._plausibility.note_frame(entry)
+                metrics.frames.labels(self.name).inc()
+                metrics.detections.labels(self.name).inc(len(frame))
+            with self._guarded():
+                segments = tracker.advance()
         done = [self._buffered.popleft() for _ in range(len(self._buffered) - tracker.buffered_frames)]
         if done or len(segments):  # Even without segments, consumers must learn that time has passed.
             self.output.finals.append(
