@@ -92,9 +92,9 @@ class _Feature:
             / 2
             for change in (near, far)
         )
-        # Samples in turn are from one frame. What changes for all alike, like light, tells nothing.
-        apart = float(np.quantile(np.abs(np.diff(values)), 0.9)) / 1.65
-        self.telling = min(spread, apart) / math.sqrt(noise) if spread > 0 else 0.0
+        # Samples in turn are other vehicles of one frame, and a vehicle must be more like itself than those.
+        likeness = float(np.sign(np.abs(np.diff(values)) - np.abs(near[1:])).mean())
+        self.telling = spread / math.sqrt(noise) if spread > 0 and likeness > 3.0 / len(near) ** 0.5 else 0.0
         if self.telling < _TELLING:
             return
         if not self.scale:

@@ -10,6 +10,8 @@ _SAMPLE = 1000
 _BINS = 8
 # Each bin counts this many detections of both kinds more, so that a few say little.
 _PRIOR = 4.0
+# Chance alone seldom gives a larger chi-square between the two kinds.
+_CHANCE = 18.0
 
 
 class ScoresTerm(Term):
@@ -52,4 +54,6 @@ class ScoresTerm(Term):
                 for each in self.samples.values()
             )
             expected = (true + 1) / (true + 1).sum() * false.sum()
-            self._odds = np.clip((false + _PRIOR) / (expected + _PRIOR), 0.1, 10.0)
+            surprise = ((false - expected) ** 2 / (expected + 1)).sum() / (1 + false.sum() / true.sum())
+            trust = 1.0 - min(_CHANCE / (surprise + 1e-9), 1.0) ** 2
+            self._odds = np.clip((false + _PRIOR) / (expected + _PRIOR), 0.1, 10.0) ** trust
