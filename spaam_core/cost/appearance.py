@@ -22,6 +22,7 @@ _MAX_FEATURES = 32
 _SAMPLE, _MIN_SAMPLE = 600, 25
 # A feature is telling if vehicles differ in it by this many times its noise.
 _TELLING = 1.25
+_SIGMAS = 3.0  # by which it must beat chance
 
 
 class Appearance(NamedTuple):
@@ -94,7 +95,8 @@ class _Feature:
         )
         # Samples in turn are other vehicles of one frame, and a vehicle must be more like itself than those.
         likeness = float(np.sign(np.abs(np.diff(values)) - np.abs(near[1:])).mean())
-        self.telling = spread / math.sqrt(noise) if spread > 0 and likeness > 3.0 / len(near) ** 0.5 else 0.0
+        chance = _SIGMAS / math.sqrt(len(near))
+        self.telling = spread / math.sqrt(noise) if spread > 0 and likeness > chance else 0.0
         if self.telling < _TELLING:
             return
         if not self.scale:
