@@ -123,6 +123,12 @@ class Consumer(KafkaConsumer):
         self._fetcher._send_list_offsets_requests = self._list_all_offsets
         self._heartbeat = self._coordinator._send_heartbeat_request
         self._coordinator._send_heartbeat_request = self._heartbeat_until_fenced
+        self._has_cause_to_join = self._coordinator.need_rejoin
+        self._coordinator.need_rejoin = self._must_join
+
+    def _must_join(self) -> bool:
+        """A join for new partitions removes its own cause, and the library then never finishes it."""
+        return bool(self._has_cause_to_join() or self._coordinator.rejoining)
 
     async def _list_all_offsets(self, times: dict[TopicPartition, int]) -> Any:
         """The library asks a former leader in a busy loop, and leaves out a partition that has no leader."""

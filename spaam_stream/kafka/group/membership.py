@@ -24,6 +24,7 @@ from spaam_stream.settings.sections import ServiceSettings
 _HEARTBEAT = 0.1
 _POLL = 0.1
 _FRESH = 0.85
+_MAX_REBALANCE = 10
 _MAX_POLL_S = 0.3
 _LEAVE_MS = 2000
 
@@ -43,7 +44,7 @@ class Membership(ConsumerRebalanceListener):
         self._connector, self._role, self._metrics = connector, role, metrics
         self._session_s = settings.session_timeout_s
         self._consumer: Consumer | None = None
-        self._polled_at = -float("inf")
+        self._polled_at = self._settled_at = -float("inf")
 
     @property
     def is_fresh(self) -> bool:
@@ -66,7 +67,7 @@ class Membership(ConsumerRebalanceListener):
         self._consumer.subscribe([self._role.input], listener=self)
         # A leader that does not know the partitions yet assigns none, and then rebalances again.
         self._consumer.count_partitions(self._role.input)
-        self._polled_at = time.monotonic()
+        self._polled_at = self._settled_at = time.monotonic()
 
     def poll(self) -> bool:
         """False if the membership can no longer be trusted: drop every partition, and join anew."""
@@ -86,6 +87,12 @@ class Membership(ConsumerRebalanceListener):
             log.warning("this instance stood still; dropping its feeds and joining again")
             return False
         self._polled_at = time.monotonic()
+        if self.settled:
+            self._settled_at = self._polled_at
+        elif self._polled_at - self._settled_at > _MAX_REBALANCE * self._session_s:
+            self.trouble = "a rebalance that did not end"
+            log.error("the consumer group failed; joining again", extra={"cause": self.trouble})
+            return False
         return True
 
     def leave(self) -> None:

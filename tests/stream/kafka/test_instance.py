@@ -9,6 +9,7 @@ import pytest
 from benchmarks.faults_check import violations
 from benchmarks.rig import Instance, http_get, wait_for
 from spaam_stream.broker.process import free_port
+from spaam_stream.kafka.group.membership import Membership
 from spaam_stream.kafka.workarounds import Consumer
 from tests.stream.support import WAIT_S, assert_whole_tracks, points_of
 
@@ -34,6 +35,16 @@ def test_the_watch_recovers_from_any_error_and_idle_feeds_are_still_closed(site,
     site.drive(range(6))
     assert site.batches()[-1].closed == "idle"
     running.wait_until_ready()
+
+
+def test_a_rebalance_that_never_ends_is_begun_anew(site, monkeypatch, caplog):
+    assigned, missed = Membership.on_partitions_assigned, []
+    monkeypatch.setattr("spaam_stream.kafka.group.membership._MAX_REBALANCE", 1)
+    monkeypatch.setattr(
+        Membership, "on_partitions_assigned", lambda *given: assigned(*given) if missed else missed.append(1)
+    )
+    site.serve(session_timeout_s=3).wait_until_ready()
+    assert missed and "joining again" in caplog.text
 
 
 @pytest.mark.slow

@@ -170,6 +170,24 @@ def test_a_member_whose_static_id_is_taken_keeps_its_partitions(site, cured, cap
             assert (first.poll(100), len(first.assignment())) == ({}, 1)
 
 
+@both
+def test_a_join_for_new_partitions_that_outlasts_its_poll_is_left_undone(site, cured):
+    topic, group = site.topics.frames, site.settings.topic_prefix
+    with consumer_of(site, cured, group_id=group) as member, site.connector.admin() as admin:
+        member.subscribe([topic])
+        wait_for(lambda: member.poll(500) or member.assignment(), "a partition", WAIT_S)
+        admin.create_partitions({topic: 2})
+        coordinator = member._coordinator
+        wait_for(lambda: member.topics() and coordinator.need_rejoin(), "news of the partition", WAIT_S)
+        assert not coordinator.ensure_active_group(timeout_ms=0.01)
+        wait_for(lambda: coordinator._join_task.is_done, "the broker's answer", WAIT_S)
+        if cured:
+            wait_for(lambda: member.poll(500) or len(member.assignment()) == 2, "both partitions", WAIT_S)
+        else:
+            member.poll(1000)
+            assert len(member.assignment()) == 1 and not coordinator.stable()
+
+
 def test_a_topic_that_may_not_be_described_seems_not_to_exist(kafka, site):
     with denied(site, "topic", site.topics.frames), Connector(kafka.secure_settings).consumer() as consumer:
         assert KafkaConsumer.partitions_for_topic(consumer, site.topics.frames) == set()
