@@ -28,8 +28,9 @@ from spaam_stream.service.partitions.context import HIGHEST_LIMITS, Context
 # waits for a feed that is behind, and the other feeds there do not either.
 _MAX_QUEUED_BYTES = 16 * 2**20
 # While frames are queued, a checkpoint waits for the longer of these, to keep snapshots a small share.
+# Sending one costs several times as much as making it.
 _MIN_CHECKPOINT_GAP_S = 0.25
-_CHECKPOINT_GAP_PER_COST = 4
+_CHECKPOINT_GAP_PER_COST = 30
 _MAX_UNSENT_REJECTIONS = 8
 # Frames that gave no output still move the committed offset, this often.
 _QUIET_CHECKPOINT_S = 5.0
