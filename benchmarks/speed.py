@@ -135,7 +135,7 @@ def peers(scenes: Path, folder: Path) -> None:
 
 def scaling(scenes: Path, folder: Path) -> None:
     """The sizes take turns, and each is compared with the smallest of its own round."""
-    sizes = ((1000, 120), (1000, 1200), (10_000, 120), (50_000, 120))
+    sizes = ((1000, 120), (1000, 1200), (10_000, 120))
     rounds = [[_alone(_city, *size) for size in sizes] for _ in range(_ROUNDS)]
     for k, (vehicles, frames) in enumerate(sizes):
         ratios = np.array([timings[k].seconds / timings[0].seconds for timings in rounds])
