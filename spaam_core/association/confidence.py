@@ -149,8 +149,9 @@ def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, en
             par = min(stored, alone)
             par += ending if after == NONE else max(tracks.detections[after].step + 3.0, 0.0)
         onward = then if role else tracks.successor[head]
-        total = _chain_cost(tracks, cost, tail, head, onward, par + _FAR_WORSE)
-        if total > par + _FAR_WORSE:
+        limit = par + _FAR_WORSE * tracks.purity
+        total = _chain_cost(tracks, cost, tail, head, onward, limit)
+        if total > limit:
             continue
         if role == 1 or head == then:
             rivals.swap_odds[k] += odds_of(total - par)

@@ -32,8 +32,11 @@ _DECIDED_S = 20.0
 _WIDE_M = 40.0
 # Minus the log of a link's density per m².
 _POOR_LINK = 6.5
+# In a feed of nothing but clutter, a gate may hold this many false detections for each true one.
+_FALSE_IN_GATE = 0.4
 
-ENTRY = record(x=np.float64, y=np.float64, strip=np.int64, row=np.int32, scan=np.int32)
+# `clutter` is that around a lone detection. Any other is always a candidate.
+ENTRY = record(x=np.float64, y=np.float64, strip=np.int64, row=np.int32, scan=np.int32, clutter=np.float32)
 
 
 class Heads(NamedTuple):
@@ -68,11 +71,15 @@ def index_heads(tracks: Tracks, rows: Ints, first_scan: int, firsts: Ints) -> He
         buckets *= 2
     start = np.zeros(buckets + 2, np.int32)
     for row in rows:
-        here = tracks.detections[row]
+        here, lone = (
+            tracks.detections[row],
+            (tracks.predecessor[row] == NONE) & (tracks.successor[row] == NONE),
+        )
         for scan in (here.scan, _ANY_SCAN):
             if may_resume(tracks, row) if scan == _ANY_SCAN else scan <= last_scan:
                 entry = listed[count]
                 entry.x, entry.y, entry.row, entry.scan = here.x, here.y, row, here.scan
+                entry.clutter = here.clutter if lone else -np.inf
                 entry.strip = _strip(scan, math.floor(here.y / _CELL_HEIGHT_M))
                 bucket[count] = _bucket(entry.strip, math.floor(here.x / _CELL_WIDTH_M), buckets)
                 start[bucket[count] + 2] += 1
@@ -127,10 +134,22 @@ def gather(tracks: Tracks, heads: Heads, m: Motion, tail: int, scans: int, far: 
             area = gate(tracks.dynamics, m, dt, 1.0 / (0.92 + 0.08 * (scan - here.scan)))
             if far and m.seen >= 3.0:
                 area = _with_turns(m, area)
-        count = _search(tracks, heads, m, tail, scan, area, found, count)
+        most = _most_clutter(tracks, area, scan - here.scan - 1)
+        if m.seen < 2.0 and here.clutter > most:
+            break
+        count = _search(tracks, heads, m, tail, scan, area, most, found, count)
     if far and m.seen >= 3.0:
-        count = _search(tracks, heads, m, tail, _ANY_SCAN, _far_area(tracks, m, tail), found, count)
+        count = _search(tracks, heads, m, tail, _ANY_SCAN, _far_area(tracks, m, tail), np.inf, found, count)
     return count
+
+
+@inlined
+def _most_clutter(tracks: Tracks, area: Gate, misses: int) -> float:
+    """In denser clutter (as a log), a lone detection is not worth linking across so many misses."""
+    if misses == 0:
+        return np.inf
+    false_in_gate = _FALSE_IN_GATE * tracks.miss_rate**misses / (1.0 - tracks.purity) ** 3
+    return math.log(false_in_gate / (math.pi * area.along_m * area.across_m))
 
 
 @inlined
@@ -155,7 +174,15 @@ def _far_area(tracks: Tracks, m: Motion, tail: int) -> Gate:
 
 @inlined
 def _search(
-    tracks: Tracks, heads: Heads, m: Motion, tail: int, scan: int, area: Gate, found: Found, count: int
+    tracks: Tracks,
+    heads: Heads,
+    m: Motion,
+    tail: int,
+    scan: int,
+    area: Gate,
+    most: float,
+    found: Found,
+    count: int,
 ) -> int:
     here = tracks.detections[tail]
     x, y = here.x + area.x, here.y + area.y
@@ -176,7 +203,7 @@ def _search(
                 entry = heads.entries[slot]
                 dx, dy = entry.x - x, entry.y - y
                 distance = (dx * ax + dy * ay) ** 2 + (dx * bx + dy * by) ** 2
-                if (distance < 1.0) & (entry.strip == strip):
+                if (distance < 1.0) & (entry.strip == strip) & (entry.clutter < most):
                     if scan == _ANY_SCAN:
                         distance = _after_long_gap(tracks, m, tail, entry.row)
                     if distance < 1.0 and not (area.along_m > _WIDE_M and _oncoming(tracks, tail, entry.row)):

@@ -5,6 +5,7 @@ than those pieces cost in the incumbent tracks. The incumbent's own chains are a
 exists and is never worse.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -60,8 +61,19 @@ def list_hypotheses(
     for root in range(first, end):
         if count + room > len(nodes):
             nodes = np.concatenate((nodes, nodes))
+        if not pieces.table[root].active:
+            count += _leave_alone(tracks, pieces.table, root, nodes[count])
+            continue
         count += _grow(tracks, cost, pieces, heads, root, Tree(nodes[count:], motion, cheapest, found))
     return nodes[:count]
+
+
+@inlined
+def _leave_alone(tracks: Tracks, table: Records, root: int, node: Records) -> int:
+    """The one node of a single detection from which no track is sought. It costs nothing."""
+    node.piece, node.back, node.depth, node.cost = root, 0, 1, 0.0
+    node.useful, node.incumbent = True, tracks.predecessor[table[root].head] == NONE
+    return 1
 
 
 @inlined
@@ -108,7 +120,7 @@ def _add(tracks: Tracks, cost: Cost, table: Records, tree: Tree, count: int, par
     regret -= piece.entry_price
     if parent == NONE and piece.exit_price < 0.0:  # A new track needs a few detections to win back its birth.
         regret += (1.0 - _BIRTH_REGRET) * piece.exit_price
-    limit = np.inf if faithful else _MAX_REGRET
+    limit = np.inf if faithful else _MAX_REGRET * math.sqrt(tracks.purity)
     for step in range(steps):
         paid, m = link_cost(cost, tracks, m, tail, row)
         total, regret = total + paid, regret + paid
@@ -124,8 +136,6 @@ def _add(tracks: Tracks, cost: Cost, table: Records, tree: Tree, count: int, par
     first = table[index if parent == NONE else tree.nodes[0].piece]
     whole = first.head == NONE or tracks.predecessor[first.head] == NONE
     node.incumbent = faithful and whole and (not piece.open or tracks.successor[piece.tail] == NONE)
-    if parent == NONE and not piece.active:
-        node.grown = True
     return True
 
 
@@ -159,7 +169,8 @@ def _choices(tracks: Tracks, table: Records, heads: Heads, tree: Tree, count: in
     tail = table[node.piece].tail
     after = tracks.successor[tail]
     choices = 0
-    if count < _MAX_HYPOTHESES and node.regret - table[node.piece].exit_price < _MAX_REGRET:
+    regret = node.regret - table[node.piece].exit_price
+    if count < _MAX_HYPOTHESES * tracks.purity and regret < _MAX_REGRET * tracks.purity:
         m = load(tree.motion, parent)
         far = heads.first_scan < tracks.newest_scan and is_loose(tracks, tail)
         choices = gather(tracks, heads, m, tail, scans_ahead(tracks, m), far, tree.found)

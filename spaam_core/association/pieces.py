@@ -78,10 +78,10 @@ def cut(tracks: Tracks, cost: Cost, window: Window) -> Pieces:
             claimed[table[piece].tail] = True
 
     total, first_t = count, tracks.detections[window.first].t
-    recent = window.first  # the first row of the scan before the window
-    while recent > 0 and tracks.detections[recent - 1].scan + 1 >= tracks.detections[window.first].scan:
-        recent -= 1
-    for row in range(window.end):
+    recent = _scans_before(tracks, window.first, 1)
+    for row in range(
+        0 if window.dissolve else _scans_before(tracks, window.first, tracks.near_scans), window.end
+    ):
         after = tracks.successor[row]
         # Most rows are old. One test without short cuts passes them by at a branch that can be predicted.
         waits = (tracks.horizon[row] >= first_t) & (window.dissolve | (tracks.predecessor[row] != NONE))
@@ -91,10 +91,20 @@ def cut(tracks: Tracks, cost: Cost, window: Window) -> Pieces:
         if opened and not claimed[row]:
             piece = table[total]
             piece.head, piece.tail, piece.length, piece.open, piece.entry_price = NONE, row, 0, True, 0.0
-            piece.exit_price = end_cost(cost, tracks, load(tracks.motion, row), row) if after == NONE else 0.0
             piece.active = after != NONE or not window.dissolve or _initiates(tracks, window, row)
-            total += piece.active
+            if piece.active:
+                piece.exit_price, total = _exit_price(tracks, cost, row), total + 1
     return Pieces(table[:total], heads[:count], piece_of_head, window.first, dissolved)
+
+
+@inlined
+def _scans_before(tracks: Tracks, row: int, scans: int) -> int:
+    """The first row that lies at most so many scans before this one."""
+    low, scan = 0, tracks.detections[row].scan - scans
+    while low < row:
+        middle = (low + row) // 2
+        low, row = (middle + 1, row) if tracks.detections[middle].scan < scan else (low, middle)
+    return row
 
 
 @inlined
@@ -109,8 +119,17 @@ def _walk(tracks: Tracks, cost: Cost, window: Window, open_head: Flags, head: in
             price += tracks.detections[row].step
     piece.head, piece.tail, piece.length = head, row, length
     piece.open, piece.entry_price = row < window.end, price
-    piece.exit_price = end_cost(cost, tracks, load(tracks.motion, row), row) if after == NONE else 0.0
+    piece.exit_price = _exit_price(tracks, cost, row)
     piece.active = after != NONE or length > 1 or _initiates(tracks, window, row)
+
+
+@inlined
+def _exit_price(tracks: Tracks, cost: Cost, row: int) -> float:
+    if tracks.successor[row] != NONE:
+        return 0.0
+    if tracks.predecessor[row] == NONE:  # A lone detection costs nothing.
+        return -tracks.detections[row].birth
+    return end_cost(cost, tracks, load(tracks.motion, row), row)
 
 
 @inlined
@@ -128,4 +147,4 @@ def _drawn(tracks: Tracks, window: Window, row: int, doubt: float) -> bool:
     column = math.floor((here.x + offset_m) / _DRAW_SIDE_M)
     line = math.floor((here.y + offset_m) / _DRAW_SIDE_M)
     draw = scatter(scatter(window.seed + column) + (line << 32)) / 2.0**31
-    return draw < _DOUBT_FLOOR + _DOUBT_GAIN * doubt
+    return draw < _DOUBT_FLOOR + _DOUBT_GAIN * tracks.purity * doubt

@@ -101,7 +101,7 @@ class Buffer:
 
     def frame_starts(self) -> Ints:
         """The first row of each open frame, and then the number of rows."""
-        return np.cumsum([self.first_open, *(len(held.frame) for held in self.frames)])
+        return np.array([self.first_open, *(len(held.frame) for held in self.frames)]).cumsum()
 
     def append(self, frame: Frame, max_gap_s: float) -> int:
         """Add a frame's detections, unlinked, and return the first of their rows."""

@@ -12,6 +12,7 @@ from spaam_core.cost.term import Absence, Link, Outcome, Term
 from spaam_core.motion.filter import Motion, first_sight
 from spaam_core.motion.tracks import Tracks
 from spaam_core.roads.network import RoadNetwork
+from spaam_core.runtime.kernels import SameType
 from spaam_core.runtime.parts import folded
 from spaam_core.runtime.threads import MIN_ROWS, Workers
 from spaam_core.sensor.scans import Scans
@@ -70,10 +71,10 @@ class LikelihoodModel(CostModel):
     def __init__(self, scans: Scans, network: RoadNetwork) -> None:
         kinds = (getattr(import_module(f"{__package__}.{name}"), f"{name.title()}Term") for name in TERMS)
         self.terms: list[Term] = [kind(scans, network) for kind in kinds]
-        self._threads = scans.settings.workers
+        self._threads, self._typed = scans.settings.workers, SameType()
 
     def kernel(self) -> Likelihood:
-        return Likelihood(tuple(kernel for term in self.terms if (kernel := term.kernel())))
+        return self._typed(Likelihood(tuple(kernel for term in self.terms if (kernel := term.kernel()))))
 
     def learn(self, first: int, end: int, fades: bool) -> None:
         """Side by side if there is much to learn, since each term writes only its own tables."""

@@ -38,6 +38,7 @@ class Tracks(NamedTuple):
     horizon: Floats  # the latest time at which a successor can follow
     pinned: Ints
     miss_rate: float
+    purity: float  # the share of detections that are vehicles. The search narrows with it.
     near_scans: int  # links across so many are sought for every track; longer ones for loose ends only
     cover_s: float  # few vehicles of this feed stay under cover longer
     dynamics: Dynamics

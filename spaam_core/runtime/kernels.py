@@ -11,10 +11,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import typeof_impl
 
 from spaam_core.runtime.parts import FAST_MATH
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T", bound=tuple[Any, ...])
 
 COMPILE_NOTICE = "The first run compiles the tracker, which takes a minute or two."
 
@@ -31,6 +33,34 @@ def kernel(function: F) -> F:
 def lean(function: F) -> F:
     """A kernel that allocates no arrays, and so runs without reference counts on those it is given."""
     return _compile(function, _nrt=False)
+
+
+class _Pretyped(tuple[Any, ...]):
+    __slots__ = ()
+    _numba_type_: Any
+    _asdict = property()  # By its absence numba does not know a named tuple, and so asks for the type.
+
+
+typeof_impl.register(_Pretyped)(lambda value, context: value._numba_type_)
+
+
+class SameType:
+    """Spares kernels from finding the type of a large named tuple anew, which takes longer than many do.
+
+    Every tuple that it is given must have the same kinds of arrays as the first.
+    """
+
+    def __init__(self) -> None:
+        self._class: Any = None
+
+    def __call__(self, value: T) -> T:
+        self._class = self._class or _pretyped(numba.typeof(value))
+        return cast(T, tuple.__new__(self._class, value))
+
+
+@cache
+def _pretyped(kind: Any) -> type:
+    return type(kind.instance_class.__name__, (_Pretyped, kind.instance_class), {"_numba_type_": kind})
 
 
 class _FirstCompile(event.Listener):

@@ -8,7 +8,7 @@ from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.motion.filter import MOTION_SIZE, Dynamics, dynamics_at, first_sight, resumed, save
 from spaam_core.motion.tracks import DETECTION, Tracks
-from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.kernels import SameType, lean
 from spaam_core.sensor.estimates import SensorEstimates
 from spaam_core.sensor.footprints import Footprints
 from spaam_core.sensor.neighbours import NEIGHBOUR, find_neighbours
@@ -35,6 +35,7 @@ class Scans:
         self.sensor = SensorEstimates()
         self.registrar = Registrar(buffer, self.sensor)
         self.footprints = Footprints()
+        self._typed = SameType()
         self.newest, self.newest_t = -1, -np.inf
         self.cover_s = np.inf  # how long vehicles stay under cover, if the cost learns that
         self.turning = False  # whether the camera turned between the last two scans
@@ -49,9 +50,12 @@ class Scans:
         limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
         miss_rate = min(max(self.sensor.miss_rate.value, 0.003), 0.6)
         dynamics = dynamics_at(self.sensor.noise.value * _NOISE_GAIN, self.sensor.interval_s.value)
-        models = miss_rate, int(self.sensor.near_scans), float(self.cover_s), dynamics
+        purity = min(max(1.0 - self.sensor.clutter_share.value, 0.5), 0.999)
+        models = miss_rate, purity, int(self.sensor.near_scans), float(self.cover_s), dynamics
         now = self.sensor.interval_s.value, self.newest, self.newest_t, self.newest_t - self.blind_s
-        return Tracks._make((*(self.buffer[name] for name in columns), *models, *map(float, limits), *now))
+        return self._typed(
+            Tracks(*(self.buffer[name] for name in columns), *models, *map(float, limits), *now)
+        )
 
     def admit(self, first: int) -> None:
         """Describe a new frame, the rows from `first` on."""
