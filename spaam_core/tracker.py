@@ -291,6 +291,7 @@ def warm_up(settings: TrackerSettings | None = None) -> None:
     )
     tracker = Tracker(replace(settings or TrackerSettings(), lag_s=6.0), road)
     for number in range(10):
-        tracker.link(Frame(number, number, start + number * velocity + rng.normal(0, 1, (40, 2))))
+        positions = start + number * velocity + rng.normal(0, 1, (40, 2))
+        tracker.link(Frame(number, number, positions, attributes={"class": ["car"] * 40}))
         tracker.advance()
     Tracker.restore(tracker.snapshot(), tracker.settings, road).finish()

@@ -43,7 +43,7 @@ class Pricing:
             self._model.rate(start, stop, rates := np.zeros((stop - start, 3)))
             _set_prices(detections[start:stop], predecessor[start:stop], rates, birth_discount)
 
-        self._workers.over_range(part, end, first, 4 * MIN_ROWS)
+        self._workers.over_range(part, end, first, 2 * MIN_ROWS)
 
     def refilter(self, first: int) -> None:
         stale, frame = self._buffer["stale"], self._buffer["frame"]

@@ -22,6 +22,8 @@ from spaam_core.sensor.estimates import Average
 _WAIT_SCALE_S = 8.0
 # A slow vehicle that is unseen for more scans has likely stopped.
 _MOST_MISSED = 3
+# m². Stops are measured within a multiple of their spread, which could otherwise feed on itself.
+_MAX_SPREAD = 16.0
 # Half the length and half the width of the spot on which a vehicle stands.
 _SPOT_M = 2.8, 1.3
 
@@ -94,7 +96,7 @@ class StopsTerm(Term):
             self.gain * share * blindness,
             blindness,
             ahead_m,
-            self.core * spread + 0.5,
+            self.core * min(spread, _MAX_SPREAD) + 0.5,
         )
 
     def admit(self, first: int) -> None:

@@ -14,8 +14,8 @@ from typing import TypeVar
 T = TypeVar("T")
 
 # Handing work to a thread costs about as much as this many searches, or rows of plain arithmetic.
-_MIN_SEARCHES = 250
-MIN_ROWS = 2000
+_MIN_SEARCHES = 1000
+MIN_ROWS = 4000
 # More threads than this wait on the serial stages.
 _MAX_DEFAULT_WORKERS = 8
 
@@ -30,12 +30,13 @@ class Workers:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.count = count or min(cores, _MAX_DEFAULT_WORKERS)
 
-    def over_range(
-        self, task: Callable[[int, int], T], end: int, first: int = 0, least: int = _MIN_SEARCHES
-    ) -> list[T]:
-        """`task(first, end)` for consecutive parts of a range. Its effect must not depend on the cuts."""
+    def over_range(self, task: Callable[[int, int], T], end: int, first: int = 0, least: int = 0) -> list[T]:
+        """`task(first, end)` for consecutive parts of a range. Its effect must not depend on the cuts.
+
+        A part has at least `least` items, by default enough searches to be worth a thread.
+        """
         items = end - first
-        parts = 1 if self.count == 1 else max(1, min(4 * self.count, items // least))
+        parts = 1 if self.count == 1 else max(1, min(4 * self.count, items // (least or _MIN_SEARCHES)))
         bounds = list(pairwise(first + items * part // parts for part in range(parts + 1)))
         return self.each(lambda part: task(*bounds[part]), parts)
 

@@ -88,6 +88,7 @@ def test_same_tracks_for_any_workers_row_order_or_way_of_pushing(monkeypatch):
     expected = run(frames, scene.roads, workers=1, lag_s=8)
     for module in ("spaam_core.tracker", "spaam_core.association.pricing"):
         monkeypatch.setattr(f"{module}.MIN_ROWS", 100)  # Cut this scene's frames as a large one's are.
+    monkeypatch.setattr("spaam_core.runtime.threads._MIN_SEARCHES", 100)
     tracker, parts = Tracker(TrackerSettings(workers=3, lag_s=8), scene.roads), []
     for frame in frames:
         tracker.link(frame.take(np.arange(len(frame))[::-1]))

@@ -3,7 +3,7 @@ from typing import NamedTuple
 import numba
 
 from spaam_core.runtime import kernels
-from spaam_core.runtime.kernels import COMPILE_NOTICE, explaining_the_wait
+from spaam_core.runtime.kernels import COMPILE_NOTICE, SameType, explaining_the_wait
 from spaam_core.runtime.parts import folded, inlined
 
 
@@ -33,6 +33,14 @@ class Scale(NamedTuple):
 
 class Idle(NamedTuple):
     name: int
+
+
+def test_a_kernel_takes_a_tuple_of_known_type_as_it_takes_a_plain_one():
+    amount, typed = numba.njit(lambda part: part.amount), SameType()
+    assert [amount(typed(Add(1.5))), amount(Add(2.5)), typed(Add(3.5)).amount] == [1.5, 2.5, 3.5]
+    # Had numba looked at the value, it would have compiled for an integer.
+    assert amount(typed(Add(4))) == 4.0
+    assert len(amount.signatures) == 1
 
 
 def test_a_fold_applies_the_parts_that_have_its_method_in_order():
