@@ -53,9 +53,8 @@ class Scans:
         purity = min(max(1.0 - self.sensor.clutter_share.value, 0.5), 0.999)
         models = miss_rate, purity, int(self.sensor.near_scans), float(self.cover_s), dynamics
         now = self.sensor.interval_s.value, self.newest, self.newest_t, self.newest_t - self.blind_s
-        return self._typed(
-            Tracks(*(self.buffer[name] for name in columns), *models, *map(float, limits), *now)
-        )
+        arrays = (self.buffer[name] for name in columns)
+        return self._typed(Tracks._make((*arrays, *models, *map(float, limits), *now)))
 
     def admit(self, first: int) -> None:
         """Describe a new frame, the rows from `first` on."""
