@@ -114,6 +114,7 @@ class _Worker(SegmentWorker):
         self._watches.by_feed.clear()
 
     def take(self, batch: SegmentBatch, offset: int, published_s: float) -> None:
+        self._follow_rules()
         with self._metrics.timing("rules"):
             self._events += self._watches.add(batch)
         self._changed.add(batch.feed)
@@ -121,9 +122,7 @@ class _Worker(SegmentWorker):
             self._committed_at = -math.inf
 
     def settle(self, next_offset: int, *, at_once: bool) -> None:
-        if (rules := self._alerts.rules()) is not self._watches.rules:
-            self._watches.use(rules)
-            self._changed |= self._watches.by_feed.keys()
+        self._follow_rules()
         is_due = at_once or self._events or time.monotonic() - self._committed_at >= _QUIET_COMMIT_S
         if is_due and (self._changed or next_offset != self._manifest.next_offset):
             try:
@@ -131,6 +130,11 @@ class _Worker(SegmentWorker):
             except Exception:
                 self._metrics.transactions.labels("failed").inc()
                 raise
+
+    def _follow_rules(self) -> None:
+        if (rules := self._alerts.rules()) is not self._watches.rules:
+            self._watches.use(rules)
+            self._changed |= self._watches.by_feed.keys()
 
     def _commit(self, next_offset: int) -> None:
         """If it fails, readers see none of it, and the next owner finds the same events again."""

@@ -72,6 +72,16 @@ def test_rules_are_read_again_when_their_file_changes(site, tmp_path):
         assert alerts.scrape()("spaam_alerts_rules_stale") == 0
 
 
+def test_a_rule_that_is_saved_during_a_poll_holds_for_what_the_poll_brings(site, tmp_path, monkeypatch):
+    monkeypatch.setattr("spaam_stream.client.worker._POLL_MS", 3000)
+    monkeypatch.setattr("spaam_stream.alerts.consumer._RULES_CHECK_S", 0.0)
+    rules = save(tmp_path / "rules.geojson")
+    with running(site, Alerts, rules):
+        save(rules, feature(ZONE, name="drawn"))
+        publish(site, batches(path(1, [90, 110]), range(2), closed=None))
+        assert [(event.rule, event.kind) for event in events(site, 1)] == [("drawn", "enter")]
+
+
 class Receiver(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
