@@ -27,7 +27,7 @@ test: .venv/.installed-test ## Run the tests, against real Kafka, Prometheus and
 		echo "On Debian: sudo apt-get install $$missing"; fi
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-quick: .venv/.installed-test ## Run the tests that need no broker or browser, in about a minute
+quick: .venv/.installed-test ## Run the fast tests that need no broker or browser, in about a minute
 	$(BIN)/python -m pytest -m 'not slow' $(PYTEST_ARGS)
 
 lint: .venv/.installed-test .ci/page/node_modules/.installed ## Check style, types and layers, and the viewer's JavaScript

@@ -59,6 +59,7 @@ def shell(tmp_path_factory):
     return variables, tools / "scene"
 
 
+@pytest.mark.slow
 @for_each(list(filter(script_of, PAGES)))
 def test_the_examples_run(page, shell, tmp_path):
     variables, scene = shell

@@ -37,6 +37,7 @@ def test_the_wheel_holds_every_file_of_the_packages(wheel):
     assert any("schema" in name and name.endswith(".json") for name in shipped)
 
 
+@pytest.mark.slow
 def test_the_installed_command_simulates_a_scene_and_shows_it(wheel, tmp_path):
     site = tmp_path / "site"
     install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel]

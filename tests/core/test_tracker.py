@@ -121,6 +121,7 @@ def test_provisional_positions_carry_the_final_ids(scene):
     assert np.mean([early.get(key) == k for key, k in zip(keys, points.track_id, strict=True)]) > 0.8
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_feed():
     tracker, rows, sizes = Tracker(), [], []
     for frame in simulate(40, 1500, fps=1, seed=8, lonlat=False).frames():

@@ -172,6 +172,7 @@ def test_frames_and_line_numbers_carry_across_blocks(read, monkeypatch):
         read("\n".join([HEADER + ",note", *rows, "30,30,0,1,far,"]))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     def peak(frames):
         path = tmp_path / f"{frames}.parquet"

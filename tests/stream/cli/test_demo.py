@@ -94,6 +94,7 @@ def test_ctrl_c_ends_the_broker_the_service_and_the_map(broker_tools, tmp_path):
     assert_nothing_is_left(text, tmp_path)
 
 
+@pytest.mark.slow
 def test_without_java_it_runs_in_process_and_says_so(tmp_path):
     flags = ("--frames=50", "--speed=20", "--view", "--port=0")
     with demo(tmp_path, *flags, PATH=str(tmp_path), BROWSER="/bin/true") as process:
