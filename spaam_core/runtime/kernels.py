@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import UserProvidedCacheLocator
 from numba.extending import typeof_impl
 
 from spaam_core.runtime.parts import FAST_MATH
@@ -83,15 +84,27 @@ def explaining_the_wait(say: Callable[[str], object]) -> Iterator[None]:
         yield
 
 
+class _SharedLocator(UserProvidedCacheLocator):
+    """The cache's folder is named for the source, so every copy of that source can use it."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return Path(py_file).parent.name
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+
 def _compile(function: F, **options: bool) -> F:
     if _config.DISABLE_JIT:
         return function
     # numba checks only a kernel's own file before it reuses cached code, although that code holds copies
     # of kernels from other files. A folder for each state of those files keeps stale code out.
-    configured = _config.CACHE_DIR
+    configured, locators = _config.CACHE_DIR, _config.CACHE_LOCATOR_CLASSES
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = configured or Path(home, "spaam", "kernels")
     _config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
+    _config.CACHE_LOCATOR_CLASSES = f"{__name__}.{_SharedLocator.__name__}"
     try:
         compiled = _njit(
             nogil=True, no_cfunc_wrapper=True, error_model="numpy", fastmath=FAST_MATH, **options
@@ -100,7 +113,7 @@ def _compile(function: F, **options: bool) -> F:
             compiled.enable_caching()
         return cast(F, compiled)
     finally:
-        _config.CACHE_DIR = configured
+        _config.CACHE_DIR, _config.CACHE_LOCATOR_CLASSES = configured, locators
 
 
 def _digest(module: str) -> str:
