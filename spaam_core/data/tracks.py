@@ -69,6 +69,38 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
+class Alternatives:
+    """Links that were not taken, but may be true, one row each.
+
+    The point of `track_id` at `time` may instead follow the point of `from_track_id` at `from_time`, which is
+    earlier, with this `probability`. At a track's first point, these are the tracks that it may continue.
+    Elsewhere they are the rivals of the link that was taken, whose own chance is the point's `confidence`.
+    """
+
+    track_id: Ints
+    time: Floats
+    from_track_id: Ints
+    from_time: Floats
+    probability: Floats
+
+    def __len__(self) -> int:
+        return len(self.track_id)
+
+    def __getitem__(self, rows: slice | Ints | Flags) -> "Alternatives":
+        return Alternatives(**{name: column[rows] for name, column in vars(self).items()})
+
+    @staticmethod
+    def empty() -> "Alternatives":
+        whole, real = np.empty(0, np.int64), np.empty(0)
+        return Alternatives(whole, real, whole, real, real)
+
+    @staticmethod
+    def concatenate(parts: Iterable["Alternatives"]) -> "Alternatives":
+        tables = [vars(table) for table in (Alternatives.empty(), *parts)]
+        return Alternatives(**{name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
+
+
+@dataclass(frozen=True, eq=False)
 class Segments:
     """Final stretches of tracks, at most one per track.
 
@@ -78,6 +110,7 @@ class Segments:
 
     `end_reason` is "" where the track goes on, and otherwise "left" (the view), "lost", "stopped" (too long)
     or "closed" (the feed). `waiting_since` is when a track that stands after its segment stopped, or NaN.
+    `alternatives` are those of these `points`, in any order.
     """
 
     track_id: Ints
@@ -87,6 +120,7 @@ class Segments:
     points: Points
     end_reason: Texts = field(default_factory=lambda: np.empty(0, TEXT))
     waiting_since: Floats = field(default_factory=lambda: np.empty(0))
+    alternatives: Alternatives = field(default_factory=Alternatives.empty)
 
     def __post_init__(self) -> None:
         for name, nothing in (("end_reason", ""), ("waiting_since", np.nan)):
