@@ -19,7 +19,7 @@ from benchmarks.paper_scenes import Scene
 from benchmarks.peer_trackers import track_like_stone_soup, track_with_stone_soup, track_with_trackpy
 from spaam_core.data.arrays import Ints
 from spaam_core.evaluation import Scores
-from spaam_core.formats.atomic import atomic_output
+from spaam_core.formats.files.atomic import atomic_output
 
 Settings = dict[str, float]
 Kept = TypeVar("Kept")

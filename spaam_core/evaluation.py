@@ -13,7 +13,7 @@ from spaam_core.data.arrays import Floats, Ints
 from spaam_core.data.errors import InputError
 from spaam_core.data.projection import Projection
 from spaam_core.data.tracks import Points
-from spaam_core.formats.source import FilePath
+from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.track_reader import TrackTable, read_tracks
 
 DEFAULT_DISTANCE_M = 5.0  # a car's length

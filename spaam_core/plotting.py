@@ -17,9 +17,9 @@ from spaam_core.data.errors import InputError
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points
-from spaam_core.formats.atomic import atomic_output, naming_failures
 from spaam_core.formats.backgrounds import Background
-from spaam_core.formats.source import FilePath
+from spaam_core.formats.files.atomic import atomic_output, naming_failures
+from spaam_core.formats.files.source import FilePath
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _BACKGROUND, _ROAD, _TEXT, _FAINT = "#0e1319", "#2b3541", "#e6ebf0", "#93a1b0"

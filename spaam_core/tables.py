@@ -147,7 +147,7 @@ def _track_table(table: Any, roads: RoadMap | None, settings: TrackerSettings, *
 def _carried(role: str) -> set[str]:
     """The columns of the tracks that hold this column's values."""
     from spaam_core.data.columns import kept_name
-    from spaam_core.formats.columns import KEPT
+    from spaam_core.formats.table.columns import KEPT
 
     if role.startswith(KEPT):
         return {kept_name(role.removeprefix(KEPT))}

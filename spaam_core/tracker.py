@@ -25,7 +25,7 @@ from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
-from spaam_core.formats.dates import seconds_of
+from spaam_core.formats.table.dates import seconds_of
 from spaam_core.roads.network import build_network
 from spaam_core.runtime.threads import MIN_ROWS, Workers
 from spaam_core.sensor.scans import Scans

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core.formats.arrow import from_numpy, joined_bytes, text
-from spaam_core.formats.coordinates import Coordinates
+from spaam_core.formats.geometry.coordinates import Coordinates
+from spaam_core.formats.table.arrow import from_numpy, joined_bytes, text
 
 # What a spreadsheet would run. Apostrophes in front count too, so that the escape can be undone.
 FORMULA = r"['\s]*[=+\-@\t\r]"

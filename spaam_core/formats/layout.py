@@ -10,8 +10,8 @@ from spaam_core.data.arrays import TEXT, Arrays
 from spaam_core.data.columns import ATTRIBUTES
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
-from spaam_core.formats.arrow import from_numpy
-from spaam_core.formats.coordinates import Coordinates
+from spaam_core.formats.geometry.coordinates import Coordinates
+from spaam_core.formats.table.arrow import from_numpy
 
 _DECIMALS = 4
 # The years 1 and 10000.

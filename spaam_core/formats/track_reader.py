@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import TEXT, Arrays, Floats, Ints, Texts
 from spaam_core.data.tracks import Points
-from spaam_core.formats.arrow import to_texts
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import TRACK_ROLES
+from spaam_core.formats.detections.positions import axes_of
 from spaam_core.formats.encoders import FORMULA
-from spaam_core.formats.positions import axes_of
-from spaam_core.formats.reading import BadRows, Reading
-from spaam_core.formats.source import FilePath, name_of
-from spaam_core.formats.tables import read_table
+from spaam_core.formats.files.source import FilePath, name_of
+from spaam_core.formats.table.arrow import to_texts
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import TRACK_ROLES
+from spaam_core.formats.table.read import read_table
+from spaam_core.formats.table.reading import BadRows, Reading
 from spaam_core.georeference.boxes import Boxes, sides_among
 
 _TEXTS = ("class", "track_class", "camera")

@@ -14,14 +14,14 @@ from spaam_core.data.arrays import Arrays
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
 from spaam_core.formats import TRACK_FORMATS
-from spaam_core.formats.arrow import from_numpy, to_numpy
-from spaam_core.formats.atomic import atomic_output, is_stream, naming_failures
-from spaam_core.formats.coordinates import Coordinates
 from spaam_core.formats.dialects.writers import Kw18, Mot
 from spaam_core.formats.encoders import Csv, Encoder, GeoJson, JsonLines, Parquet
+from spaam_core.formats.files.atomic import atomic_output, is_stream, naming_failures
+from spaam_core.formats.files.source import FilePath, extension_of
+from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.formats.layout import table_of, with_dates, written_attributes
-from spaam_core.formats.source import FilePath, extension_of
-from spaam_core.formats.spool import Spool, concatenate
+from spaam_core.formats.table.arrow import from_numpy, to_numpy
+from spaam_core.formats.table.spool import Spool, concatenate
 
 _ENCODERS: dict[str, type[Encoder]] = {
     "csv": Csv,

@@ -9,7 +9,7 @@ import numpy as np
 
 from spaam_core.data.errors import InputError, SettingsError
 from spaam_core.data.settings import PAPER_WEIGHTS, Printed, TrackerSettings
-from spaam_core.formats.text import read_text
+from spaam_core.formats.files.text import read_text
 from spaam_core.paper.cost import FEATURES
 from spaam_core.paper.mixture import Moments
 

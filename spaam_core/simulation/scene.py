@@ -12,8 +12,8 @@ from spaam_core.data.frames import Frame
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points
+from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.maps.geojson import read_geojson
-from spaam_core.formats.source import FilePath
 from spaam_core.georeference.cameras import Parts, join, seeing
 from spaam_core.georeference.views import from_corners
 from spaam_core.simulation.city import City, bend

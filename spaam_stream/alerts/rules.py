@@ -12,7 +12,7 @@ from typing import Any, get_args
 import shapely
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.source import FilePath, name_of
+from spaam_core.formats.files.source import FilePath, name_of
 from spaam_stream.messages.events import Kind
 from spaam_stream.places.shapes import Feature, Shape, features_of, read_documents
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from spaam_core.data.tracks import Points
-from spaam_core.formats.arrow import from_numpy, text, to_numpy, to_texts
+from spaam_core.formats.table.arrow import from_numpy, text, to_numpy, to_texts
 from spaam_stream.archive.layout import VERSION
 
 # A track is read with the row group that holds it, so small groups make queries quick.

@@ -14,8 +14,8 @@ import shapely
 from spaam_core.data.arrays import Ints
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
-from spaam_core.formats.arrow import to_numpy
-from spaam_core.formats.source import FilePath
+from spaam_core.formats.files.source import FilePath
+from spaam_core.formats.table.arrow import to_numpy
 from spaam_stream.archive import geoparquet, layout
 from spaam_stream.archive.journeys import Journey, first_time_in
 from spaam_stream.archive.sources import ALWAYS, ArchivedFeed, Source, TracksFile, connect, feed_folders

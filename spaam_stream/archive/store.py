@@ -21,7 +21,7 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.atomic import atomic_output, naming_failures
+from spaam_core.formats.files.atomic import atomic_output, naming_failures
 from spaam_stream.archive import geoparquet, layout
 from spaam_stream.archive.layout import Piece
 from spaam_stream.messages.results import SegmentBatch

@@ -29,7 +29,7 @@ class Moment(click.ParamType):
     name = "time"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        from spaam_core.formats.dates import seconds_of
+        from spaam_core.formats.table.dates import seconds_of
 
         try:
             seconds = float(value)

@@ -45,7 +45,7 @@ def command(
     latest run is written.
     """
     from spaam_core.formats import TrackWriter
-    from spaam_core.formats.coordinates import Coordinates
+    from spaam_core.formats.geometry.coordinates import Coordinates
     from spaam_stream.client.export import LatestRun, collect
     from spaam_stream.client.replay import require_feed_name
     from spaam_stream.kafka.connection import Connector

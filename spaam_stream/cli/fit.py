@@ -37,7 +37,7 @@ def command(
     """
     from spaam_core.data.projection import Projection
     from spaam_core.formats import read_tracks
-    from spaam_core.formats.atomic import atomic_output
+    from spaam_core.formats.files.atomic import atomic_output
     from spaam_core.paper.fitting import fit_model
     from spaam_core.paper.labels import labelled_detections
     from spaam_core.roads.network import build_network

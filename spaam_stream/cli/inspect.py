@@ -17,7 +17,7 @@ def command(detections: DetectionFile, roads: str | None) -> None:
 
     It takes the reading options of `spaam track`, and names those that the file still needs.
     """
-    from spaam_core.formats.inspection import inspect
+    from spaam_core.formats.detections.inspection import inspect
 
     facts, missing, problems = inspect(detections.path, detections.options, roads)
     stated = {option: value or _PLACEHOLDERS[option] for option, value in missing.items()}

@@ -14,11 +14,11 @@ from spaam_stream.cli._files import INPUT_FILE, POSITIVE, cleaning_up_on_sigterm
 if TYPE_CHECKING:
     from spaam_core import Points
     from spaam_core.data.arrays import Floats
-    from spaam_core.formats.coordinates import Coordinates
+    from spaam_core.formats.geometry.coordinates import Coordinates
 
 
 def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> float:
-    from spaam_core.formats.dates import seconds_of
+    from spaam_core.formats.table.dates import seconds_of
 
     with suppress(ValueError):
         return float(text)
@@ -92,7 +92,7 @@ def command(
     """Draw tracks over roads, to a picture."""
     from spaam_core.formats import read_tracks
     from spaam_core.formats.backgrounds import read_background
-    from spaam_core.formats.coordinates import Coordinates
+    from spaam_core.formats.geometry.coordinates import Coordinates
     from spaam_core.plotting import plot_tracks
 
     refuse_to_overwrite(output, background)

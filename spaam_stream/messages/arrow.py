@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spaam_core.data.arrays import Floats
-from spaam_core.formats.arrow import from_numpy, to_numpy, to_texts
+from spaam_core.formats.table.arrow import from_numpy, to_numpy, to_texts
 
 _HEADER = ("content-type", b"application/vnd.apache.arrow.stream")
 _HEAD_KEY = b"spaam"

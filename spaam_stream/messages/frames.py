@@ -12,7 +12,7 @@ from msgspec import Raw, Struct
 from spaam_core.data.columns import ATTRIBUTES, kept_name
 from spaam_core.data.frames import Frame
 from spaam_core.data.mistakes import MAX_EPOCH_S
-from spaam_core.formats.dates import seconds_of
+from spaam_core.formats.table.dates import seconds_of
 from spaam_core.georeference.cameras import MAX_CAMERAS
 from spaam_core.georeference.fields import FIELDS
 from spaam_stream.messages import arrow

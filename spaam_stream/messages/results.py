@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.frames import Frame
 from spaam_core.data.tracks import Points, Segments
-from spaam_core.formats.arrow import from_numpy, to_numpy
+from spaam_core.formats.table.arrow import from_numpy, to_numpy
 from spaam_stream.messages.types import Closure
 
 

@@ -11,10 +11,10 @@ from shapely.geometry import shape
 
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import MAX_COORDINATE_M
-from spaam_core.formats.coordinates import Coordinates
-from spaam_core.formats.jsontext import parse_documents
-from spaam_core.formats.source import FilePath, name_of
-from spaam_core.formats.text import read_text
+from spaam_core.formats.files.jsontext import parse_documents
+from spaam_core.formats.files.source import FilePath, name_of
+from spaam_core.formats.files.text import read_text
+from spaam_core.formats.geometry.coordinates import Coordinates
 
 _TYPES = ("point", "multipoint", "linestring", "multilinestring", "polygon", "multipolygon")
 _DEGREES = re.compile(r"CRS:?84$|EPSG:+4326$", re.IGNORECASE)

@@ -110,7 +110,7 @@ def _from_file(path: Path) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    from spaam_core.formats.text import decode
+    from spaam_core.formats.files.text import decode
 
     try:
         return tomllib.loads(decode(path.read_bytes(), str(path)))

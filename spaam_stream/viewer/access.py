@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from spaam_core.data.errors import InputError, SettingsError
-from spaam_core.formats.text import read_text
+from spaam_core.formats.files.text import read_text
 
 VARIABLE = "SPAAM_VIEWER_TOKEN"
 

@@ -17,7 +17,7 @@ from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points
 from spaam_core.formats import read_detections, read_tracks
-from spaam_core.formats.coordinates import Coordinates
+from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_stream.alerts import Rule, find_events
 from spaam_stream.messages.events import Event
 from spaam_stream.messages.results import Sighting

@@ -10,8 +10,8 @@ import shapely
 from msgspec import Struct
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.atomic import atomic_output, naming_failures
-from spaam_core.formats.coordinates import Coordinates
+from spaam_core.formats.files.atomic import atomic_output, naming_failures
+from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_stream.alerts import Rule, parse_rules, read_rules
 from spaam_stream.places.shapes import features_of, read_documents
 

@@ -7,7 +7,7 @@ from PIL.Image import Image
 from spaam_core.data.arrays import Floats
 from spaam_core.formats.backgrounds.image import PlacedImage
 from spaam_core.formats.backgrounds.tiles import Tiles
-from spaam_core.formats.source import FilePath, open_source, peek
+from spaam_core.formats.files.source import FilePath, open_source, peek
 
 
 class Background(Protocol):

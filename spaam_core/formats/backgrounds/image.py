@@ -10,8 +10,8 @@ from PIL import Image
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.formats.backgrounds.warp import clear, warp
+from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.geometry.world import read_world
-from spaam_core.formats.source import FilePath
 from spaam_core.georeference.planes import system_of
 
 # It is held in memory whole, at 5.3 bytes a pixel with its smaller copies.

@@ -13,7 +13,7 @@ from PIL import Image
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.formats.backgrounds.warp import clear, warp
-from spaam_core.formats.source import FilePath
+from spaam_core.formats.files.source import FilePath
 
 _MAX_ZOOM = 30
 _MAX_LATITUDE = 85.0511

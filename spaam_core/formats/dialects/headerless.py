@@ -10,10 +10,10 @@ import numpy as np
 
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import KEPT
-from spaam_core.formats.delimited import SEPARATORS, Layout, first_lines, read_delimited, split_line
-from spaam_core.formats.reading import Reading
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import KEPT
+from spaam_core.formats.table.delimited import SEPARATORS, Layout, first_lines, read_delimited, split_line
+from spaam_core.formats.table.reading import Reading
 
 _SAMPLE_LINES = 400
 

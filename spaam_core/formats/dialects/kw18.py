@@ -11,9 +11,9 @@ import numpy as np
 
 from spaam_core.data import mistakes
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import Batch
 from spaam_core.formats.dialects.headerless import Glimpse, are_whole, glimpse, mostly
-from spaam_core.formats.reading import Reading
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.reading import Reading
 
 HEADER = (
     "# 1:Track-id 2:Track-length 3:Frame-number 4-5:Tracking-plane-loc(x,y) 6-7:velocity(x,y) "

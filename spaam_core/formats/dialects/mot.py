@@ -14,9 +14,9 @@ from itertools import chain
 import numpy as np
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import Batch
 from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, mostly
-from spaam_core.formats.reading import Reading
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.reading import Reading
 
 COLUMNS = "frame,id,left,top,width,height"
 _WIDTHS = range(6, 11)

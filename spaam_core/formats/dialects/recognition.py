@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.columns import count_known, plain
-from spaam_core.formats.delimited import SEPARATORS, first_lines, split_line
 from spaam_core.formats.dialects import kw18, mot, viame
 from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, mostly
-from spaam_core.formats.reading import Reading
+from spaam_core.formats.table.columns import count_known, plain
+from spaam_core.formats.table.delimited import SEPARATORS, first_lines, split_line
+from spaam_core.formats.table.reading import Reading
 
 _TABLES = (".csv", ".tsv")
 

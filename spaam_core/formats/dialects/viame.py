@@ -9,9 +9,9 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from spaam_core.formats.batch import Batch
 from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, is_remark
-from spaam_core.formats.reading import Reading
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.reading import Reading
 
 _ROLES = ("id", "time", "frame", "left", "top", "right", "bottom", "score")
 _FIRST_PAIR = 9

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.data.arrays import Floats
-from spaam_core.formats.arrow import from_numpy, to_numpy
 from spaam_core.formats.dialects import kw18
 from spaam_core.formats.encoders import Encoder, csv_lines
+from spaam_core.formats.table.arrow import from_numpy, to_numpy
 
 # MOTChallenge wants a box, so a detection that is a point gets a square about a car long.
 _BOX_M = 4.0

@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import ROWS_PER_FILE, Batch
 from spaam_core.formats.dialects.headerless import is_remark
-from spaam_core.formats.reading import Reading
-from spaam_core.formats.source import FilePath, name_of
-from spaam_core.formats.text import read_text
+from spaam_core.formats.files.source import FilePath, name_of
+from spaam_core.formats.files.text import read_text
+from spaam_core.formats.table.batch import ROWS_PER_FILE, Batch
+from spaam_core.formats.table.reading import Reading
 
 _ROLES = ("frame", "class", "x", "y", "width", "height", "score")
 _PLAIN, _ORIENTED = (5, 6, 7), (9, 10, 11)

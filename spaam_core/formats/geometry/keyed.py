@@ -7,8 +7,8 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import DETECTION_ROLES
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import DETECTION_ROLES
 
 Key = tuple[int | None, str | None]  # a frame and a camera; None is any
 KEY_ROLES = {role: DETECTION_ROLES[role] for role in ("frame", "camera")}

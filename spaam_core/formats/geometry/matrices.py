@@ -10,12 +10,12 @@ import numpy as np
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.formats.dialects.headerless import glimpse
+from spaam_core.formats.files.jsontext import parse_json
+from spaam_core.formats.files.source import FilePath, name_of
+from spaam_core.formats.files.text import read_text
 from spaam_core.formats.geometry.keyed import KEY_ROLES, Key, Keyed, keyed_rows
-from spaam_core.formats.jsontext import parse_json
-from spaam_core.formats.reading import Reading
-from spaam_core.formats.source import FilePath, name_of
-from spaam_core.formats.tables import read_table
-from spaam_core.formats.text import read_text
+from spaam_core.formats.table.read import read_table
+from spaam_core.formats.table.reading import Reading
 from spaam_core.georeference import homography
 
 _CELLS = [f"h{row}{column}" for row in "123" for column in "123"]

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from spaam_core.data.errors import InputError
+from spaam_core.formats.detections.options import Options
+from spaam_core.formats.files.source import name_of
 from spaam_core.formats.geometry.keyed import Keyed
 from spaam_core.formats.geometry.matrices import read_matrices
 from spaam_core.formats.geometry.points import Residual, read_control_points, read_corners
 from spaam_core.formats.geometry.world import read_world
-from spaam_core.formats.options import Options
-from spaam_core.formats.source import name_of
 from spaam_core.georeference.planes import system_of
 from spaam_core.georeference.views import View
 

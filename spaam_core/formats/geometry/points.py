@@ -7,12 +7,12 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import DETECTION_ROLES, Roles
+from spaam_core.formats.files.source import FilePath, name_of
 from spaam_core.formats.geometry.keyed import KEY_ROLES, Key, Keyed, described, keyed_rows, keys_of
-from spaam_core.formats.reading import Reading, Unstated
-from spaam_core.formats.source import FilePath, name_of
-from spaam_core.formats.tables import read_table
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import DETECTION_ROLES, Roles
+from spaam_core.formats.table.read import read_table
+from spaam_core.formats.table.reading import Reading, Unstated
 from spaam_core.georeference import views
 from spaam_core.georeference.views import ImageSize, View
 

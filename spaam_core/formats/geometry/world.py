@@ -8,9 +8,9 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
+from spaam_core.formats.files.source import FilePath, name_of, open_source, peek
+from spaam_core.formats.files.text import decode, read_text
 from spaam_core.formats.geometry.matrices import loose_numbers
-from spaam_core.formats.source import FilePath, name_of, open_source, peek
-from spaam_core.formats.text import decode, read_text
 from spaam_core.georeference import homography, views
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -6,11 +6,11 @@ from itertools import chain
 
 from spaam_core.data.errors import InputError
 from spaam_core.data.roadmap import RoadMap
-from spaam_core.formats.coordinates import Coordinates
-from spaam_core.formats.jsontext import parse_documents
+from spaam_core.formats.files.jsontext import parse_documents
+from spaam_core.formats.files.source import FilePath, name_of, open_source, peek
+from spaam_core.formats.files.text import text_blocks
+from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.formats.maps import geojson, osm
-from spaam_core.formats.source import FilePath, name_of, open_source, peek
-from spaam_core.formats.text import text_blocks
 
 
 def read_roads(path: FilePath, *, to_lonlat: bool = False) -> RoadMap:

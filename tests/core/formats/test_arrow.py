@@ -3,7 +3,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spaam_core.data.arrays import TEXT
-from spaam_core.formats.arrow import from_numpy, to_texts
+from spaam_core.formats.table.arrow import from_numpy, to_texts
 
 
 @settings(derandomize=True, deadline=None)

@@ -9,7 +9,8 @@ import pyarrow.parquet
 import pytest
 
 from spaam_core import InputError
-from spaam_core.formats import read_detections, text
+from spaam_core.formats import read_detections
+from spaam_core.formats.files import text
 
 CLEAN = "frame,time,detection_id,x,y\n1,0.5,9,1200.5,-2.25\n1,0.5,10,30.5,4\n3,1.5,é,1210.5,-3\n"
 EXPECTED = [(1, 0.5, ["9", "10"], [[1200.5, -2.25], [30.5, 4]]), (3, 1.5, ["é"], [[1210.5, -3]])]

@@ -9,7 +9,8 @@ import pytest
 
 from spaam_core import InputError
 from spaam_core.evaluation import evaluate
-from spaam_core.formats import read_tracks, text
+from spaam_core.formats import read_tracks
+from spaam_core.formats.files import text
 
 RICH = [
     "frame,time,x,y,Score,label,Feature 1,feature_hue,plate,speed,height",

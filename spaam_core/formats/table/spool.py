@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.data.arrays import Floats, Ints
-from spaam_core.formats.arrow import from_numpy
+from spaam_core.formats.table.arrow import from_numpy
 
 # Small files never touch the disk.
 _IN_MEMORY_BYTES = 1 << 22

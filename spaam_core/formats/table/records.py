@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import match_columns
 from spaam_core.formats.dialects import coco
-from spaam_core.formats.jsontext import has_value_per_line, parse_json
-from spaam_core.formats.reading import Reading
+from spaam_core.formats.files.jsontext import has_value_per_line, parse_json
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import match_columns
+from spaam_core.formats.table.reading import Reading
 from spaam_core.georeference.fields import FIELDS
 
 Record = dict[str, Any]

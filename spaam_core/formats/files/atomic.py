@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.source import STANDARD_STREAM, FilePath
+from spaam_core.formats.files.source import STANDARD_STREAM, FilePath
 
 # Within a tenth of the best size, at several times the speed.
 _GZIP_LEVEL = 3

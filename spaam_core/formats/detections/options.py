@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from spaam_core.data.errors import InputError
 from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT
-from spaam_core.formats.source import FilePath
+from spaam_core.formats.files.source import FilePath
 from spaam_core.georeference.views import ImageSize, image_size_of
 
 

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.data.errors import InputError
-from spaam_core.formats.arrow import from_numpy, text, to_numpy
-from spaam_core.formats.dates import seconds_of
-from spaam_core.formats.reading import BadRows, Unstated
+from spaam_core.formats.table.arrow import from_numpy, text, to_numpy
+from spaam_core.formats.table.dates import seconds_of
+from spaam_core.formats.table.reading import BadRows, Unstated
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _DIGITS_AND_MARKS = r"^[-+]?[\d.,]+([eE][-+]?\d+)?$"

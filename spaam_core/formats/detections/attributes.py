@@ -8,11 +8,11 @@ import pyarrow as pa
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.columns import ATTRIBUTES, kept_name
 from spaam_core.data.errors import InputError
-from spaam_core.formats.arrow import from_numpy, to_numpy
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import KEPT
-from spaam_core.formats.options import Options
-from spaam_core.formats.reading import BadRows
+from spaam_core.formats.detections.options import Options
+from spaam_core.formats.table.arrow import from_numpy, to_numpy
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import KEPT
+from spaam_core.formats.table.reading import BadRows
 
 _TEXTS = ("class", "camera")
 

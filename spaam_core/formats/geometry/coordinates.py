@@ -11,7 +11,7 @@ from spaam_core.data.errors import InputError
 from spaam_core.data.mistakes import check_map
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.scale import ScaleCheck
-from spaam_core.formats.source import FilePath, name_of
+from spaam_core.formats.files.source import FilePath, name_of
 from spaam_core.georeference.planes import system_of
 
 log = logging.getLogger(__name__)

@@ -13,10 +13,10 @@ from spaam_core.data.errors import InputError
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.scale import CAR_M
-from spaam_core.formats.columns import KEPT
-from spaam_core.formats.detections import Detections, read_detections
-from spaam_core.formats.reading import Unstated
-from spaam_core.formats.source import FilePath
+from spaam_core.formats.detections.read import Detections, read_detections
+from spaam_core.formats.files.source import FilePath
+from spaam_core.formats.table.columns import KEPT
+from spaam_core.formats.table.reading import Unstated
 
 _FORMATS = {
     "csv": "a delimited table",

@@ -13,17 +13,17 @@ from spaam_core.data.frames import Frame
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.scale import ScaleCheck
 from spaam_core.data.settings import TrackerSettings
-from spaam_core.formats.arrow import to_numpy
-from spaam_core.formats.atomic import naming_failures
-from spaam_core.formats.columns import DETECTION_ROLES, KEPT, role_called, with_choices
+from spaam_core.formats.detections.grouping import Survey, frame_of
+from spaam_core.formats.detections.options import Options
+from spaam_core.formats.detections.rows import RowReader
+from spaam_core.formats.files.atomic import naming_failures
+from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.geometry.placement import Placement
-from spaam_core.formats.grouping import Survey, frame_of
-from spaam_core.formats.options import Options
-from spaam_core.formats.reading import Reading, Skipped, Unstated
-from spaam_core.formats.rows import RowReader
-from spaam_core.formats.source import FilePath
-from spaam_core.formats.spool import Spool
-from spaam_core.formats.tables import read_table, table_name
+from spaam_core.formats.table.arrow import to_numpy
+from spaam_core.formats.table.columns import DETECTION_ROLES, KEPT, role_called, with_choices
+from spaam_core.formats.table.read import read_table, table_name
+from spaam_core.formats.table.reading import Reading, Skipped, Unstated
+from spaam_core.formats.table.spool import Spool
 from spaam_core.georeference.cameras import Parts, join, seeing, split
 
 log = logging.getLogger(__name__)

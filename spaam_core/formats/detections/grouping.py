@@ -11,10 +11,10 @@ from spaam_core.data.arrays import TEXT, Arrays, Floats, Ints
 from spaam_core.data.attributes import missing
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
-from spaam_core.formats.arrow import from_numpy, text, to_numpy, to_texts
-from spaam_core.formats.reading import Unstated
-from spaam_core.formats.rows import COLUMNS
-from spaam_core.formats.spool import Spool
+from spaam_core.formats.detections.rows import COLUMNS
+from spaam_core.formats.table.arrow import from_numpy, text, to_numpy, to_texts
+from spaam_core.formats.table.reading import Unstated
+from spaam_core.formats.table.spool import Spool
 from spaam_core.georeference.cameras import MAX_CAMERAS
 
 # Enough positions to judge their units and a map's coverage.

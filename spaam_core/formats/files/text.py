@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.source import FilePath, name_of, open_source, peek
+from spaam_core.formats.files.source import FilePath, name_of, open_source, peek
 
 # Large enough that work per block vanishes, small enough that memory does not show it.
 BLOCK_CHARACTERS = 1 << 21

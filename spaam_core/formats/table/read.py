@@ -12,16 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.arrow import to_numpy
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import TWIN, Roles, is_spare, match_columns
-from spaam_core.formats.delimited import FIRST_CELL, TOTAL, read_delimited
 from spaam_core.formats.dialects import headerless, kw18, mot, viame, yolo
 from spaam_core.formats.dialects.recognition import format_of
-from spaam_core.formats.reading import Reading
-from spaam_core.formats.records import read_records
-from spaam_core.formats.source import FilePath, extension_of, name_of, open_source, peek
-from spaam_core.formats.text import text_blocks
+from spaam_core.formats.files.source import FilePath, extension_of, name_of, open_source, peek
+from spaam_core.formats.files.text import text_blocks
+from spaam_core.formats.table.arrow import to_numpy
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import TWIN, Roles, is_spare, match_columns
+from spaam_core.formats.table.delimited import FIRST_CELL, TOTAL, read_delimited
+from spaam_core.formats.table.reading import Reading
+from spaam_core.formats.table.records import read_records
 
 _BATCH_ROWS = 1 << 16
 _TEXT_READERS: dict[str, Callable[[Iterator[str], str, Reading], Iterator[Batch]]] = {

@@ -7,7 +7,7 @@ from itertools import islice
 
 from spaam_core.data.arrays import Ints
 from spaam_core.data.errors import InputError
-from spaam_core.formats.columns import Roles
+from spaam_core.formats.table.columns import Roles
 
 _MAX_NAMED = 20
 

@@ -13,9 +13,9 @@ import pyarrow.csv
 
 from spaam_core.data.arrays import Ints
 from spaam_core.data.errors import InputError
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import Roles, count_known, is_spare, match_columns, unit_of
-from spaam_core.formats.reading import Reading, Skipped
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import Roles, count_known, is_spare, match_columns, unit_of
+from spaam_core.formats.table.reading import Reading, Skipped
 
 SEPARATORS = ",;\t| "
 # Titles and export details above a header are a few lines, not pages.

@@ -6,14 +6,14 @@ import pyarrow.compute as pc
 
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.formats import SECONDS_PER_UNIT
-from spaam_core.formats.arrow import from_numpy
-from spaam_core.formats.attributes import AttributeReader
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import unit_of
+from spaam_core.formats.detections.attributes import AttributeReader
+from spaam_core.formats.detections.options import Options
+from spaam_core.formats.detections.positions import RENAME, PositionReader
 from spaam_core.formats.geometry.placement import Placement
-from spaam_core.formats.options import Options
-from spaam_core.formats.positions import RENAME, PositionReader
-from spaam_core.formats.reading import BadRows, Skipped
+from spaam_core.formats.table.arrow import from_numpy
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import unit_of
+from spaam_core.formats.table.reading import BadRows, Skipped
 
 COLUMNS = ("frame", "time", "id", "x", "y")
 

@@ -9,14 +9,14 @@ from spaam_core.data import mistakes
 from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import MAX_COORDINATE_M
-from spaam_core.formats.arrow import to_numpy
-from spaam_core.formats.attributes import AttributeReader
-from spaam_core.formats.batch import Batch
-from spaam_core.formats.columns import unit_of
-from spaam_core.formats.coordinates import Coordinates
+from spaam_core.formats.detections.attributes import AttributeReader
+from spaam_core.formats.detections.options import Options
+from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.formats.geometry.placement import Placement
-from spaam_core.formats.options import Options
-from spaam_core.formats.reading import Unstated
+from spaam_core.formats.table.arrow import to_numpy
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.columns import unit_of
+from spaam_core.formats.table.reading import Unstated
 from spaam_core.georeference.boxes import Boxes, sides_among
 from spaam_core.georeference.fields import view_of
 from spaam_core.georeference.views import View

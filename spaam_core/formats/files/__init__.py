@@ -1,0 +1,1 @@
+"""Files as bytes and text: opening, decompressing and decoding them, and writing them whole."""
