@@ -8,35 +8,9 @@ from typing import Any
 
 import click
 
-from spaam_core.data.settings import METHODS
 from spaam_stream.settings.config import SECTIONS, SETTINGS, load_config
 
 Command = Callable[..., Any]
-
-_ABOUT = {
-    "method": "The default tracker, or one of the paper's.",
-    "lag_s": "Seconds after which a point is final.",
-    "max_speed_mps": "No vehicle is faster.",
-    "max_gap_s": "How long a moving vehicle may go unseen.",
-    "max_stop_s": "How long a stopped vehicle may go unseen.",
-    "min_detections": "Shorter tracks are dropped.",
-    "min_window": "Frames in the first window.",
-    "max_window": "Frames in the last window.",
-    "fill_gaps": "Add interpolated points where a vehicle was missed.",
-    "keep_stationary": "Keep vehicles that never move, and points before a vehicle first moves.",
-    "seed": "Seeds the random dissolving of links.",
-    "workers": "Threads for one feed; 0 chooses by the cores.",
-    "solver_time_limit_s": "After this, a solve keeps the tracks it has.",
-    "paper_motion_weight": "The weight of irregular motion.",
-    "paper_road_distance_weight": "The weight of distance from the road.",
-    "paper_road_direction_weight": "The weight of heading against the road.",
-    "paper_gap_weight": "The weight of a missed frame.",
-    "paper_road_slack_m": "How far a step may stray from the road's direction for free.",
-    "paper_neighbours": "The paper's W: how many steps a step is compared with.",
-    "paper_temperature": "Divides costs before spaam-m turns them into confidence.",
-    "paper_split_guard": "Keep the paper's cost from splitting tracks.",
-    "paper_model": "A model from `spaam fit`. A weight that is given wins over the model's.",
-}
 
 
 class TrackingCommand(click.Command):
@@ -86,11 +60,11 @@ def settings_options(
 def _option(setting: Field[Any], default: Any) -> Callable[[Any], Any]:
     name = setting.name
     flag = "--" + name.replace("_", "-")
-    about = setting.metadata.get("about") or _ABOUT[name]
+    about = setting.metadata["about"]
     if isinstance(default, bool):
         return click.option(f"{flag}/--no-{flag[2:]}", name, default=None, help=about)
     if default != "":
         about += f"  [default: {default}]"
-    choices = METHODS if name == "method" else setting.metadata.get("among")
+    choices = setting.metadata["among"]
     kind = click.Choice(choices, case_sensitive=False) if choices else type(default)
     return click.option(flag, name, type=kind, help=about, metavar="FILE" if name.endswith("_file") else None)

@@ -10,6 +10,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from spaam_core.data.checks import KINDS
 from spaam_core.data.errors import SettingsError
 from spaam_core.data.settings import TrackerSettings
 from spaam_stream.settings.sections import KafkaSettings, ServiceSettings
@@ -157,8 +158,7 @@ def _from_variables(environ: Mapping[str, str]) -> dict[str, Any]:
         try:
             values[name] = _TRUTHS[text.strip().lower()] if kind is bool else kind(text)
         except (KeyError, ValueError):
-            wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
-            raise SettingsError(f"{variable} is {text!r}; it must be {wanted}") from None
+            raise SettingsError(f"{variable} is {text!r}; it must be {KINDS[kind][1]}") from None
     return values
 
 

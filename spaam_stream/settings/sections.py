@@ -1,91 +1,65 @@
 """What a user may choose about Kafka and the service. `docs/settings.md` describes each setting."""
 
-import math
 import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from spaam_core.data.checks import check_settings, setting
 from spaam_core.data.errors import SettingsError
 
-_KINDS = {int: (int, "a whole number"), float: ((int, float), "a number"), str: (str, "text")}
 _ADDRESS = re.compile(r"\s*(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?\s*")
 # A secret is sent there, so plain HTTP will do on loopback only.
 _SAFE_URL = re.compile(r"(https://[\w.-]+|http://(localhost|127\.0\.0\.1))(:\d{1,5})?(/[!-~]*)?", re.ASCII)
 
 
-def _setting(
-    default: Any, about: str, *, within: tuple[float, float] | None = None, among: tuple[str, ...] = ()
-) -> Any:
-    return field(default=default, metadata={"about": about, "within": within, "among": among})
-
-
 def _secret() -> Any:
     """Taken from a variable only: flags show in process lists, and settings files get committed."""
-    return field(default="", repr=False, metadata={"secret": True})
+    return field(default="", repr=False, metadata={"secret": True, "within": None, "among": ()})
 
 
-def _check(settings: Any) -> None:
-    for setting in fields(settings):
-        name, value = setting.name, getattr(settings, setting.name)
-        kind, allowed = _KINDS[type(setting.default)]
-        within, among = setting.metadata.get("within"), setting.metadata.get("among")
-        if isinstance(value, kind) and not isinstance(value, bool):  # type: ignore[arg-type]
-            if within and not within[0] <= value <= within[1]:
-                lowest, highest = within
-                allowed = f"at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
-            elif among and value not in among:
-                allowed = f"one of {', '.join(among)}"
-            else:
-                continue
-        shown = "of another type" if setting.metadata.get("secret") else repr(value)
-        raise SettingsError(f"{name} is {shown}; it must be {allowed}")
-
-
-def _check_name(setting: str, name: str) -> None:
+def _check_name(key: str, name: str) -> None:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", name):
-        raise SettingsError(f"{setting} is {name!r}; it must be 1 to 200 letters, digits, '.', '_' or '-'")
+        raise SettingsError(f"{key} is {name!r}; it must be 1 to 200 letters, digits, '.', '_' or '-'")
 
 
 @dataclass(frozen=True, kw_only=True)
 class KafkaSettings:
     """How to reach Kafka, and the topics there."""
 
-    bootstrap_servers: str = _setting("localhost:9092", "Brokers, as host:port with commas between.")
-    topic_prefix: str = _setting("spaam", "Begins each topic's name, and names the consumer group.")
-    partitions: int = _setting(4, "Partitions of a topic that is created.", within=(1, 500))
-    replication_factor: int = _setting(
+    bootstrap_servers: str = setting("localhost:9092", "Brokers, as host:port with commas between.")
+    topic_prefix: str = setting("spaam", "Begins each topic's name, and names the consumer group.")
+    partitions: int = setting(4, "Partitions of a topic that is created.", within=(1, 500))
+    replication_factor: int = setting(
         0, "Of a topic that is created; 0 is the broker's, raised to 3 if it can be.", within=(0, 100)
     )
-    max_message_bytes: int = _setting(
+    max_message_bytes: int = setting(
         32 * 2**20, "The largest frame message, uncompressed.", within=(2**20, 2**26)
     )
-    message_format: str = _setting(
+    message_format: str = setting(
         "json", "Of the frames, segments and positions that are sent. Both are read.", among=("json", "arrow")
     )
-    connect_timeout_s: float = _setting(10.0, "How long one attempt to connect lasts.", within=(0.1, 600))
-    client_id: str = _setting("spaam", "Names this program in the brokers' logs and quotas.")
-    security_protocol: str = _setting(
+    connect_timeout_s: float = setting(10.0, "How long one attempt to connect lasts.", within=(0.1, 600))
+    client_id: str = setting("spaam", "Names this program in the brokers' logs and quotas.")
+    security_protocol: str = setting(
         "PLAINTEXT", "TLS, SASL, both or neither.", among=("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
     )
-    sasl_mechanism: str = _setting(
+    sasl_mechanism: str = setting(
         "SCRAM-SHA-512", "How to log in.", among=("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN", "OAUTHBEARER")
     )
-    sasl_username: str = _setting("", "The SASL user.")
+    sasl_username: str = setting("", "The SASL user.")
     sasl_password: str = _secret()
-    sasl_password_file: str = _setting("", "A file with the password, or set SPAAM_SASL_PASSWORD.")
-    sasl_oauth_token_url: str = _setting(
-        "", "Where OAUTHBEARER gets tokens; without it, the password is one."
-    )
-    sasl_oauth_scope: str = _setting("", "The scope to ask for there.")
-    ssl_ca_file: str = _setting("", "PEM certificates to trust, in place of the system's.")
-    ssl_cert_file: str = _setting("", "A PEM client certificate.")
-    ssl_key_file: str = _setting("", "Its key, unless the certificate's file holds it.")
+    sasl_password_file: str = setting("", "A file with the password, or set SPAAM_SASL_PASSWORD.")
+    sasl_oauth_token_url: str = setting("", "Where OAUTHBEARER gets tokens; without it, the password is one.")
+    sasl_oauth_scope: str = setting("", "The scope to ask for there.")
+    ssl_ca_file: str = setting("", "PEM certificates to trust, in place of the system's.")
+    ssl_cert_file: str = setting("", "A PEM client certificate.")
+    ssl_key_file: str = setting("", "Its key, unless the certificate's file holds it.")
     ssl_key_password: str = _secret()
-    ssl_key_password_file: str = _setting("", "A file with its password, or set SPAAM_SSL_KEY_PASSWORD.")
+    ssl_key_password_file: str = setting("", "A file with its password, or set SPAAM_SSL_KEY_PASSWORD.")
 
     def __post_init__(self) -> None:
-        _check(self)
+        check_settings(self)
         for server in self.bootstrap_servers.split(","):
             address = _ADDRESS.fullmatch(server)
             if not address or not 0 < int(address["port"] or 1) < 2**16:
@@ -133,31 +107,29 @@ class KafkaSettings:
 class ServiceSettings:
     """How `spaam serve` behaves."""
 
-    metrics_host: str = _setting("127.0.0.1", "The address of /metrics, /healthz and /readyz.")
-    metrics_port: int = _setting(9464, "Their port; 0 takes a free one.", within=(0, 65535))
-    idle_timeout_s: float = _setting(60.0, "A feed silent for so long is finalized.", within=(0.1, 86400))
-    reorder_wait_s: float = _setting(2.0, "How long a frame waits for a missing one.", within=(0, 600))
-    reorder_frames: int = _setting(5, "How many frames may wait for a missing one.", within=(2, 100))
-    reduce_effort: str = _setting(
+    metrics_host: str = setting("127.0.0.1", "The address of /metrics, /healthz and /readyz.")
+    metrics_port: int = setting(9464, "Their port; 0 takes a free one.", within=(0, 65535))
+    idle_timeout_s: float = setting(60.0, "A feed silent for so long is finalized.", within=(0.1, 86400))
+    reorder_wait_s: float = setting(2.0, "How long a frame waits for a missing one.", within=(0, 600))
+    reorder_frames: int = setting(5, "How many frames may wait for a missing one.", within=(2, 100))
+    reduce_effort: str = setting(
         "live", "Which feeds get less effort when they fall behind.", among=("live", "always", "never")
     )
-    max_delay_s: float = _setting(5.0, "A feed is behind when frames wait so long.", within=(0.01, 86400))
-    max_detections: int = _setting(200_000, "The most detections in a frame.", within=(1, 10**7))
-    max_feeds: int = _setting(64, "The most open feeds in one instance.", within=(1, 1000))
-    session_timeout_s: float = _setting(
+    max_delay_s: float = setting(5.0, "A feed is behind when frames wait so long.", within=(0.01, 86400))
+    max_detections: int = setting(200_000, "The most detections in a frame.", within=(1, 10**7))
+    max_feeds: int = setting(64, "The most open feeds in one instance.", within=(1, 1000))
+    session_timeout_s: float = setting(
         10.0, "An instance silent for so long loses its feeds.", within=(1, 300)
     )
-    instance_id: str = _setting("", "A name of its own, under which a restarted instance keeps its feeds.")
-    commit_timeout_s: float = _setting(30.0, "A longer transaction is given up.", within=(1, 600))
-    bad_snapshot: str = _setting(
+    instance_id: str = setting("", "A name of its own, under which a restarted instance keeps its feeds.")
+    commit_timeout_s: float = setting(30.0, "A longer transaction is given up.", within=(1, 600))
+    bad_snapshot: str = setting(
         "refuse", "What to do with a snapshot that cannot be resumed.", among=("refuse", "discard")
     )
-    log_level: str = _setting(
-        "info", "The least that is logged.", among=("debug", "info", "warning", "error")
-    )
-    log_format: str = _setting("json", "JSON lines, or text.", among=("json", "text"))
+    log_level: str = setting("info", "The least that is logged.", among=("debug", "info", "warning", "error"))
+    log_format: str = setting("json", "JSON lines, or text.", among=("json", "text"))
 
     def __post_init__(self) -> None:
-        _check(self)
+        check_settings(self)
         if self.instance_id:
             _check_name("instance_id", self.instance_id)
