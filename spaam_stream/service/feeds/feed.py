@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 from msgspec import Struct, structs
 
-from spaam_core import Frame, InputError, Segments, SnapshotError, Tracker
+from spaam_core import Frame, InputError, Points, Segments, SnapshotError, Tracker
 from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT
 from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
@@ -186,7 +186,9 @@ class Feed:
                 self._reject(refusal, offset, messages.pop(offset))
             with refusing_the_unforeseen():
                 frame = self._accept(decoded, messages, again)
-            if frame is not None:
+            if frame is not None and self._tracker is None:
+                self._report_empty(entry, frame)
+            elif frame is not None:
                 used = tuple(part for part in entry.parts if part.offset in messages)
                 self._track(structs.replace(entry, parts=used), frame, again)
         except Refusal as refusal:
@@ -194,7 +196,7 @@ class Feed:
                 self._reject(refusal, offset, message)
 
     def _accept(self, decoded: Decoded, messages: dict[int, Message], again: bool) -> Frame | None:
-        """None for an empty frame before the first that shows what kind of coordinates the feed has."""
+        """The tracker is made at the first frame that shows what kind of coordinates the feed has."""
         frame = decoded.frame
         if frame is not None and (len(frame) or (self._tracker is None and decoded.lonlat is not None)):
             self._admit(frame.positions, bool(decoded.lonlat))
@@ -202,7 +204,15 @@ class Feed:
             if screened.flaws and not again:
                 self.output.flaws.update({flaw: len(places) for flaw, places in screened.flaws.items()})
                 self._reject(Refusal("bad_detections", screened.describe_flaws()), offset, messages[offset])
-        return frame if self._tracker else None
+        return frame
+
+    def _report_empty(self, entry: Entry, frame: Frame) -> None:
+        """There is nothing to track yet, but those who watch must see that frames are coming."""
+        values = encode_provisional(
+            self.name, frame, Points.empty(), False, self.effort, {}, self._setup.form
+        )
+        self._port.send_provisional(values, entry)
+        self._metrics.frames.labels(self.name).inc()
 
     def _track(self, entry: Entry, frame: Frame, again: bool) -> None:
         tracker, metrics = self._tracker, self._metrics

@@ -202,6 +202,12 @@ def test_empty_frames_are_frames():
     assert_whole_tracks(bench.points, [1, 2, 3, 4, 6, 7, 8])
 
 
+def test_a_feed_of_only_empty_frames_is_counted_and_published():
+    bench = Bench().send(*(message(number, detections=[]) for number in range(3)))
+    assert bench.provisional == [0, 1, 2]
+    assert bench.metrics.registry.get_sample_value("spaam_frames_total", {"feed": "north"}) == 3
+
+
 @pytest.mark.parametrize(
     ("odd", "cause"),
     [
