@@ -26,6 +26,7 @@ DETECTION = record(
     birth=np.float32,  # the cost of a track that starts here
     step=np.float32,  # the cost of the link into it, or `birth`
     doubt=np.float32,  # the chance that it should have another successor, or any if it has none
+    parked=np.int32,  # 1 if it is a parked car, which the search and all learning pass by
 )
 
 

@@ -71,7 +71,7 @@ class Scans:
         self.newest_t = time
         new = self.buffer["detection"][first:]
         new["t"], new["scan"], new["doubt"] = time, self.newest, 1.0
-        new["watched"] = time - self.blind_s
+        new["watched"], new["parked"] = time - self.blind_s, 0
         self.registrar.admit(first)
         self.footprints.admit(self.newest, time, self._footprint_m())
         self.buffer["neighbour"][first:].view(np.int32)[:] = 0
