@@ -122,7 +122,7 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
 @inlined
 def _is_snug(tracks: Tracks, head: int) -> bool:
     """Whether a settled track leads to this row with a good fit, and goes on if it can."""
-    if head == NONE or tracks.motion[head, 0] < 5:
+    if head == NONE or tracks.motion[head].seen < 5:
         return False
     here = tracks.detections[head]
     return here.step - here.clutter < _SNUG and (
@@ -149,7 +149,7 @@ def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, en
             par = min(stored, alone)
             par += ending if after == NONE else max(tracks.detections[after].step + 3.0, 0.0)
         onward = then if role else tracks.successor[head]
-        limit = par + _FAR_WORSE * tracks.purity
+        limit = par + _FAR_WORSE * tracks.vehicle_share
         total = _chain_cost(tracks, cost, tail, head, onward, limit)
         if total > limit:
             continue
@@ -201,7 +201,7 @@ def _alone_cost(tracks: Tracks, row: int, total: float) -> float:
         return 0.0
     if tracks.predecessor[row] == NONE:
         return total
-    unsettled = _UNSETTLED if tracks.motion[row, 0] > 2 else 0.5 * _UNSETTLED
+    unsettled = _UNSETTLED if tracks.motion[row].seen > 2 else 0.5 * _UNSETTLED
     alone = total - tracks.detections[row].step + tracks.detections[row].birth + unsettled
     return min(alone, 0.0) if tracks.successor[tracks.successor[row]] == NONE else alone
 

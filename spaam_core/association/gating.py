@@ -99,7 +99,7 @@ def may_resume(tracks: Tracks, row: int) -> bool:
     before = tracks.predecessor[row]
     if tracks.successor[row] == NONE and before == NONE:
         return tracks.detections[row].scan >= tracks.newest_scan - 1
-    if before == NONE or tracks.motion[row, 0] < 3 or tracks.confidence[row] < 0.5:
+    if before == NONE or tracks.motion[row].seen < 3 or tracks.confidence[row] < 0.5:
         return True
     return tracks.detections[row].scan - tracks.detections[before].scan > tracks.near_scans
 
@@ -148,7 +148,7 @@ def _most_clutter(tracks: Tracks, area: Gate, misses: int) -> float:
     """In denser clutter (as a log), a lone detection is not worth linking across so many misses."""
     if misses == 0:
         return np.inf
-    false_in_gate = _FALSE_IN_GATE * tracks.miss_rate**misses / (1.0 - tracks.purity) ** 3
+    false_in_gate = _FALSE_IN_GATE * tracks.miss_rate**misses / (1.0 - tracks.vehicle_share) ** 3
     return math.log(false_in_gate / (math.pi * area.along_m * area.across_m))
 
 

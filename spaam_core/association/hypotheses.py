@@ -16,7 +16,7 @@ from spaam_core.association.pieces import Pieces
 from spaam_core.association.presolve import Program
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Flags, Floats, Ints, Records, record
-from spaam_core.motion.filter import MAX_SEEN, MOTION_SIZE, first_sight, load, save
+from spaam_core.motion.filter import MAX_SEEN, MOTION, first_sight, load, save
 from spaam_core.motion.tracks import LOOKAHEAD, Tracks, scans_ahead
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
@@ -44,7 +44,7 @@ _BIRTH_REGRET = 0.41  # the share of a birth's cost that counts as regret
 
 class Tree(NamedTuple):
     nodes: Records
-    motion: Floats  # at each node's tail
+    motion: Records  # at each node's tail
     cheapest: Floats  # of each node and the ancestors from which it differs by lone detections alone
     found: Found
 
@@ -56,7 +56,7 @@ def list_hypotheses(
     """The nodes of the trees that start from pieces `first` to `end`."""
     room = _MAX_HYPOTHESES + _SPARE_NODES
     nodes = np.empty(4 * (end - first) + room, NODE)
-    motion, found = np.empty((room, MOTION_SIZE), np.float32), make_found()
+    motion, found = np.empty(room, MOTION), make_found()
     cheapest, count = np.empty(room), 0
     for root in range(first, end):
         if count + room > len(nodes):
@@ -120,7 +120,7 @@ def _add(tracks: Tracks, cost: Cost, table: Records, tree: Tree, count: int, par
     regret -= piece.entry_price
     if parent == NONE and piece.exit_price < 0.0:  # A new track needs a few detections to win back its birth.
         regret += (1.0 - _BIRTH_REGRET) * piece.exit_price
-    limit = np.inf if faithful else _MAX_REGRET * math.sqrt(tracks.purity)
+    limit = np.inf if faithful else _MAX_REGRET * math.sqrt(tracks.vehicle_share)
     for step in range(steps):
         paid, m = link_cost(cost, tracks, m, tail, row)
         total, regret = total + paid, regret + paid
@@ -170,7 +170,7 @@ def _choices(tracks: Tracks, table: Records, heads: Heads, tree: Tree, count: in
     after = tracks.successor[tail]
     choices = 0
     regret = node.regret - table[node.piece].exit_price
-    if count < _MAX_HYPOTHESES * tracks.purity and regret < _MAX_REGRET * tracks.purity:
+    if count < _MAX_HYPOTHESES * tracks.vehicle_share and regret < _MAX_REGRET * tracks.vehicle_share:
         m = load(tree.motion, parent)
         far = heads.first_scan < tracks.newest_scan and is_loose(tracks, tail)
         choices = gather(tracks, heads, m, tail, scans_ahead(tracks, m), far, tree.found)

@@ -135,7 +135,7 @@ def _exit_price(tracks: Tracks, cost: Cost, row: int) -> float:
 @inlined
 def _initiates(tracks: Tracks, window: Window, row: int) -> bool:
     """A track's loose end is doubted as a link is. Lone detections wait for the initiating window."""
-    if tracks.motion[row, 0] < 3 and window.initiate_from <= row < window.initiate_before:
+    if tracks.motion[row].seen < 3 and window.initiate_from <= row < window.initiate_before:
         return True
     lone = tracks.predecessor[row] == NONE
     return _drawn(tracks, window, row, 0.0 if lone else tracks.detections[row].doubt)
@@ -147,4 +147,4 @@ def _drawn(tracks: Tracks, window: Window, row: int, doubt: float) -> bool:
     column = math.floor((here.x + offset_m) / _DRAW_SIDE_M)
     line = math.floor((here.y + offset_m) / _DRAW_SIDE_M)
     draw = scatter(scatter(window.seed + column) + (line << 32)) / 2.0**31
-    return draw < _DOUBT_FLOOR + _DOUBT_GAIN * tracks.purity * doubt
+    return draw < _DOUBT_FLOOR + _DOUBT_GAIN * tracks.vehicle_share * doubt

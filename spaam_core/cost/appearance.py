@@ -176,7 +176,7 @@ class AppearanceTerm(Term):
         for name, slot in self.slots.items():
             self._models[slot] = self.features[name].model
         if self.slots != before:
-            self.buffer["features"][:] = self.buffer["motion"][:, -2 * _SLOTS :] = 0.0
+            self.buffer["features"][:] = self.buffer["motion"]["features"][:] = 0.0
             self._describe(self.buffer.first_open)
 
     def _describe(self, first: int) -> None:

@@ -92,12 +92,12 @@ def _learn(flow: Cells, tracks: Tracks, first: int, end: int) -> None:
     detections, motion, predecessor, successor, confidence = tracks[:5]
     for row in range(first, end):
         before = predecessor[row]
-        if before == NONE or successor[row] == NONE or motion[row, 0] < 3 or confidence[row] < 0.5:
+        if before == NONE or successor[row] == NONE or motion[row].seen < 3 or confidence[row] < 0.5:
             continue
         a, b = detections[before], detections[row]
         dx, dy, dt = b.x - a.x, b.y - a.y, b.t - a.t
         length_m = math.sqrt(dx * dx + dy * dy)
-        stands = motion[row, 3] ** 2 + motion[row, 4] ** 2 < 1.0
+        stands = motion[row].vx ** 2 + motion[row].vy ** 2 < 1.0
         if b.scan - a.scan > 2 or length_m < _MIN_SPEED_MPS * dt or stands:
             continue
         squares = min(math.ceil(length_m / SIDE_M), SQUARES_PER_LINK)

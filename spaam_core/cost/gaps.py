@@ -182,7 +182,7 @@ def _cover(gaps: Gaps, place: Records, way: int) -> float:
 @inlined
 def _is_settled(tracks: Tracks, row: int) -> bool:
     """Whether the row's chain has five detections. Clutter makes shorter ones, which would breed more."""
-    length = tracks.motion[row, 0]
+    length = tracks.motion[row].seen
     while length < 5 and tracks.successor[row] != NONE:
         length, row = length + 1, tracks.successor[row]
     return length >= 5

@@ -45,7 +45,7 @@ class PanTerm(Term):
         if previous < buffer.first_open or previous == first:
             return
         # The search is dear, so it waits for a sign: few of the last frame's detections had a forecast.
-        if self.scans.turning or np.mean(buffer["motion"][previous:first, 0] >= 3) < 0.8:
+        if self.scans.turning or np.mean(buffer["motion"]["seen"][previous:first] >= 3) < 0.8:
             steps = steps_of_turn(buffer["position"][previous:first], buffer["position"][first:])
             self.scans.turning = steps is not None
             buffer["pan"][first:] = np.nan if steps is None else steps

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.cost.term import Link, Outcome, Term
-from spaam_core.data.arrays import Arrays, Records
+from spaam_core.data.arrays import Arrays, Records, record
 from spaam_core.motion.coasting import coasts
 from spaam_core.motion.filter import Motion, normal
 from spaam_core.motion.tracks import Tracks
@@ -18,8 +18,8 @@ from spaam_core.runtime.parts import inlined
 from spaam_core.runtime.threads import MIN_ROWS, Workers
 
 # The roads near a detection, nearest first. `on_road` runs from 0 to 1, and `on_any` is the most of it.
-_NEAR = [(name, np.float32, MAX_SNAPS) for name in ("along_m", "offset_m", "on_road", "dx", "dy")]
-_ROADSIDE = np.dtype([("edge", np.int32, MAX_SNAPS), *_NEAR, ("on_any", np.float32)], align=True)
+_NEAR = dict.fromkeys(("along_m", "offset_m", "on_road", "dx", "dy"), (np.float32, MAX_SNAPS))
+_ROADSIDE = record(edge=(np.int32, MAX_SNAPS), **_NEAR, on_any=np.float32)
 # How far beyond its lanes a road is half believed.
 _SLACK_M = 1.8
 _LANE_M = 3.4

@@ -149,7 +149,7 @@ def _note_passes(tracks: Tracks, passed: Floats, first: int, ahead_m: float) -> 
             continue
         if passed[row, 1] < np.inf or tracks.newest_t - last.t < 1.5:
             continue
-        ux, uy = tracks.motion[row, 5], tracks.motion[row, 6]
+        ux, uy = tracks.motion[row].ux, tracks.motion[row].uy
         x, y, taken = last.x + ahead_m * ux, last.y + ahead_m * uy, False
         for k in range(4):
             other = latest[
@@ -168,7 +168,7 @@ def _count(tracks: Tracks, stops: Stops, fate: Ints, first: int, end: int) -> tu
     """How many slow vehicles went unseen for long, and how many there were. Note those that likely wait."""
     vanished = slow = 0.0
     for row in range(first, end):
-        if tracks.motion[row, 0] >= 4:
+        if tracks.motion[row].seen >= 4:
             weight = slowness(tracks, load(tracks.motion, row))
             slow += weight
             if weight > 0.2 and _vanishes(tracks, row):
@@ -185,7 +185,7 @@ def _measure(tracks: Tracks, stops: Stops, first: int, end: int) -> tuple[float,
         tail = tracks.predecessor[row]
         a, b = tracks.detections[tail], tracks.detections[row]
         if tail != NONE and b.watched - a.watched > 4.0 and may_stop(tracks, load(tracks.motion, tail)):
-            ahead = (b.x - a.x) * tracks.motion[tail, 5] + (b.y - a.y) * tracks.motion[tail, 6]
+            ahead = (b.x - a.x) * tracks.motion[tail].ux + (b.y - a.y) * tracks.motion[tail].uy
             if (ahead - stops.ahead_m) ** 2 < 7.0 * stops.spread:
                 count, total, squares = count + 1.0, total + ahead, squares + (ahead - stops.ahead_m) ** 2
     return count, total, squares

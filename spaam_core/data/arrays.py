@@ -17,6 +17,22 @@ TEXT = np.dtypes.StringDType()
 Records = Any
 
 
+class _Record(np.void):
+    """Gives plain Python a record's fields as attributes, as numba does, for NUMBA_DISABLE_JIT=1."""
+
+    def __getattribute__(self, name: str) -> Any:
+        is_field = name in super().__getattribute__("dtype").fields
+        return self[name] if is_field else super().__getattribute__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+
 def record(**fields: Any) -> np.dtype:
     """The dtype of `Records`. A field is a type, or a type and a count."""
-    return np.dtype(list(fields.items()), align=True)
+    return np.dtype((_Record, np.dtype(list(fields.items()), align=True)))
+
+
+def pairs(records: Records, first: str, second: str) -> Floats:
+    """Two fields of the records, as the columns of one array."""
+    return np.column_stack([records[first], records[second]])

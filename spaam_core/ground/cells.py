@@ -87,7 +87,7 @@ def claim(cells: Cells, x: float, y: float) -> int:
 @inlined
 def scatter(key: int) -> int:
     """A well-mixed, non-negative hash."""
-    key = (key ^ (key >> 29)) * 0x2545F4914F6CDD1D
+    key = (int(key) ^ (int(key) >> 29)) * 0x2545F4914F6CDD1D
     return (key >> 32) & 0x7FFFFFFF
 
 

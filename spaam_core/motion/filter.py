@@ -10,7 +10,9 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from spaam_core.data.arrays import Floats
+import numpy as np
+
+from spaam_core.data.arrays import Records, record
 from spaam_core.runtime.parts import inlined
 
 _MANOEUVRE_S = 1.25
@@ -141,37 +143,37 @@ class Gate(NamedTuple):
     across_m: float
 
 
-MOTION_SIZE = 23
+# A `Motion` as it is stored for each row of the buffer.
+_SPREAD = record(**dict.fromkeys(Spread._fields, np.float32))
+MOTION = record(
+    **dict.fromkeys(("seen", "x", "y", "vx", "vy", "ux", "uy"), np.float32),
+    along=_SPREAD,
+    across=_SPREAD,
+    features=(np.float32, len(NO_FEATURES)),
+)
 # Detections are counted this far, by when a filter has settled.
 MAX_SEEN = 8.0
 
 
 @inlined
-def load(store: Floats, row: int) -> Motion:
-    s = store[row]  # Adding zero widens each single-precision number.
-    along = Spread(s[7] + 0.0, s[8] + 0.0, s[9] + 0.0, s[10] + 0.0)
-    across = Spread(s[11] + 0.0, s[12] + 0.0, s[13] + 0.0, s[14] + 0.0)
-    x, y, vx, vy = s[1] + 0.0, s[2] + 0.0, s[3] + 0.0, s[4] + 0.0
-    features = (
-        s[15] + 0.0,
-        s[16] + 0.0,
-        s[17] + 0.0,
-        s[18] + 0.0,
-        s[19] + 0.0,
-        s[20] + 0.0,
-        s[21] + 0.0,
-        s[22] + 0.0,
-    )
-    return Motion(s[0] + 0.0, x, y, vx, vy, s[5] + 0.0, s[6] + 0.0, along, across, features)
+def load(store: Records, row: int) -> Motion:
+    """The state stored for this row, in double precision."""
+    s, f, wide = store[row], store[row].features, np.float64
+    along = Spread(wide(s.along.pp), wide(s.along.pv), wide(s.along.vv), wide(s.along.unrest))
+    across = Spread(wide(s.across.pp), wide(s.across.pv), wide(s.across.vv), wide(s.across.unrest))
+    features = wide(f[0]), wide(f[1]), wide(f[2]), wide(f[3]), wide(f[4]), wide(f[5]), wide(f[6]), wide(f[7])
+    x, y, vx, vy = wide(s.x), wide(s.y), wide(s.vx), wide(s.vy)
+    return Motion(wide(s.seen), x, y, vx, vy, wide(s.ux), wide(s.uy), along, across, features)
 
 
 @inlined
-def save(store: Floats, row: int, m: Motion) -> None:
-    s = store[row]
-    s[0], s[1], s[2], s[3], s[4], s[5], s[6] = m[:7]
-    s[7], s[8], s[9], s[10] = m.along
-    s[11], s[12], s[13], s[14] = m.across
-    s[15], s[16], s[17], s[18], s[19], s[20], s[21], s[22] = m.features
+def save(store: Records, row: int, m: Motion) -> None:
+    """Store the state of this row."""
+    s, f = store[row], store[row].features
+    s.seen, s.x, s.y, s.vx, s.vy, s.ux, s.uy = m.seen, m.x, m.y, m.vx, m.vy, m.ux, m.uy
+    s.along.pp, s.along.pv, s.along.vv, s.along.unrest = m.along
+    s.across.pp, s.across.pv, s.across.vv, s.across.unrest = m.across
+    f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7] = m.features
 
 
 @inlined

@@ -32,14 +32,14 @@ DETECTION = record(
 
 class Tracks(NamedTuple):
     detections: Records
-    motion: Floats  # the filtered state at each row, given the links
+    motion: Records  # the filtered state at each row, given the links
     predecessor: Ints
     successor: Ints
     confidence: Floats
     horizon: Floats  # the latest time at which a successor can follow
     pinned: Ints
     miss_rate: float
-    purity: float  # the share of detections that are vehicles. The search narrows with it.
+    vehicle_share: float  # the share of detections that are vehicles. The search narrows with it.
     near_scans: int  # links across so many are sought for every track; longer ones for loose ends only
     cover_s: float  # few vehicles of this feed stay under cover longer
     dynamics: Dynamics
@@ -56,7 +56,9 @@ class Tracks(NamedTuple):
 def in_track(tracks: Tracks, row: int) -> bool:
     """Whether the row's chain has three detections or more."""
     after = tracks.successor[row]
-    return tracks.motion[row, 0] + (after != NONE) + (after != NONE and tracks.successor[after] != NONE) >= 3
+    return (
+        tracks.motion[row].seen + (after != NONE) + (after != NONE and tracks.successor[after] != NONE) >= 3
+    )
 
 
 @inlined

@@ -109,10 +109,10 @@ def _count(tracks: Tracks, neighbours: Records, first: int, end: int) -> tuple[i
                 splits += 1.0 if near.split > CLOSE_SPLIT else -1.2
             continue
         tracked += 1
-        if tracks.motion[row, 3] ** 2 + tracks.motion[row, 4] ** 2 > _FREE_FLOW_MPS**2:
+        if tracks.motion[row].vx ** 2 + tracks.motion[row].vy ** 2 > _FREE_FLOW_MPS**2:
             splits += near.duplicate > _SURE_DUPLICATE
         scans = tracks.detections[row].scan - tracks.detections[before].scan
-        if before != NONE and tracks.motion[row, 0] >= 3 and scans <= 3:
+        if before != NONE and tracks.motion[row].seen >= 3 and scans <= 3:
             linked, missed = linked + 1, missed + scans - 1
     return tracked, missed, linked, splits
 

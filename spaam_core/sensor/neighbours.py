@@ -80,7 +80,7 @@ def _seniority(tracks: Tracks, row: int) -> int:
                 break
             count += 1
             if tracks.predecessor[other] == NONE:  # where the buffer ends, the track may not
-                count += int(tracks.motion[other, 0]) - 1
+                count += int(tracks.motion[other].seen) - 1
             other = chain[other]
     return count
 

@@ -35,7 +35,7 @@ class Stretches(NamedTuple):
 
 @kernel
 def find_jump(
-    detections: Records, motion: Floats, previous: int, first: int, noise: float, shaky: bool
+    detections: Records, motion: Records, previous: int, first: int, noise: float, shaky: bool
 ) -> tuple[float, float, float]:
     """The shift and the timing error of the rows from `first` on, against the frame from `previous` on."""
     dt = detections[first].t - detections[previous].t
@@ -43,10 +43,10 @@ def find_jump(
     count = voters = hits = 0
     tolerance = 2.5 + 10.0 * noise
     for row in range(previous, first, 1 + (first - previous) // (3 * _MAX_VOTERS)):
-        if motion[row, 0] < 4 or voters == _MAX_VOTERS:
+        if motion[row].seen < 4 or voters == _MAX_VOTERS:
             continue
-        vx, vy = motion[row, 3], motion[row, 4]
-        x, y = detections[row].x + motion[row, 1] + vx * dt, detections[row].y + motion[row, 2] + vy * dt
+        vx, vy = motion[row].vx, motion[row].vy
+        x, y = detections[row].x + motion[row].x + vx * dt, detections[row].y + motion[row].y + vy * dt
         voters += 1
         nearest = np.inf
         for other in range(first, len(detections)):

@@ -4,9 +4,9 @@ import numpy as np
 
 from spaam_core.buffer.rows import Buffer
 from spaam_core.buffer.smoothing import smooth
-from spaam_core.data.arrays import Arrays, Floats, Ints
+from spaam_core.data.arrays import Arrays, Floats, Ints, Records, pairs
 from spaam_core.data.settings import TrackerSettings
-from spaam_core.motion.filter import MOTION_SIZE, Dynamics, dynamics_at, first_sight, resumed, save
+from spaam_core.motion.filter import MOTION, Dynamics, dynamics_at, first_sight, resumed, save
 from spaam_core.motion.tracks import DETECTION, Tracks
 from spaam_core.runtime.kernels import SameType, lean
 from spaam_core.sensor.estimates import SensorEstimates
@@ -31,7 +31,7 @@ class Scans:
         self.buffer, self.settings = buffer, settings
         buffer.add_column("detection", DETECTION)
         buffer.add_column("neighbour", NEIGHBOUR)
-        buffer.add_column("motion", np.float32, MOTION_SIZE)
+        buffer.add_column("motion", MOTION)
         self.sensor = SensorEstimates()
         self.registrar = Registrar(buffer, self.sensor)
         self.footprints = Footprints()
@@ -50,8 +50,8 @@ class Scans:
         limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
         miss_rate = min(max(self.sensor.miss_rate.value, 0.003), 0.6)
         dynamics = dynamics_at(self.sensor.noise.value * _NOISE_GAIN, self.sensor.interval_s.value)
-        purity = min(max(1.0 - self.sensor.clutter_share.value, 0.5), 0.999)
-        models = miss_rate, purity, int(self.sensor.near_scans), float(self.cover_s), dynamics
+        vehicle_share = min(max(1.0 - self.sensor.clutter_share.value, 0.5), 0.999)
+        models = miss_rate, vehicle_share, int(self.sensor.near_scans), float(self.cover_s), dynamics
         now = self.sensor.interval_s.value, self.newest, self.newest_t, self.newest_t - self.blind_s
         arrays = (self.buffer[name] for name in columns)
         return self._typed(Tracks._make((*arrays, *models, *map(float, limits), *now)))
@@ -86,7 +86,7 @@ class Scans:
     def _pass_outage(self, first: int, length_s: float) -> None:
         """Time in which the sensor saw nothing does not count against a settled track."""
         self.blind_s, self.resumed = self.blind_s + length_s, self.newest
-        self.buffer["horizon"][:first] += length_s * (self.buffer["motion"][:first, 0] >= 3)
+        self.buffer["horizon"][:first] += length_s * (self.buffer["motion"]["seen"][:first] >= 3)
 
     def learn(self, first: int, end: int, scans: int) -> bool:
         """Learn from these rows, which span so many scans. True when the ground's half-life has passed."""
@@ -101,9 +101,9 @@ class Scans:
         open_scans = len(np.unique(self.buffer.frame_starts())) - 1
         return {
             "look": self.buffer["detection"]["scan"][: len(motion)],
-            "seen": motion[:, 0].astype(np.uint8),
-            "velocity": motion[:, 3:5].astype(np.float16),
-            "heading": motion[:, 5:7].astype(np.float16),
+            "seen": motion["seen"].astype(np.uint8),
+            "velocity": pairs(motion, "vx", "vy").astype(np.float16),
+            "heading": pairs(motion, "ux", "uy").astype(np.float16),
             "looks": np.array([self.newest - open_scans, self.fresh, self.learnt]),
             "blind_s": (self.buffer["time"] - self.buffer["detection"]["watched"])[: len(motion)].astype(
                 np.float32
@@ -137,7 +137,7 @@ class Scans:
 
 
 @lean
-def _resume_filters(dynamics: Dynamics, seen: Ints, kinematics: Floats, motion: Floats) -> None:
+def _resume_filters(dynamics: Dynamics, seen: Ints, kinematics: Floats, motion: Records) -> None:
     for row in range(len(seen)):
         vx, vy, ux, uy = kinematics[row, 0], kinematics[row, 1], kinematics[row, 2], kinematics[row, 3]
         save(motion, row, first_sight() if seen[row] < 2 else resumed(dynamics, seen[row], vx, vy, ux, uy))

@@ -9,7 +9,7 @@ import numpy as np
 
 from spaam_core.buffer.graph import NONE
 from spaam_core.buffer.rows import Buffer
-from spaam_core.data.arrays import Floats, Ints, Records
+from spaam_core.data.arrays import Floats, Ints, Records, pairs
 from spaam_core.runtime.kernels import kernel
 from spaam_core.sensor.estimates import NORMAL_MEDIAN, SensorEstimates
 from spaam_core.sensor.fields import fit_field
@@ -46,8 +46,12 @@ class Warps:
         buffer, now = self._buffer, self._buffer["detection"][first]
         recent = int(np.searchsorted(buffer["detection"]["scan"], now["scan"] - 1))
         motion, dt = buffer["motion"][recent:first], now["t"] - buffer["time"][recent:first]
-        voters = (motion[:, 0] >= 3) & (dt < 2.5 * self._sensor.interval_s.value)
-        forecast = (buffer["position"][recent:first] + motion[:, 1:3] + motion[:, 3:5] * dt[:, None])[voters]
+        voters = (motion["seen"] >= 3) & (dt < 2.5 * self._sensor.interval_s.value)
+        forecast = (
+            buffer["position"][recent:first]
+            + pairs(motion, "x", "y")
+            + pairs(motion, "vx", "vy") * dt[:, None]
+        )[voters]
         given = buffer["position"][first:] + buffer["warp"][first:]
         tree, field, spread = cKDTree(given), np.zeros_like(given), self.spread * self._sensor.warp.value
         sharp = 2.0 * self._sensor.noise.value + 0.3
