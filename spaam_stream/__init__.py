@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from spaam_stream.broker import Broker, BrokerError
     from spaam_stream.client.reader import Client
     from spaam_stream.kafka.connection import KafkaUnavailableError
-    from spaam_stream.messages.events import Event
+    from spaam_stream.messages.events import EarlyEvent, Event
     from spaam_stream.messages.results import Point, Positions, Segment, SegmentBatch, Track
     from spaam_stream.messages.types import DeadLetter
     from spaam_stream.settings.sections import KafkaSettings
@@ -19,6 +19,7 @@ __all__ = [
     "BrokerError",
     "Client",
     "DeadLetter",
+    "EarlyEvent",
     "Event",
     "History",
     "Journey",
@@ -37,6 +38,7 @@ _HOMES = {
     "BrokerError": "broker",
     "Client": "client.reader",
     "DeadLetter": "messages.types",
+    "EarlyEvent": "messages.events",
     "Event": "messages.events",
     "History": "archive.history",
     "Journey": "archive.journeys",

@@ -97,6 +97,6 @@ def write_events(path: FilePath, events: Sequence[Event], *, lonlat: bool) -> No
             stream.write(msgspec.json.encode({"type": "FeatureCollection", "features": features}) + b"\n")
         else:
             unused = ("version", *(("x", "y") if lonlat else ("lon", "lat")))
-            names = [name for name in Event.__struct_fields__ if name not in unused]
+            names = [name for name in Event.__struct_fields__[:17] if name not in unused]
             stream.write(",".join(names).encode() + b"\n")
             stream.write(csv_lines([pa.array([getattr(event, name) for event in events]) for name in names]))

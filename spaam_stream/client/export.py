@@ -6,7 +6,6 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from typing import Any, Self
 
 from kafka import KafkaConsumer, TopicPartition
@@ -16,16 +15,15 @@ from spaam_core import InputError
 from spaam_core.data.arrays import Arrays
 from spaam_core.data.attributes import concatenated
 from spaam_stream.client.directory import why_silent
+from spaam_stream.client.follower import Follower
 from spaam_stream.kafka.connection import Connector, explained
-from spaam_stream.kafka.reading import follow, partitions_of, stretch
+from spaam_stream.kafka.reading import partitions_of, stretch
 from spaam_stream.kafka.workarounds import limit_this_thread
 from spaam_stream.messages.frames import Refusal, open_envelope, refusing_the_unforeseen
 from spaam_stream.messages.output import decode_segments
 from spaam_stream.messages.results import SegmentBatch
 from spaam_stream.messages.topics import origin_of
 
-_POLL_MS = 200
-_TOPIC_WAIT_S = 0.5
 _STALL_S = 60.0
 _HINT_AFTER_S = 30.0  # A live feed's first segments come after its lag.
 
@@ -142,10 +140,10 @@ def collect(connector: Connector, feed: str, run: LatestRun, until: str, timeout
     with explained():
         frames = _Input(connector, feed)
         checked = None
-        for value in _values(connector, feed, timeout_s, wait_for_topic=until != "now"):
+        for message in _messages(connector, feed, timeout_s):
             last = run.last
-            if value is not None:
-                batch = decode_segments(value)
+            if message is not None:
+                batch, value = message
                 if last is not None and last.closed == "end":
                     ends_again = batch.closed == "end" and not len(batch.segments)
                     if ends_again and not frames.has_frames(last, batch.input_offset):
@@ -175,39 +173,31 @@ def collect(connector: Connector, feed: str, run: LatestRun, until: str, timeout
         )
 
 
-def _values(
-    connector: Connector, feed: str, timeout_s: float | None, wait_for_topic: bool
-) -> Iterator[bytes | None]:
+def _messages(
+    connector: Connector, feed: str, timeout_s: float | None
+) -> Iterator[tuple[SegmentBatch, bytes] | None]:
     """The feed's messages, with a None whenever all that were there at the start have been given."""
-    topic, heard_at = connector.topics.segments, time.monotonic()
+    heard_at = time.monotonic()
     hint_at = heard_at + _HINT_AFTER_S
-
-    def check_patience() -> None:
-        nonlocal hint_at
-        if time.monotonic() > hint_at:
-            hint_at = math.inf
-            advice = why_silent(connector, feed) or "check that `spaam serve` runs"
-            log.warning("nothing of %r so far; %s. Waiting on", feed, advice)
-        if timeout_s is not None and time.monotonic() - heard_at > timeout_s:
-            advice = why_silent(connector, feed) or "Check that `spaam serve` runs, or give --until now"
-            raise InputError(
-                f"the feed {feed!r} has not ended, and nothing came for {timeout_s:g} s. {advice}"
-            )
-
-    while not (count := connector.partition_count(topic)):
-        if not wait_for_topic:
-            return
-        check_patience()
-        time.sleep(_TOPIC_WAIT_S)
-    with connector.consumer(max_poll_records=1) as consumer:
-        ends = consumer.end_offsets(partitions_of(topic, count))
+    with Follower(
+        connector,
+        connector.topics.segments,
+        lambda value: (decode_segments(value), value),
+        feed=feed,
+        max_poll_records=1,
+    ) as follower:
         while True:
-            follow(consumer, topic)
-            for record in chain(*consumer.poll(_POLL_MS).values()):
-                if record.key == feed.encode() and record.value:
-                    yield record.value
-                    heard_at, hint_at = time.monotonic(), math.inf
-            ends = {each: end for each, end in ends.items() if (consumer.position(each, _POLL_MS) or 0) < end}
-            if not ends:
+            for message in follower.poll():
+                yield message
+                heard_at, hint_at = time.monotonic(), math.inf
+            if follower.has_caught_up():
                 yield None
-            check_patience()
+            if time.monotonic() > hint_at:
+                hint_at = math.inf
+                advice = why_silent(connector, feed) or "check that `spaam serve` runs"
+                log.warning("nothing of %r so far; %s. Waiting on", feed, advice)
+            if timeout_s is not None and time.monotonic() - heard_at > timeout_s:
+                advice = why_silent(connector, feed) or "Check that `spaam serve` runs, or give --until now"
+                raise InputError(
+                    f"the feed {feed!r} has not ended, and nothing came for {timeout_s:g} s. {advice}"
+                )

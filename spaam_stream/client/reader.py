@@ -1,18 +1,18 @@
 """A typed reader of what the service publishes."""
 
 import logging
+import math
 import threading
 import time
-from collections.abc import Iterator
-from functools import reduce
-from typing import Literal, Self
-
-from kafka import OffsetAndMetadata
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from itertools import chain
+from typing import Self, TypeVar
 
 from spaam_stream.client.directory import why_silent
+from spaam_stream.client.follower import Follower, Start
 from spaam_stream.kafka.connection import Connector, explained
-from spaam_stream.kafka.reading import follow
-from spaam_stream.messages.events import Event, decode_event
+from spaam_stream.messages.events import EarlyEvent, Event, decode_early, decode_event
 from spaam_stream.messages.forms import decode_message
 from spaam_stream.messages.output import decode_provisional, decode_segments
 from spaam_stream.messages.results import Positions, Segment, SegmentBatch, Track
@@ -20,11 +20,8 @@ from spaam_stream.messages.types import DeadLetter
 from spaam_stream.settings.config import load_config
 from spaam_stream.settings.sections import KafkaSettings
 
-Start = Literal["earliest", "latest"]
+T = TypeVar("T")
 
-# How soon a reader notices `close` or a time-out, and a topic that has just been made.
-_POLL_S = 0.2
-_TOPIC_WAIT_S = 0.5
 _HINT_AFTER_S = 30.0  # A live feed's first segments come after its lag.
 
 log = logging.getLogger(__name__)
@@ -39,7 +36,8 @@ class Client:
     Every method takes the same options. `start` is where reading begins: at the oldest message that Kafka
     still has, or at the next new one. With `timeout_s`, reading stops after so long without a message. With
     `group`, the place is kept in Kafka under that name, and a later reader of that name goes on from there:
-    after a crash it repeats at most the message it was working on.
+    after a crash it repeats at most the message it was working on. A message that cannot be read is
+    logged and skipped.
     """
 
     def __init__(self, kafka: str | KafkaSettings | None = None) -> None:
@@ -104,8 +102,7 @@ class Client:
         group: str | None = None,
     ) -> Iterator[SegmentBatch]:
         """Committed segments as columns, a message at a time: the fast form, for whole cities."""
-        for value in self._values(self._connector.topics.segments, feed, start, timeout_s, group):
-            yield decode_segments(value)
+        return self._read(self._connector.topics.segments, decode_segments, feed, start, timeout_s, group)
 
     def events(
         self,
@@ -116,7 +113,19 @@ class Client:
         group: str | None = None,
     ) -> Iterator[Event]:
         """Each event that `spaam alerts` has committed."""
-        return map(decode_event, self._values(self._connector.topics.events, feed, start, timeout_s, group))
+        return self._read(self._connector.topics.events, decode_event, feed, start, timeout_s, group)
+
+    def early_events(
+        self,
+        feed: str | None = None,
+        *,
+        start: Start = "earliest",
+        timeout_s: float | None = None,
+        group: str | None = None,
+    ) -> Iterator[EarlyEvent]:
+        """Each early event twice: at once, and again when it is confirmed or withdrawn."""
+        topic = self._connector.topics.early_events
+        return chain.from_iterable(self._read(topic, decode_early, feed, start, timeout_s, group))
 
     def dead_letters(
         self,
@@ -127,8 +136,8 @@ class Client:
         group: str | None = None,
     ) -> Iterator[DeadLetter]:
         """Each message that the service refused, and why."""
-        for value in self._values(self._connector.topics.dead_letters, feed, start, timeout_s, group):
-            yield decode_message(value, DeadLetter)
+        decode = partial(decode_message, kind=DeadLetter)
+        return self._read(self._connector.topics.dead_letters, decode, feed, start, timeout_s, group)
 
     def provisional(
         self,
@@ -139,29 +148,39 @@ class Client:
         group: str | None = None,
     ) -> Iterator[Positions]:
         """The provisional positions of each frame. A frame of which a part was lost is left out."""
-        begun: dict[str, list[Positions]] = {}
-        for value in self._values(self._connector.topics.provisional, feed, start, timeout_s, group):
-            positions, part, parts = decode_provisional(value)
-            pieces = [p for p in begun.pop(positions.feed, []) if part and p.time == positions.time]
-            pieces.append(positions)
-            if len(pieces) == part + 1 == parts:
-                yield reduce(Positions.followed_by, pieces)
-            elif len(pieces) == part + 1:
-                begun[positions.feed] = pieces
+        return self._read(self._connector.topics.provisional, whole_frames(), feed, start, timeout_s, group)
 
-    def _values(
-        self, topic: str, feed: str | None, start: Start, timeout_s: float | None, group: str | None
-    ) -> Iterator[bytes]:
+    def _read(
+        self,
+        topic: str,
+        decode: Callable[[bytes], T | None],
+        feed: str | None,
+        start: Start,
+        timeout_s: float | None,
+        group: str | None,
+    ) -> Iterator[T]:
         """It warns if nothing has come after a while, or by the time-out, and a name may be to blame."""
-        hint = threading.Timer(_HINT_AFTER_S, self._explain_silence, [feed])
-        hint.daemon = True
-        hint.start()
-        try:
-            for value in self._read(topic, feed, start, timeout_s, group):
-                self._explained.add(feed)
-                yield value
-        finally:
-            hint.cancel()
+        follower = Follower(
+            self._connector,
+            topic,
+            decode,
+            feed=feed,
+            start=start,
+            group=group,
+            stop=self._closed,
+            max_poll_records=1 if group else 8,  # A group's place is kept after each poll.
+        )
+        patience_s = math.inf if timeout_s is None else timeout_s
+        with explained(), follower:
+            follower.open()
+            heard_at = time.monotonic()
+            while not self._closed.is_set() and time.monotonic() - heard_at < patience_s:
+                for message in follower.poll():
+                    self._explained.add(feed)
+                    yield message
+                    heard_at = time.monotonic()
+                if time.monotonic() - heard_at > _HINT_AFTER_S:
+                    self._explain_silence(feed)
         self._explain_silence(feed)
 
     def _explain_silence(self, feed: str | None) -> None:
@@ -170,29 +189,22 @@ class Client:
             if mistake := why_silent(self._connector, feed):
                 log.warning("nothing has come. %s", mistake)
 
-    def _read(
-        self, topic: str, feed: str | None, start: Start, timeout_s: float | None, group: str | None
-    ) -> Iterator[bytes]:
-        if start not in ("earliest", "latest"):
-            raise ValueError(f"start is {start!r}; it must be 'earliest' or 'latest'")
-        patience = float("inf") if timeout_s is None else timeout_s
-        key = None if feed is None else feed.encode()
-        deadline = time.monotonic() + patience
-        while not self._connector.partition_count(topic):
-            start = "earliest"  # All that a topic made from now on will hold is new.
-            if self._closed.wait(_TOPIC_WAIT_S) or time.monotonic() > deadline:
-                return
-        with explained(), self._connector.consumer(group_id=group, auto_offset_reset=start) as consumer:
-            deadline = time.monotonic() + patience
-            while not self._closed.is_set() and time.monotonic() < deadline:
-                follow(consumer, topic)
-                for partition, records in consumer.poll(_POLL_S * 1000).items():
-                    for record in records:
-                        if record.value is not None and key in (None, record.key):
-                            yield record.value
-                            if group:
-                                consumer.commit({partition: OffsetAndMetadata(record.offset + 1, "", -1)})
-                            deadline = time.monotonic() + patience
+
+def whole_frames() -> Callable[[bytes], Positions | None]:
+    """A decoder of provisional messages. It gives a frame at its last part, unless a part was lost."""
+    begun: dict[str, list[Positions]] = {}
+
+    def decode(value: bytes) -> Positions | None:
+        positions, part, parts = decode_provisional(value)
+        pieces = [each for each in begun.pop(positions.feed, []) if part and each.time == positions.time]
+        pieces.append(positions)
+        if len(pieces) == part + 1 == parts:
+            return reduce(Positions.followed_by, pieces)
+        if len(pieces) == part + 1:
+            begun[positions.feed] = pieces
+        return None
+
+    return decode
 
 
 def _grow(live: dict[int, Track], segment: Segment, lonlat: bool, max_points: int | None) -> Track:

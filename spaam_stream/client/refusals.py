@@ -2,13 +2,15 @@
 
 import logging
 import threading
+from contextlib import suppress
+from functools import partial
 from typing import Self
 
 from kafka.errors import KafkaError
 
 from spaam_core.data.errors import SpaamError
+from spaam_stream.client.follower import Follower
 from spaam_stream.kafka.connection import Connector
-from spaam_stream.kafka.reading import partitions_of
 from spaam_stream.messages.forms import decode_message
 from spaam_stream.messages.types import DeadLetter
 
@@ -23,25 +25,18 @@ class Refusals:
 
     def __init__(self, connector: Connector, feed: str) -> None:
         self.count = 0
-        self._connector, self._feed = connector, feed
         self._told: set[str] = set()
         self._done, self._heard = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._listen, name="refusals", daemon=True)
+        decode = partial(decode_message, kind=DeadLetter)
+        self._letters = Follower(
+            connector, connector.topics.dead_letters, decode, feed=feed, start="latest", stop=self._done
+        )
+        self._thread = threading.Thread(target=self._letters.run, args=[self._note], daemon=True)
 
     def __enter__(self) -> Self:
-        self._consumer, topic = (
-            self._connector.consumer(max_poll_records=200),
-            self._connector.topics.dead_letters,
-        )
-        try:
-            partitions = partitions_of(topic, self._consumer.count_partitions(topic))
-            if partitions:
-                self._consumer.assign(partitions)
-                for partition, end in self._consumer.end_offsets(partitions, 10_000).items():
-                    self._consumer.seek(partition, end)
+        with suppress(KafkaError, SpaamError):  # A producer need not have the right to read them.
+            if self._letters.open().assignment():
                 self._thread.start()
-        except (KafkaError, SpaamError):  # A producer need not have the right to read them.
-            pass
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
@@ -50,16 +45,7 @@ class Refusals:
                 self._heard.clear()
             self._done.set()
             self._thread.join()
-        self._consumer.close()
-
-    def _listen(self) -> None:
-        try:
-            while not self._done.is_set():
-                for record in (record for records in self._consumer.poll(100).values() for record in records):
-                    if record.key == self._feed.encode():
-                        self._note(decode_message(record.value or b"", DeadLetter))
-        except (KafkaError, SpaamError) as error:
-            log.warning("cannot tell whether the service refuses frames: %s", error)
+        self._letters.close()
 
     def _note(self, letter: DeadLetter) -> None:
         self.count += letter.reason != "bad_detections"

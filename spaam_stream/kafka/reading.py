@@ -1,4 +1,4 @@
-"""Two ways to read: a stretch of one partition, and all of a topic from now on."""
+"""Reads a stretch of one partition. `client/follower.py` reads a topic as it grows."""
 
 import time
 from collections.abc import Iterator
@@ -29,16 +29,3 @@ def stretch(
 
 def partitions_of(topic: str, count: int) -> list[TopicPartition]:
     return [TopicPartition(topic, number) for number in range(count)]
-
-
-def follow(consumer: KafkaConsumer, topic: str) -> None:
-    """Call it before each poll: it assigns every partition, and those that are added, from their start.
-
-    A key does not tell where a feed lies, since it stays in its partition when others are added.
-    """
-    known = consumer.assignment()
-    partitions = {TopicPartition(topic, number) for number in consumer.partitions_for_topic(topic)}
-    if added := partitions - known:
-        consumer.assign(sorted(known | added))
-        if known:
-            consumer.seek_to_beginning(*added)

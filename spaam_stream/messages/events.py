@@ -1,12 +1,15 @@
-"""The message that `spaam alerts` sends. Its fields are released: add to them, never change them."""
+"""The messages that `spaam alerts` sends. Their fields are released: add to them, never change them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 from spaam_stream.messages.forms import decode_message
 
-Kind = Literal["enter", "leave", "cross", "stop", "dwell", "speeding", "count"]
+Kind = Literal[
+    "enter", "leave", "cross", "stop", "dwell", "speeding", "count", "start", "trip", "feed_lost", "feed_back"
+]
+Status = Literal["early", "confirmed", "withdrawn"]
 Direction = Literal["left_to_right", "right_to_left"]
 
 
@@ -21,7 +24,7 @@ class Event(Struct, kw_only=True, frozen=True):
     feed: str
     kind: Kind
     rule: Annotated[str, Meta(description="The rule's name.")]
-    track_id: Annotated[int | None, Meta(description="Null in a count.")] = None
+    track_id: Annotated[int | None, Meta(description="Null in a count, and in a feed's events.")] = None
     time: Annotated[float, Meta(description="Seconds, on the feed's clock. Of a count, its interval's end.")]
     lon: float | None = None
     lat: float | None = None
@@ -36,9 +39,33 @@ class Event(Struct, kw_only=True, frozen=True):
     speed: Annotated[float | None, Meta(description="Metres a second.")] = None
     track_class: str | None = None
     duration_s: Annotated[
-        float | None, Meta(description="Of a stop or dwelling so far. Of a count, the time that was watched.")
+        float | None,
+        Meta(description="Of a stop, dwelling, trip or outage. Of a count, the time that was watched."),
     ] = None
     count: int | None = None
+    inside: Annotated[int | None, Meta(description="Of a zone's count: the vehicles in it at the end.")] = (
+        None
+    )
+    from_rule: Annotated[str | None, Meta(description="Of a trip or a count of trips: where it began.")] = (
+        None
+    )
+    early_id: Annotated[str | None, Meta(description="The early event that this one confirms.")] = None
+    watched_id: Annotated[int | None, Meta(description="The entry of the rule's tracks that it follows.")] = (
+        None
+    )
+    watched_probability: Annotated[
+        float | None, Meta(description="The chance that this track is still that vehicle.")
+    ] = None
+    properties: Annotated[dict[str, Any] | None, Meta(description="The rule's own further properties.")] = (
+        None
+    )
+    attributes: Annotated[
+        dict[str, float | str] | None,
+        Meta(description="The latest value of each of the track's kept columns."),
+    ] = None
+
+    def __hash__(self) -> int:
+        return hash(self.id)
 
     @property
     def position(self) -> tuple[float, float]:
@@ -47,5 +74,26 @@ class Event(Struct, kw_only=True, frozen=True):
         return first or 0.0, second or 0.0
 
 
+class EarlyEvent(Event, kw_only=True, frozen=True):
+    """An event from provisional positions. It comes twice with one id: as early, then with its verdict."""
+
+    status: Status = "early"
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+
+class EarlyMessage(Struct, kw_only=True):
+    """Early events of one feed, and verdicts on earlier ones. Read with isolation.level=read_committed."""
+
+    version: Literal[1] = 1
+    feed: str
+    events: list[EarlyEvent]
+
+
 def decode_event(value: bytes) -> Event:
     return decode_message(value, Event)
+
+
+def decode_early(value: bytes) -> list[EarlyEvent]:
+    return decode_message(value, EarlyMessage).events

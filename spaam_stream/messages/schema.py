@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from spaam_stream.messages.events import Event
+from spaam_stream.messages.events import EarlyMessage, Event
 from spaam_stream.messages.types import DeadLetter, ProvisionalMessage, SegmentsMessage
 
 FOLDER = Path(__file__).with_name("schemas")
@@ -18,6 +18,7 @@ SENT = {
     "provisional": ProvisionalMessage,
     "dead-letter": DeadLetter,
     "event": Event,
+    "early": EarlyMessage,
 }
 _AXES = (["lon", "lat"], ["x", "y"])
 # Added within version 1, so that older messages lack them.
@@ -31,6 +32,7 @@ _ADDED: dict[type, tuple[str, ...]] = {
         "final_time",
         "frame_times",
     ),
+    Event: Event.__struct_fields__[Event.__struct_fields__.index("inside") :],
     ProvisionalMessage: ("attributes", "raw", "footprint", "sensor"),
 }
 
@@ -39,7 +41,10 @@ def schema_of(kind: type) -> dict[str, Any]:
     definitions = msgspec.json.schema(kind)["$defs"]
     for definition in definitions.values():
         properties = definition["properties"]
-        has_axes = "lon" in properties and kind is not Event  # which has null for the unused pair
+        has_axes = "lon" in properties and kind not in (
+            Event,
+            EarlyMessage,
+        )  # They have null for the unused pair
         optional = (*_ADDED.get(kind, ()), *(name for axes in _AXES for name in axes if has_axes))
         definition["required"] = [name for name in properties if name not in optional]
         for described in properties.values():

@@ -19,6 +19,7 @@ class Topics(NamedTuple):
     state: str
     events: str
     alerts_state: str
+    early_events: str
 
     @classmethod
     def named(cls, prefix: str) -> "Topics":
