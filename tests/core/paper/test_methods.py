@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import paper as benchmark
-from benchmarks.paper_scenes import Scene
+from benchmarks.paper import tables as benchmark
+from benchmarks.paper.scenes import Scene
 from spaam_core import Frame, Points, Tracker, TrackerSettings
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.effort import FULL_EFFORT, Work

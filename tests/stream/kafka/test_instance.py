@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from benchmarks.rig import Instance, http_get, wait_for
 from spaam_stream.broker.process import free_port
 from spaam_stream.kafka.group.membership import Membership

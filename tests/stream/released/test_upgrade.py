@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from benchmarks.rig import ROOT, Instance, wait_for
 from spaam_stream import Client
 from spaam_stream.kafka.state.manifest import ID_RANGE

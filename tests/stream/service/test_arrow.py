@@ -4,7 +4,7 @@ import json
 
 from kafka import TopicPartition
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from benchmarks.rig import wait_for
 from spaam_core import Frame
 from spaam_stream import Client, History

@@ -1,12 +1,12 @@
-"""Three real brokers, which fail. `benchmarks/faults.py` and `failover.py` do this at length."""
+"""Three real brokers, which fail. `benchmarks/faults/` does this at length."""
 
 from types import MappingProxyType
 
 import pytest
 
-from benchmarks import faults
-from benchmarks.faults_check import violations
-from benchmarks.faults_cluster import Operator
+from benchmarks.faults import service as faults
+from benchmarks.faults.check import violations
+from benchmarks.faults.cluster import Operator
 from spaam_stream import Broker, BrokerError
 from spaam_stream.kafka import provisioning
 from tests.stream.kafka.topics import check_with, configs_of

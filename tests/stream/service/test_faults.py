@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from benchmarks import faults
-from benchmarks.faults_check import violations
+from benchmarks.faults import service as faults
+from benchmarks.faults.check import violations
 from benchmarks.rig import http_get, wait_for
 from spaam_stream import Broker
 from spaam_stream.kafka.connection import discard

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from spaam_stream import Client
 from spaam_stream.messages.frames import encode_end
 from tests.stream.support import WAIT_S, assert_whole_tracks, cars, message, points_of

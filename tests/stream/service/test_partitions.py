@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 from kafka.admin import ConfigResource
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from benchmarks.rig import wait_for
 from spaam_stream import Client
 from spaam_stream.client.export import LatestRun, collect

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from kafka import TopicPartition
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from benchmarks.rig import wait_for
 from spaam_core import Tracker
 from spaam_stream.kafka.group.membership import Membership

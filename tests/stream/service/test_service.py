@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from kafka import TopicPartition
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from benchmarks.rig import ROOT, http_get, wait_for
 from spaam_core import Tracker
 from spaam_stream import Client

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import pytest
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from spaam_core import Points
 from spaam_stream.kafka.state.manifest import decode_state, encode_state
 from spaam_stream.messages.frames import encode_end

@@ -1,7 +1,7 @@
 """Feeds are tracked while instances and brokers fail. Nothing may be lost or repeated.
 
-python -m benchmarks.faults --faults 300
-python -m benchmarks.faults --faults 14 --no-transactions    # must fail
+python -m benchmarks.faults.service --faults 300
+python -m benchmarks.faults.service --faults 14 --no-transactions    # must fail
 """
 
 import argparse
@@ -16,8 +16,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
-from benchmarks.faults_cluster import Operator
-from benchmarks.faults_feeds import LAG_S, Feeds
+from benchmarks.faults.cluster import Operator
+from benchmarks.faults.feeds import LAG_S, Feeds
 from benchmarks.rig import PATIENCE_S, Instance, http_get, wait_for
 from spaam_stream import Broker, KafkaSettings
 from spaam_stream.kafka.connection import Connector
@@ -68,7 +68,7 @@ class Fleet:
             rng,
             stack,
         )
-        self._command = ("benchmarks.faults_serve", *([] if transactions else ["--no-transactions"]))
+        self._command = ("benchmarks.faults.serve", *([] if transactions else ["--no-transactions"]))
         self.operator = Operator(broker, connector)
         self.instances = [self._start(), self._start()]
 

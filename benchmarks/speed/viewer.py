@@ -1,6 +1,6 @@
 """The viewer's frame rate on a large live feed, in Chromium without a GPU, beside an idle page's.
 
-python -m benchmarks.viewer --vehicles 10000 --against CHECKOUT
+python -m benchmarks.speed.viewer --vehicles 10000 --against CHECKOUT
 """
 
 import argparse
@@ -116,7 +116,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.serve:
         return serve(options.serve)
-    checkouts = [Path(__file__).parents[1], *filter(None, [options.against])]
+    checkouts = [Path(__file__).parents[2], *filter(None, [options.against])]
     scene = simulate(options.vehicles, FULL_FRAMES + 60, min_speed_mps=0)
     points = Points.concatenate(true_points(seen) for seen in scene.observations())
     with TemporaryDirectory() as folder, sync_playwright() as playwright:

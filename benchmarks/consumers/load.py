@@ -1,6 +1,6 @@
 """The CPU time and memory of `spaam alerts`, `archive` and `cot` on a city in real time.
 
-python -m benchmarks.consumers_load --vehicles 10000 --zones 1000 --seconds 600
+python -m benchmarks.consumers.load --vehicles 10000 --zones 1000 --seconds 600
 """
 
 import argparse
@@ -12,7 +12,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.consumers_rig import cpu_seconds_of, true_batches, write_rules
+from benchmarks.consumers.segments import cpu_seconds_of, true_batches, write_rules
 from benchmarks.rig import ROOT, Instance, wait_for
 from spaam_core.simulation import simulate
 from spaam_stream import Broker, KafkaSettings

@@ -1,6 +1,6 @@
 """How soon feeds publish again when one broker of three is lost, beside a librdkafka producer.
 
-python -m benchmarks.failover    # needs the extra `peers`
+python -m benchmarks.faults.failover    # needs the extra `peers`
 """
 
 import argparse
@@ -13,9 +13,9 @@ from pathlib import Path
 
 import confluent_kafka
 
-from benchmarks.faults import new_topics
-from benchmarks.faults_cluster import Operator
-from benchmarks.faults_feeds import LAG_S, Feeds
+from benchmarks.faults.cluster import Operator
+from benchmarks.faults.feeds import LAG_S, Feeds
+from benchmarks.faults.service import new_topics
 from benchmarks.rig import PATIENCE_S, Instance, wait_for
 from spaam_stream import Broker
 

@@ -1,6 +1,6 @@
 """How long `spaam find` takes on a large archive, against reading all of it.
 
-python -m benchmarks.history --points 50000000 --folder /tmp/large-archive
+python -m benchmarks.speed.history --points 50000000 --folder /tmp/large-archive
 
 The archive is five minutes of a simulated city, again and again under new track ids. It is kept in the
 folder for the next run.
@@ -17,7 +17,7 @@ from pathlib import Path
 import duckdb
 import numpy as np
 
-from benchmarks.consumers_rig import true_batches
+from benchmarks.consumers.segments import true_batches
 from spaam_core.simulation import simulate
 from spaam_stream import History
 from spaam_stream.archive.store import Archive

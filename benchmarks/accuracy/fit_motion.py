@@ -1,4 +1,4 @@
-"""Fits `Coasting` to true tracks by maximum likelihood: `python -m benchmarks.fit_motion SCENE...`."""
+"""Fits `Coasting` to true tracks: `python -m benchmarks.accuracy.fit_motion SCENE...`."""
 
 import argparse
 from pathlib import Path

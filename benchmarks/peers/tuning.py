@@ -1,4 +1,4 @@
-"""trackpy and Stone Soup, each at its best settings for a scene: `python -m benchmarks.peers SCENES`.
+"""trackpy and Stone Soup, each at its best settings for a scene: `python -m benchmarks.peers.tuning SCENES`.
 
 Settings are searched against the scene's truth, once for MOTA and once for IDF1.
 """
@@ -15,8 +15,8 @@ from typing import NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
-from benchmarks.paper_scenes import Scene
-from benchmarks.peer_trackers import track_like_stone_soup, track_with_stone_soup, track_with_trackpy
+from benchmarks.paper.scenes import Scene
+from benchmarks.peers.trackers import track_like_stone_soup, track_with_stone_soup, track_with_trackpy
 from spaam_core.data.arrays import Ints
 from spaam_core.evaluation import Scores
 from spaam_core.formats.files.atomic import atomic_output

@@ -1,4 +1,4 @@
-"""What a map and a fitted model give SPAAM-EM: `python -m benchmarks.paper_maps SCENES`.
+"""What a map and a fitted model give SPAAM-EM: `python -m benchmarks.paper.maps SCENES`.
 
 The model is fitted on the first half of a scene's frames, and everything is scored on the second half.
 Fails unless, on wpafb-clean, the fitted method has at most half the ID switches of its online start.
@@ -11,8 +11,8 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.paper import CASES, METHODS, OFFLINE, network_of, run_paper_method
-from benchmarks.paper_scenes import Scene
+from benchmarks.paper.scenes import Scene
+from benchmarks.paper.tables import CASES, METHODS, OFFLINE, network_of, run_paper_method
 from spaam_core.data.settings import PAPER_WEIGHTS
 from spaam_core.evaluation import Scores
 from spaam_core.paper.fitting import fit_model

@@ -1,6 +1,6 @@
 """`spaam alerts` and `spaam archive` are killed again and again. They must give what a calm run gives.
 
-python -m benchmarks.consumers_faults --kills 50
+python -m benchmarks.consumers.faults --kills 50
 
 Two instances of each share two feeds. In each round one of each is killed: at any moment, or at one of the
 steps of a commit, a write or a merge.
@@ -22,7 +22,7 @@ from pathlib import Path
 
 from kafka import KafkaProducer
 
-from benchmarks.consumers_rig import publish, true_batches, write_rules
+from benchmarks.consumers.segments import publish, true_batches, write_rules
 from benchmarks.rig import PATIENCE_S, Scrape, http_get, wait_for
 from spaam_stream import Broker, Client, KafkaSettings
 from spaam_stream.archive import geoparquet, store
@@ -31,7 +31,7 @@ from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.state.store import Store
 
 FEEDS = 2
-PRELOADED = ["benchmarks.consumers_faults", "spaam_stream.alerts.consumer", "spaam_stream.archive.consumer"]
+PRELOADED = ["benchmarks.consumers.faults", "spaam_stream.alerts.consumer", "spaam_stream.archive.consumer"]
 # Each is a function, and whether the process dies before or after it.
 STEPS = {
     "alerts": {

@@ -1,7 +1,7 @@
 """A simulated city with its map, sent at its own pace through real Kafka.
 
-    python -m benchmarks.live --vehicles 50000 --seconds 300 --form arrow
-    python -m benchmarks.live --vehicles 10000 --seconds 60 --beside CHECKOUT
+    python -m benchmarks.speed.live --vehicles 50000 --seconds 300 --form arrow
+    python -m benchmarks.speed.live --vehicles 10000 --seconds 60 --beside CHECKOUT
 
 Frames are encoded ahead. Delays are measured outside the service: from a frame's `send` until a consumer has
 its last point. With `--beside`, this checkout's service and another's take turns, at full effort and with

@@ -6,7 +6,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
-from benchmarks.faults_check import violations
+from benchmarks.faults.check import violations
 from benchmarks.rig import PATIENCE_S, wait_for
 from spaam_core import Points, Tracker, TrackerSettings
 from spaam_core.evaluation import evaluate

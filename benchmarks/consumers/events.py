@@ -1,6 +1,6 @@
 """Events from tracks, against events from the vehicles' true paths.
 
-python -m benchmarks.events [SCENE_FOLDER ...]
+python -m benchmarks.consumers.events [SCENE_FOLDER ...]
 
 The simulator is always run. A scene's folder has detections.csv and truth.csv, whose detections are the true
 paths. Zones and lines are drawn at random over the traffic. The true events come from the plain code

@@ -1,4 +1,4 @@
-"""The tracker's figures of docs/performance.md: `python -m benchmarks.speed SCENES [PART ...]`.
+"""The tracker's figures of docs/performance.md: `python -m benchmarks.speed.tracker SCENES [PART ...]`.
 
 Run it alone on the machine. Each measurement has a process of its own, so that peak memory is its own too.
 """
@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.peer_trackers import track_with_stone_soup, track_with_trackpy
+from benchmarks.peers.trackers import track_with_stone_soup, track_with_trackpy
 from benchmarks.rig import ROOT
 from spaam_core import Frame, Tracker, TrackerSettings, read_roads
 from spaam_core.formats import read_detections

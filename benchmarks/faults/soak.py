@@ -1,6 +1,6 @@
 """Memory and snapshot size over hours of feed time, replayed as fast as the service takes them.
 
-python -m benchmarks.soak --hours 2 --vehicles 300
+python -m benchmarks.faults.soak --hours 2 --vehicles 300
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The tables and the plot of docs/accuracy.md: `python -m benchmarks.accuracy SCENES [PART ...]`."""
+"""The tables and the plot of docs/accuracy.md: `python -m benchmarks.accuracy.scenes SCENES [PART ...]`."""
 
 import argparse
 from collections.abc import Iterable
@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import peers
-from benchmarks.accuracy_runs import SENSORS, VARIANTS, Result, run
+from benchmarks.accuracy.runs import SENSORS, VARIANTS, Result, run
+from benchmarks.peers import tuning as peers
 from spaam_core.evaluation import Scores
 from spaam_core.tracker import warm_up
 

@@ -1,6 +1,6 @@
 """How soon a live feed is published again after its instance is killed.
 
-python -m benchmarks.restart --vehicles 2000
+python -m benchmarks.faults.restart --vehicles 2000
 """
 
 import argparse

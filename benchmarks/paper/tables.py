@@ -1,4 +1,4 @@
-"""The paper's two tables and two plots on our scenes: `python -m benchmarks.paper SCENES`.
+"""The paper's two tables and two plots on our scenes: `python -m benchmarks.paper.tables SCENES`.
 
 Times are CPU seconds of the process, with compiled kernels.
 """
@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from threadpoolctl import threadpool_limits
 
-from benchmarks.paper_scenes import Scene
+from benchmarks.paper.scenes import Scene
 from spaam_core import TrackerSettings
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.effort import Work
