@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from spaam_core.tracks.journeys import Journey
     from spaam_stream.archive.history import History
-    from spaam_stream.archive.journeys import Journey
     from spaam_stream.broker import Broker, BrokerError
     from spaam_stream.client.reader import Client
     from spaam_stream.kafka.connection import KafkaUnavailableError
@@ -41,7 +41,7 @@ _HOMES = {
     "EarlyEvent": "messages.events",
     "Event": "messages.events",
     "History": "archive.history",
-    "Journey": "archive.journeys",
+    "Journey": "archive.history",
     "KafkaSettings": "settings.sections",
     "KafkaUnavailableError": "kafka.connection",
 } | dict.fromkeys(("Point", "Positions", "Segment", "SegmentBatch", "Track"), "messages.results")

@@ -10,9 +10,9 @@ import shapely
 
 from spaam_core import Points, Segments
 from spaam_core.data.arrays import TEXT
+from spaam_core.data.plane import Plane
 from spaam_stream import SegmentBatch
 from spaam_stream.messages.output import encode_segments
-from spaam_stream.places.plane import Plane
 
 BATCH_FRAMES = 4
 

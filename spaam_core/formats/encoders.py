@@ -9,7 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spaam_core.formats import notes
 from spaam_core.formats.geometry.coordinates import Coordinates
+from spaam_core.formats.notes import Notes
 from spaam_core.formats.table.arrow import from_numpy, joined_bytes, text
 
 # What a spreadsheet would run. Apostrophes in front count too, so that the escape can be undone.
@@ -18,8 +20,10 @@ _PLAIN_NUMBER = r"^[-+]?\d+(\.\d+)?$"
 
 
 class Encoder:
-    def __init__(self, stream: IO[bytes], schema: pa.Schema, coordinates: Coordinates) -> None:
-        self._stream, self._schema, self._coordinates = stream, schema, coordinates
+    """Writes rows of this `schema` to `stream`. `about` has the units at once, and the rest by the finish."""
+
+    def __init__(self, stream: IO[bytes], schema: pa.Schema, coordinates: Coordinates, about: Notes) -> None:
+        self._stream, self._schema, self._coordinates, self._about = stream, schema, coordinates, about
         self._start()
 
     def _start(self) -> None:
@@ -60,6 +64,7 @@ class Parquet(Encoder):
         self._writer.write_batch(rows)
 
     def finish(self) -> None:
+        self._writer.add_key_value_metadata({notes.PARQUET_KEY: msgspec.json.encode(self._about)})
         self._writer.close()
 
 
@@ -67,8 +72,8 @@ class GeoJson(Encoder):
     """A feature for each track. It must be given whole tracks, each in time order."""
 
     def _start(self) -> None:
-        self._stream.write(b'{"type":"FeatureCollection","features":[')
-        self._separator = b"\n"
+        self._stream.write(notes.GEOJSON_START)
+        self._separator = b""
 
     def write(self, rows: pa.RecordBatch) -> None:
         columns = rows.to_pydict()
@@ -86,7 +91,7 @@ class GeoJson(Encoder):
             self._separator = b",\n"
 
     def finish(self) -> None:
-        self._stream.write(b"\n]}\n")
+        self._stream.write(b"\n" + notes.GEOJSON_END + msgspec.json.encode(self._about) + b"}\n")
 
 
 def csv_lines(columns: list[pa.Array], separator: str = ",") -> bytes:

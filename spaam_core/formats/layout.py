@@ -1,7 +1,6 @@
 """Lays points out as the table that tracks are written as."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +11,7 @@ from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
 from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.formats.table.arrow import from_numpy
+from spaam_core.tracks.table import columns_of, rounded
 
 _DECIMALS = 4
 # The years 1 and 10000.
@@ -29,22 +29,10 @@ def written_attributes(attributes: Arrays) -> Arrays:
 def table_of(
     points: Points, coordinates: Coordinates, interpolated: bool, attributes: Arrays
 ) -> pa.RecordBatch:
-    # Rounded as in the service's messages, so that a feed's export equals the tracked file: to about a
-    # centimetre, and velocity before speed and heading. Adding zero turns -0.0 into 0.0.
-    axes, decimals = (("lon", "lat"), 7) if coordinates.file_lonlat else (("x", "y"), 2)
-    position = np.round(coordinates.to_file(points.position.astype(np.float64)), decimals) + 0.0
-    points = replace(points, velocity=np.round(points.velocity.astype(np.float64), 2) + 0.0)
-    columns: dict[str, Any] = {
-        "track_id": points.track_id.astype(np.int64),
-        "frame": points.frame.astype(np.int64),
-        "time": points.time.astype(np.float64),
-        "detection_id": points.detection_id,
-        axes[0]: position[:, 0],
-        axes[1]: position[:, 1],
-        "speed": np.round(points.speed, 2),
-        "heading": np.round(points.heading, 1) % 360,
-        "confidence": np.round(points.confidence.astype(np.float64), 3),
-    }
+    """In the file's `coordinates`, with the column `interpolated` if asked, and those of `attributes`."""
+    columns = columns_of(
+        replace(points, position=coordinates.to_file(points.position)), coordinates.file_lonlat
+    )
     gaps = {"detection_id": points.interpolated}
     arrays = {name: from_numpy(values, gaps.get(name)) for name, values in columns.items()}
     if interpolated:
@@ -56,7 +44,7 @@ def table_of(
         elif like.dtype == TEXT:
             array = from_numpy(values.astype(TEXT), missing=values == "")
         else:
-            array = from_numpy(np.round(values.astype(np.float64), _DECIMALS) + 0.0, missing=np.isnan(values))
+            array = from_numpy(rounded(values, _DECIMALS), missing=np.isnan(values))
         arrays[f"input_{name}" if name in arrays else name] = array
     return pa.RecordBatch.from_arrays(list(arrays.values()), list(arrays))
 

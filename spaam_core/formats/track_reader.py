@@ -1,7 +1,9 @@
 """Reads tracks, from spaam or from another tracker, and ground truth."""
 
+import logging
+import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -9,35 +11,50 @@ import pyarrow.compute as pc
 
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import TEXT, Arrays, Floats, Ints, Texts
+from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
+from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.detections.positions import axes_of
 from spaam_core.formats.encoders import FORMULA
 from spaam_core.formats.files.source import FilePath, name_of
+from spaam_core.formats.geometry.coordinates import Coordinates
+from spaam_core.formats.notes import read_notes, unpacked
 from spaam_core.formats.table.arrow import to_texts
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import TRACK_ROLES
 from spaam_core.formats.table.read import read_table
 from spaam_core.formats.table.reading import BadRows, Reading
 from spaam_core.georeference.boxes import Boxes, sides_among
+from spaam_core.tracks.doubts import doubts_about
+from spaam_core.tracks.table import TrackTable as TrackTable
 
 _TEXTS = ("class", "track_class", "camera")
+# Other trackers give this id to every detection that is in no confirmed track.
+_NO_TRACK = "-1"
+# KWIVER writes microseconds. No sensor's frames are so many seconds apart.
+_MICROSECOND_STEP = 1000.0
+
+log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class TrackTable:
-    """A file's rows. What it has no column for is NaN or empty, except time, which is then the frame."""
-
-    points: Points
-    lonlat: bool = False
-    name: str = "the tracks"
-
-
-def read_tracks(path: FilePath, *, truth: bool = False) -> TrackTable:
+def read_tracks(
+    path: FilePath,
+    *,
+    truth: bool = False,
+    crs: str | None = None,
+    pixel_size_m: float | None = None,
+    fps: float | None = None,
+    time_unit: str | None = None,
+) -> TrackTable:
     """Read any format that `write_tracks` writes. `vehicle_id` or `id` may stand for `track_id`.
 
-    Track ids that are not all whole numbers are numbered in alphabetical order. With `truth`, the rows
-    that the file marks as ignored are left out.
+    Track ids that are not all whole numbers are numbered in alphabetical order, and rows with the id -1 are
+    left out. With `truth`, so are those that the file marks as ignored. `crs` or `pixel_size_m` says what x
+    and y are, and `time_unit` what the times are; `fps` gives each frame the time `frame / fps`.
     """
+    if (fps is not None and not 0 < fps < math.inf) or time_unit not in (None, *SECONDS_PER_UNIT):
+        raise InputError(f"fps must be positive, and the time unit one of {', '.join(SECONDS_PER_UNIT)}")
+    name, format, has_dates = name_of(path), "", False
     parts, labels = [], [Points.empty().detection_id]
     axes: set[str] = set()
     header = "frame,track_id,x,y, or if this is MOTChallenge text, end its name in .txt"
@@ -51,11 +68,68 @@ def read_tracks(path: FilePath, *, truth: bool = False) -> TrackTable:
             batch.require("track_id", ~batch.blank("track_id"), "each row must name its track or vehicle")
             labels.append(to_texts(batch.ids("track_id")))
             parts.append(_points(batch))
+            format, has_dates = batch.format, "time" in batch and batch.holds_dates("time")
         axes.update(axes_of(batch))
-    points = Points.concatenate(parts)
-    points.track_id[:] = _numbered(cast(Texts, np.concatenate(labels)))
+    points, label = Points.concatenate(parts), cast(Texts, np.concatenate(labels))
+    if (loose := label == _NO_TRACK).any():
+        if loose.all():
+            raise InputError(f"{name}: every row has the id -1, so these are detections; track them first")
+        log.warning("%s: %d rows have the id -1, which is no track, and are left out", name, loose.sum())
+        points, label = points[~loose], label[~loose]
+    points.track_id[:] = _numbered(label)
     # MOTChallenge text has no header to say so.
-    return TrackTable(points, "lon" in axes or mistakes.looks_like_degrees(points.position), name_of(path))
+    lonlat = "lon" in axes or (not pixel_size_m and mistakes.looks_like_degrees(points.position))
+    table = _with_notes(TrackTable(points, lonlat, name), path, crs, pixel_size_m)
+    if format == "kw18" and time_unit is None and _in_microseconds(points):
+        time_unit = "us"
+    if fps:
+        time = points.frame / fps
+    else:
+        time = points.time / round(1 / SECONDS_PER_UNIT["s" if has_dates else time_unit or "s"])
+    if np.array_equal(time, points.time):
+        return table
+    return TrackTable(
+        replace(points, time=time), lonlat, name, table.crs, table.pixel_size_m, ends=table.ends
+    )
+
+
+def _with_notes(table: TrackTable, path: FilePath, crs: str | None, pixel_size_m: float | None) -> TrackTable:
+    notes = read_notes(path)
+    if table.lonlat and pixel_size_m:
+        log.warning("%s is in lon/lat, so --pixel-size does not apply to it", table.name)
+    if table.lonlat or not (crs or pixel_size_m):
+        crs, pixel_size_m = notes.crs, notes.pixel_size_m
+    elif (said := notes.crs or notes.pixel_size_m) and said != (crs or pixel_size_m):
+        log.warning("%s gives its own units as %s, but %s is taken", table.name, said, crs or pixel_size_m)
+    return replace(
+        table,
+        crs=crs,
+        pixel_size_m=pixel_size_m,
+        frame_times=tuple(notes.frame_times),
+        alternatives=unpacked(notes.alternatives),
+        ends={track_id: reason for reason, ids in notes.ends.items() for track_id in ids},
+    )
+
+
+def _in_microseconds(points: Points) -> bool:
+    is_late = points.time.max() > mistakes.MAX_EPOCH_S
+    return bool(is_late or np.ptp(points.time) > _MICROSECOND_STEP * max(np.ptp(points.frame), 1))
+
+
+def coordinates_of(table: TrackTable) -> Coordinates:
+    """What converts between the table's own positions and those that `on_ground` gives."""
+    return Coordinates(table.lonlat, table.crs, table.pixel_size_m)
+
+
+def on_ground(table: TrackTable) -> TrackTable:
+    """The same tracks in metres, or in lon/lat if they have a CRS. Warns if their units seem wrong."""
+    coordinates, position = coordinates_of(table), table.points.position.copy()
+    placed = np.isfinite(position).all(axis=1)
+    position[placed] = coordinates.to_tracker(position[placed])
+    points = replace(table.points, position=position)
+    for doubt in doubts_about(points[placed], coordinates.lonlat, coordinates.metres_per_unit):
+        log.warning("%s: %s", table.name, doubt)
+    return replace(table, points=points, lonlat=coordinates.lonlat, crs=None, pixel_size_m=None)
 
 
 def _points(batch: Batch) -> Points:
@@ -70,7 +144,7 @@ def _points(batch: Batch) -> Points:
     if len(axes) == 2:
         position = np.column_stack([batch.optional_numbers(role) for role in axes])
     else:
-        position = Boxes.of(axes, batch.optional_numbers).centre
+        position = Boxes.of(axes, batch.optional_numbers).centre.round(9)
     heading = np.radians(batch.optional_numbers("heading"))
     velocity = batch.optional_numbers("speed")[:, None] * np.column_stack((np.sin(heading), np.cos(heading)))
     confidence = batch.optional_numbers("confidence")

@@ -1,9 +1,11 @@
 """Writes tracks to a file, whole or not at all."""
 
+import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from types import TracebackType
 from typing import Self
 
@@ -12,8 +14,8 @@ import pyarrow as pa
 
 from spaam_core.data.arrays import Arrays
 from spaam_core.data.errors import InputError
-from spaam_core.data.tracks import Points
-from spaam_core.formats import TRACK_FORMATS
+from spaam_core.data.tracks import Alternatives, Points, Segments
+from spaam_core.formats import TRACK_FORMATS, notes
 from spaam_core.formats.dialects.writers import Kw18, Mot
 from spaam_core.formats.encoders import Csv, Encoder, GeoJson, JsonLines, Parquet
 from spaam_core.formats.files.atomic import atomic_output, is_stream, naming_failures
@@ -22,6 +24,7 @@ from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.formats.layout import table_of, with_dates, written_attributes
 from spaam_core.formats.table.arrow import from_numpy, to_numpy
 from spaam_core.formats.table.spool import Spool, concatenate
+from spaam_core.tracks.table import rounded
 
 _ENCODERS: dict[str, type[Encoder]] = {
     "csv": Csv,
@@ -40,6 +43,10 @@ _EXTENSIONS = {f".{name}": name for name in TRACK_FORMATS} | {
 _BATCH_ROWS = 1 << 16
 # Ids count detections, so this many neighbouring ids are a few frames' new tracks.
 _IDS_PER_GROUP = 1 << 12
+# Readers of Parquet refuse metadata of over 100 MB, and an alternative takes under 25 bytes there.
+_MAX_ALTERNATIVES = 4_000_000
+
+log = logging.getLogger(__name__)
 
 
 def track_format(path: FilePath, format: str | None = None, iso_time: bool = False) -> str:
@@ -66,6 +73,7 @@ class TrackWriter:
     turns positions back into those of the input. `interpolated` adds the column of that name.
     `attributes` has the further columns, which by default are those of the first points. `in_order`
     promises that each call's points are later than all before, so that a thread can write them meanwhile.
+    `frame_times` are of all frames, with or without points, and `first_frame` is the lowest of their numbers.
     """
 
     def __init__(
@@ -79,6 +87,8 @@ class TrackWriter:
         attributes: Arrays | None = None,
         iso_time: bool = False,
         in_order: bool = False,
+        frame_times: Iterable[float] = (),
+        first_frame: int = 1,
     ) -> None:
         self._path, self._format, self._interpolated = (
             path,
@@ -97,6 +107,11 @@ class TrackWriter:
                     "Give the detections' CRS with --crs, or choose another format"
                 )
             self._coordinates = Coordinates(lonlat=True)
+        own = self._coordinates
+        self._about = notes.Notes(notes.VERSION, own.crs, own.metres_per_unit if own.in_pixels else None)
+        self._frame_times, self._first_frame = frame_times, first_frame
+        self._ends: dict[str, list[int]] = {}
+        self._alternatives: list[Alternatives] = []
         self._at_once = is_stream(path) and not self._by_track
         # Parquet's row groups would depend on the calls.
         self._in_order = in_order and not self._by_track and self._format != "parquet"
@@ -121,7 +136,11 @@ class TrackWriter:
     ) -> None:
         self._stack.__exit__(kind, error, trace)
 
-    def write(self, points: Points) -> None:
+    def write(self, points: Points | Segments) -> None:
+        """Of segments, GeoJSON and Parquet also keep why tracks ended, and Parquet the alternatives."""
+        if isinstance(points, Segments):
+            self._note(points)
+            points = points.points
         with naming_failures(self._path):
             if self._at_once and len(points):
                 self._encode(self._table(points))
@@ -134,6 +153,22 @@ class TrackWriter:
             elif len(points):
                 keys = points.track_id // _IDS_PER_GROUP if self._by_track else points.time
                 self._spool.add(keys, self._table(points))
+
+    def _note(self, segments: Segments) -> None:
+        if self._format in ("geojson", "parquet"):
+            for row in np.flatnonzero(segments.end_reason != ""):
+                self._ends.setdefault(segments.end_reason[row], []).append(int(segments.track_id[row]))
+        if self._format == "parquet":
+            self._alternatives.append(segments.alternatives)
+
+    def _complete_notes(self) -> None:
+        rows = Alternatives.concatenate(self._alternatives)
+        if len(rows) > _MAX_ALTERNATIVES:
+            log.warning("%s keeps only the likeliest %d alternatives", self._path, _MAX_ALTERNATIVES)
+            rows = rows[np.argsort(-rows.probability)[:_MAX_ALTERNATIVES]]
+        self._about.alternatives = notes.packed(replace(rows, probability=rounded(rows.probability, 3)))
+        self._about.frame_times = [float(time) for time in self._frame_times]
+        self._about.ends = {reason: sorted(ids) for reason, ids in sorted(self._ends.items())}
 
     def _await_writing(self) -> None:
         if self._writing:
@@ -156,6 +191,7 @@ class TrackWriter:
                 self._encode(self._table(Points.empty()))
             # Parquet would otherwise write when it is collected.
             if self._encoder and (kind is None or self._format == "parquet"):
+                self._complete_notes()
                 self._encoder.finish()
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
@@ -174,10 +210,21 @@ class TrackWriter:
         track_id, time = to_numpy(rows["track_id"]), to_numpy(rows["time"])
         if self._iso_time:
             rows = with_dates(rows, time, as_text=self._format != "parquet")
-        self._encoder = self._encoder or _ENCODERS[self._format](self._stream, rows.schema, self._coordinates)
+        if self._format == "mot":
+            rows = self._counting_from_one(rows)
+        if self._encoder is None:
+            self._encoder = _ENCODERS[self._format](self._stream, rows.schema, self._coordinates, self._about)
         if len(rows):
             order = np.lexsort((time, track_id) if self._by_track else (track_id, time))
             self._encoder.write(rows.take(from_numpy(order)))
+
+    def _counting_from_one(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        frame = to_numpy(rows["frame"])
+        if self._encoder is None:
+            self._first_frame = int(frame.min(initial=min(self._first_frame, 1)))
+            if self._first_frame < 1:
+                log.warning("MOTChallenge counts from 1, so frame %d is written as 1", self._first_frame)
+        return rows.set_column(1, "frame", from_numpy(frame + 1 - self._first_frame))
 
     def _table(self, points: Points) -> pa.RecordBatch:
         if self._attributes is None:

@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 
 from spaam_core.data.arrays import Flags, Floats, Ints
+from spaam_core.data.plane import Plane
 from spaam_stream.alerts.rules import Rule
-from spaam_stream.places.plane import Plane
 
 _EVERYWHERE = shapely.box(-1e12, -1e12, 1e12, 1e12)
 

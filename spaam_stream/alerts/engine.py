@@ -8,6 +8,7 @@ import numpy as np
 
 from spaam_core.data.arrays import Ints, Records
 from spaam_core.data.errors import InputError
+from spaam_core.data.plane import Plane
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points
 from spaam_stream.alerts import vehicles as fleet
@@ -19,7 +20,6 @@ from spaam_stream.alerts.sight import Sight
 from spaam_stream.alerts.telling import Teller
 from spaam_stream.alerts.visits import Findings, Visits
 from spaam_stream.messages.events import Event
-from spaam_stream.places.plane import Plane
 
 log = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import msgspec
 import numpy as np
 
+from spaam_core.data.plane import Plane
 from spaam_stream.alerts.clock import Clock
 from spaam_stream.alerts.counts import Tally
 from spaam_stream.alerts.engine import Watch
@@ -13,7 +14,6 @@ from spaam_stream.alerts.sight import Sight
 from spaam_stream.alerts.vehicles import VEHICLE
 from spaam_stream.alerts.visits import VISIT
 from spaam_stream.kafka.state.manifest import STATE_VERSION, decode_state, encode_state
-from spaam_stream.places.plane import Plane
 
 
 class _Saved(msgspec.Struct):

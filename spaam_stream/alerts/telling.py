@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 import msgspec
 import shapely
 
+from spaam_core.data.plane import Plane
 from spaam_stream.alerts.boundaries import Boundaries
 from spaam_stream.alerts.counts import Tally
 from spaam_stream.alerts.visits import Findings
 from spaam_stream.messages.events import Direction, Event
-from spaam_stream.places.plane import Plane
 
 _DIRECTIONS: tuple[Direction, ...] = ("right_to_left", "left_to_right")
 _encode = msgspec.json.Encoder().encode

@@ -1,99 +1,111 @@
 """Questions about past tracks, over an archive or a tracks file."""
 
+import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import shapely
 
-from spaam_core.data.arrays import Ints
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
 from spaam_core.formats.files.source import FilePath
-from spaam_core.formats.table.arrow import to_numpy
-from spaam_stream.archive import geoparquet, layout
-from spaam_stream.archive.journeys import Journey, first_time_in
-from spaam_stream.archive.sources import ALWAYS, ArchivedFeed, Source, TracksFile, connect, feed_folders
+from spaam_core.formats.track_reader import coordinates_of, on_ground, read_tracks
+from spaam_core.tracks.following import Answer
+from spaam_core.tracks.journeys import Journey
+from spaam_core.tracks.queries import Tracks
+from spaam_core.tracks.store import Store
+from spaam_core.tracks.table import rounded
+from spaam_stream.archive import layout
+from spaam_stream.archive.runs import ArchivedRun, connect, feed_folders, runs_in
 from spaam_stream.messages.topics import no_such
-from spaam_stream.places.plane import Plane
 from spaam_stream.places.shapes import Shape, read_area
 
-# A track that passed unseen is found if it has points so near in space and time, or was waiting since.
-_REACH_M = 300.0
-_GAP_S = 10.0
-_WAIT_S = 120.0
-_TRACKS_AT_ONCE = 1000
-
-# The tracks with a step whose box, in space and time, meets the query's. Only names of ours are put in.
-_CANDIDATES = """
-SELECT track_id FROM (
-    SELECT track_id, time, {x} AS x, {y} AS y,
-        lead(time, 1, time + $wait) OVER track AS next_time,
-        lead({x}, 1, {x}) OVER track AS next_x,
-        lead({y}, 1, {y}) OVER track AS next_y
-    FROM points
-    WHERE time BETWEEN $since AND $until
-        AND {x} BETWEEN $far_west AND $far_east AND {y} BETWEEN $far_south AND $far_north
-    WINDOW track AS (PARTITION BY track_id ORDER BY time)
-)
-WHERE time <= $end AND next_time >= $start
-    AND least(x, next_x) <= $east AND greatest(x, next_x) >= $west
-    AND least(y, next_y) <= $north AND greatest(y, next_y) >= $south
-GROUP BY track_id ORDER BY track_id
-"""
-
 Area: TypeAlias = shapely.Geometry | Shape | FilePath
+
+log = logging.getLogger(__name__)
 
 
 class History:
     """The tracks of one feed of an archive, or of a file in any track format.
 
-    `feed` may be left out if the archive has only one. An archive may be read while it is written, and by
-    several threads. Times are seconds on the feed's clock, and places are in the feed's coordinates.
+    `feed` may be left out if the archive has only one. `run` keeps to one run, counted from 1. `units`
+    are those of `read_tracks`, for a file that cannot give its own. An archive may be read while it is
+    written, and by several threads. Times are seconds on the feed's clock, and places are in the coordinates
+    of the feed or the file.
     """
 
-    def __init__(self, path: FilePath, feed: str | None = None) -> None:
-        self._root, self._feed, self._database = Path(path), feed, connect()
-        self._file = None if self._root.is_dir() else TracksFile(self._root, self._database)
-        if self._file is None and layout.read_marker(self._root) is None:
+    def __init__(self, path: FilePath, feed: str | None = None, run: int | None = None, **units: Any) -> None:
+        self._root, self._feed, self._run = Path(path), feed, run
+        self._file, self.coordinates = None, None
+        if not self._root.is_dir():
+            table = read_tracks(path, **units)
+            self._file, self.coordinates = Store.of(on_ground(table)), coordinates_of(table)
+        elif layout.read_marker(self._root) is None:
             raise InputError(f"{path} is no archive; give the folder that `spaam archive` writes to")
+        elif units:
+            raise InputError(f"{path} is an archive, which knows its units; give them only for a tracks file")
+        else:
+            self._database = connect()
 
     def feeds(self) -> list[str]:
         """Those that the archive has now. A file has none."""
         return sorted(feed_folders(self._root))
 
+    def runs(self) -> Sequence[Tracks]:
+        """The feed's runs, the oldest first, each in lon/lat or in metres."""
+        runs = [self._file] if self._file else self._archived_runs()
+        if self._run is not None and not 1 <= self._run <= len(runs):
+            raise InputError(f"there is no run {self._run}; give one from 1 to {len(runs)}")
+        return runs if self._run is None else [runs[self._run - 1]]
+
     @property
     def lonlat(self) -> bool:
-        return self._sources()[-1].lonlat
+        """Whether the latest run's places are lon and lat."""
+        return self.coordinates.file_lonlat if self.coordinates else self.runs()[-1].lonlat
 
     def span(self) -> tuple[float, float] | None:
         """Times between which all points lie, if there are any."""
-        spans = [span for source in self._sources() if (span := source.span())]
+        spans = [span for run in self.runs() if (span := run.span())]
         return (min(first for first, _ in spans), max(last for _, last in spans)) if spans else None
 
     def points(self, start: float = -math.inf, end: float = math.inf) -> Points:
-        """All points from `start` to `end`, by time and track."""
-        sql = "SELECT * FROM points WHERE time BETWEEN $start AND $end ORDER BY time, track_id"
-        source = self._sources()[-1]
-        table = source.query(sql, {"start": start, "end": end}, (start, end), None)
-        return Points.empty() if table is None else geoparquet.points_of(table, source.lonlat)
+        """All points from `start` to `end`, by time and track, of the latest run that lasts then."""
+        runs = [run for run in self.runs() if (span := run.span()) and span[0] <= end and start <= span[1]]
+        if len(runs) > 1:
+            log.warning("%d runs have points then, and the latest is taken; `run` chooses another", len(runs))
+        return self._as_written(runs[-1].between(start, end)) if runs else Points.empty()
 
     def track(self, track_id: int) -> Journey | None:
-        """One track, whole."""
-        ids = np.array([track_id] if abs(track_id) < 2**63 else [], np.int64)
-        return next((each for source in reversed(self._sources()) for each in _journeys(source, ids)), None)
+        """One track, whole, or None if there is no such."""
+        runs = self.runs()
+        for index in reversed(range(len(runs))):
+            if journey := runs[index].track(track_id):
+                return self._told(journey, index)
+        return None
 
     def detected(self, detection_id: str, near: float = 0.0, limit: int = 10) -> Points:
-        """The points of a detection id, which many frames may use: those nearest in time to `near` first."""
-        sql = "SELECT * FROM points WHERE detection_id = $id ORDER BY abs(time - $near) LIMIT $limit"
-        source = self._sources()[-1]
-        table = source.query(sql, {"id": detection_id, "near": near, "limit": limit}, ALWAYS, None)
-        return Points.empty() if table is None else geoparquet.points_of(table, source.lonlat)
+        """The points of a detection id, which many frames may use: those nearest in time to `near` first.
+
+        They are of the latest run that has any.
+        """
+        found = (run.detected(detection_id, near, limit) for run in reversed(self.runs()))
+        return self._as_written(next(filter(len, found), Points.empty()))
+
+    def follow(self, track_id: int, time: float, to_time: float) -> list[Answer]:
+        """The tracks that the vehicle of this one at `time` may be at `to_time`, which is earlier or later.
+
+        Each answer has a `track_id`, a `probability` and a `path`, and the likeliest comes first. What is
+        missing from 1 is the chance that it is none of them. An infinite `to_time` gives the tracks on which
+        the journey ends, or begins. Raises `InputError` if there was no such track at `time`.
+        """
+        runs = self.runs()
+        run = next((run for run in runs[:0:-1] if run.track(track_id)), runs[0])
+        return run.follow(track_id, time, to_time)
 
     def passed(
         self,
@@ -106,20 +118,41 @@ class History:
         """The tracks that were at a place at some time from `start` to `end`: each whole, the oldest first.
 
         `place` is a position, which stands for all within `radius_m`; or a polygon, a line or a GeoJSON file.
-        Without it, anywhere will do.
+        Without it, anywhere will do. Every run is searched whose coordinates the place can be in.
         """
         if not start <= end:
             raise InputError(f"the span is from {start} to {end}; it must not end before it starts")
         if not 0 < radius_m < math.inf:
             raise InputError(f"the radius is {radius_m}; it must be a positive number of metres")
-        sources = self._sources()
-        sources = [source for source in sources if source.lonlat == sources[-1].lonlat]
-        area, plane = _area_of(place, radius_m, sources[-1].lonlat)
-        return (each for source in sources for each in _passed(source, area, plane, start, end))
+        shape = None if place is None else _shape_of(place)
+        if shape and self.coordinates:
+            shape = shape.on_ground(self.coordinates)
+        searches, misfits = [], []
+        for index, run in enumerate(self.runs()):
+            try:
+                searches.append(
+                    (index, run.passed(shape and shape.for_feed(run.lonlat), start, end, radius_m))
+                )
+            except InputError as error:
+                misfits.append((index + 1, error))
+        if not searches:
+            raise InputError(f"the place does not fit the tracks: {misfits[-1][1]}")
+        for misfit in misfits:
+            log.warning("run %d is not searched, since the place does not fit it: %s", *misfit)
+        return (self._told(journey, index) for index, journeys in searches for journey in journeys)
 
-    def _sources(self) -> Sequence[Source]:
-        if self._file is not None:
-            return [self._file]
+    def _told(self, journey: Journey, index: int) -> Journey:
+        lonlat = self.coordinates.file_lonlat if self.coordinates else journey.lonlat
+        points = self._as_written(journey.points)
+        return replace(journey, points=points, lonlat=lonlat, run=self._run or index + 1)
+
+    def _as_written(self, points: Points) -> Points:
+        if self.coordinates is None:
+            return points
+        position = rounded(self.coordinates.to_file(points.position), 7 if self.lonlat else 2)
+        return replace(points, position=position, velocity=rounded(points.velocity, 2))
+
+    def _archived_runs(self) -> list[Tracks]:
         folders = feed_folders(self._root)
         if self._feed is None and len(folders) != 1:
             names = ", ".join(map(repr, sorted(folders)))
@@ -127,60 +160,16 @@ class History:
                 f"{self._root} has " + (f"the feeds {names}; name one" if names else "no tracks yet")
             )
         folder = next(iter(folders.values())) if self._feed is None else folders.get(self._feed)
-        if not (sources := folder and ArchivedFeed.all_in(folder, self._database)):
+        if not folder or not (runs := runs_in(folder)):
             raise InputError(f"{self._root} has {no_such('feed', self._feed or '', folders)}")
-        return sources
+        return [ArchivedRun(folder, pieces, self._database) for pieces in runs]
 
 
-def _area_of(
-    place: Area | Sequence[float] | None, radius_m: float, lonlat: bool
-) -> tuple[shapely.Geometry, Plane]:
-    if place is None:
-        return shapely.box(-1e12, -1e12, 1e12, 1e12), Plane(lonlat)
+def _shape_of(place: Area | Sequence[float]) -> Shape:
     if isinstance(place, str | os.PathLike):
-        place = read_area(place)
-    elif not isinstance(place, shapely.Geometry | Shape):
-        if len(place) != 2 or not np.isfinite(place).all():
-            raise InputError(f"the place is {place!r}; a position is two numbers")
-        place = shapely.Point(place)
-    try:
-        geometry = (place if isinstance(place, Shape) else Shape(place)).for_feed(lonlat)
-    except InputError as error:
-        raise InputError(f"the place does not fit the tracks: {error}") from None
-    plane = Plane.around(shapely.get_coordinates(geometry)[0], lonlat)
-    area = plane.place(geometry)
-    area = area.buffer(radius_m, 32) if shapely.get_dimensions(area) == 0 else area
-    shapely.prepare(area)
-    return area, plane
-
-
-def _passed(
-    source: Source, area: shapely.Geometry, plane: Plane, start: float, end: float
-) -> Iterator[Journey]:
-    values = {"start": start, "end": end, "since": start - _WAIT_S, "until": end + _GAP_S, "wait": _WAIT_S}
-    for prefix, reach_m in (("", 0.0), ("far_", _REACH_M)):
-        values |= {prefix + side: limit for side, limit in plane.box_around(area, reach_m).items()}
-    x, y = geoparquet.axes(source.lonlat)
-    table = source.query(_CANDIDATES.format(x=x, y=y), values, (values["since"], values["until"]), None)
-    ids = np.empty(0, np.int64) if table is None else to_numpy(table["track_id"].combine_chunks())
-    for first in range(0, len(ids), _TRACKS_AT_ONCE):
-        for journey in _journeys(source, ids[first : first + _TRACKS_AT_ONCE]):
-            if (time := first_time_in(area, plane, journey.points, start, end)) is not None:
-                yield replace(journey, passed_at=time)
-
-
-def _journeys(source: Source, ids: Ints) -> list[Journey]:
-    # As literals, which DuckDB holds against each row group's range. They are whole numbers.
-    listed = ", ".join(map(str, ids.tolist()))
-    sql = f"SELECT * FROM points WHERE track_id IN ({listed}) ORDER BY track_id, time"
-    table = source.query(sql, {}, ALWAYS, ids) if len(ids) else None
-    if table is None or not len(table):
-        return []
-    points = geoparquet.points_of(table, source.lonlat)
-    ids, starts = np.unique(points.track_id, return_index=True)
-    tracks = [points[start:end] for start, end in pairwise([*starts, len(points)])]
-    reasons = source.end_reasons(ids, min(track.time[-1] for track in tracks))
-    return [
-        Journey(k, own, source.lonlat, reasons.get(k, ""))
-        for k, own in zip(ids.tolist(), tracks, strict=True)
-    ]
+        return read_area(place)
+    if isinstance(place, Shape | shapely.Geometry):
+        return place if isinstance(place, Shape) else Shape(place)
+    if len(place) != 2 or not np.isfinite(place).all():
+        raise InputError(f"the place is {place!r}; a position is two numbers")
+    return Shape(shapely.Point(place))

@@ -18,6 +18,8 @@ from spaam_core.data.errors import InputError
 VERSION = 1
 # Readers of Parquet folders pass over names that begin with an underscore or a dot.
 MARKER = "_spaam.json"
+# The folder of a file without rows. `feed_folder` makes this of no name and it sorts last.
+TEXT_HINT = "feed=~~%7E"
 # File systems allow 255 bytes.
 _MAX_FOLDER_NAME = 200
 _NAME = re.compile(r"t(-?\d+)_(-?\d+)-id(-?\d+)_(-?\d+)-n(\d+)-(\w+)-o(\d+)_(\d+)-at(\d+)_(\d+)\.parquet")
@@ -54,6 +56,11 @@ class Piece(NamedTuple):
     def lonlat(self) -> bool:
         return self.source.endswith("lonlat")
 
+    def overlaps(self, other: "Piece") -> bool:
+        """Whether their messages interleave, as those of one run's neighbouring hours can."""
+        shared = self.first_offset <= other.last_offset and other.first_offset <= self.last_offset
+        return shared and self.source == other.source
+
 
 def feed_folder(root: Path, feed: str) -> Path:
     """Percent-encoded, as Hive's partitions are, so that no name can lead out of the archive."""
@@ -66,6 +73,11 @@ def feed_folder(root: Path, feed: str) -> Path:
 def hour_folder(feed: Path, hour: int) -> Path:
     """`hour` counts from 1970, where a feed's clock that begins at 0 lies too."""
     return feed / f"hour={np.datetime64(hour, 'h')}"
+
+
+def feeds_in(root: Path) -> list[Path]:
+    """The folders of an archive's feeds."""
+    return [folder for folder in subfolders(root, "feed") if folder.name != TEXT_HINT]
 
 
 def subfolders(folder: Path, key: str) -> list[Path]:

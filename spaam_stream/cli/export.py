@@ -1,4 +1,6 @@
 import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import click
 
@@ -6,6 +8,9 @@ from spaam_core.data.errors import InputError
 from spaam_stream.cli._files import POSITIVE, cleaning_up_on_sigterm, output_options
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.settings.config import Config
+
+if TYPE_CHECKING:
+    from spaam_stream import SegmentBatch
 
 
 @click.command(
@@ -68,14 +73,28 @@ def command(
             coordinates=converted,
             attributes=run.attributes,
             iso_time=iso_time,
+            frame_times=(time for batch in run for time in batch.frame_times),
+            first_frame=_first_frame(run),
         ) as writer:
             for batch in run:
-                writer.write(batch.segments.points)
+                writer.write(batch.segments)
                 tracks, points = (
                     tracks + int(batch.segments.starts.sum()),
                     points + len(batch.segments.points),
                 )
     click.echo(f"Wrote {tracks:,} tracks with {points:,} points to {output}.", err=True)
+
+
+def _first_frame(run: Iterable["SegmentBatch"]) -> int:
+    """Segments number only the frames that have points, so those before the first are counted back."""
+    earlier = 0
+    for batch in run:
+        if len(points := batch.segments.points):
+            return max(
+                int(points.frame.min()) - earlier - sum(t < points.time.min() for t in batch.frame_times), 0
+            )
+        earlier += len(batch.frame_times)
+    return 1
 
 
 def _try_output(output: str, output_format: str | None, iso_time: bool) -> None:

@@ -144,7 +144,7 @@ def _through(
     import numpy as np
     import shapely
 
-    from spaam_stream.places.plane import Plane
+    from spaam_core.data.plane import Plane
     from spaam_stream.places.shapes import read_area
 
     outline = shapely.transform(read_area(area).for_feed(lonlat), coordinates.to_tracker)

@@ -68,13 +68,15 @@ def command(
         attributes=source.attributes,
         iso_time=iso_time,
         in_order=not settings.fill_gaps,
+        frame_times=source.times,
+        first_frame=min(source.survey.numbers),
     )
     tracks, used, scale = 0, 0, ScaleCheck()
     with cleaning_up_on_sigterm(), writer:
         from spaam_core import Tracker  # after all that can be refused quickly
 
         for segments in _segments(Tracker(settings, roads, lonlat=source.lonlat), source, progress):
-            writer.write(segments.points)
+            writer.write(segments)
             scale.add(segments.points)
             tracks += int(segments.starts.sum())
             used += int((~segments.points.interpolated).sum())

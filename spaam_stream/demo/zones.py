@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from spaam_core.data.plane import Plane
 from spaam_core.simulation import Scene
-from spaam_stream.places.plane import Plane
 
 
 def write_rules(scene: Scene, path: Path) -> None:

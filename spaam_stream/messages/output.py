@@ -1,6 +1,6 @@
 """Between the tracker's columns and the segment and provisional messages."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,10 +11,11 @@ import numpy as np
 from spaam_core.data.arrays import TEXT, Arrays, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
-from spaam_core.data.tracks import Points, Segments
+from spaam_core.data.tracks import Alternatives, Points, Segments
 from spaam_stream.messages.forms import decode_message, encode_message
 from spaam_stream.messages.results import Positions, SegmentBatch, Sighting
 from spaam_stream.messages.types import (
+    AlternativeColumns,
     DetectionColumns,
     FinalPointColumns,
     PointColumns,
@@ -79,14 +80,35 @@ def encode_provisional(
 
 
 def decode_segments(value: bytes) -> SegmentBatch:
-    return _batch(decode_message(value, SegmentsMessage))
+    """The segments of one message, in JSON or Arrow. Raises `InputError` if it holds none."""
+    return decode_part(value)[0]
+
+
+def decode_part(value: bytes) -> tuple[SegmentBatch, int, int]:
+    """The segments of one message, which part of its batch it is, and of how many."""
+    message = decode_message(value, SegmentsMessage)
+    return _batch(message), message.part, message.parts
+
+
+def joined(batches: Sequence[SegmentBatch]) -> SegmentBatch:
+    """The last of a batch's parts, with the segments of all."""
+    if len(batches) == 1:
+        return batches[0]
+    parts = [batch.segments for batch in batches]
+    heads = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _HEADS}
+    offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)]))
+    points = Points.concatenate(part.points for part in parts)
+    rivals = Alternatives.concatenate(part.alternatives for part in parts)
+    return replace(
+        batches[-1], segments=Segments(**heads, offsets=offsets, points=points, alternatives=rivals)
+    )
 
 
 class Joiner:
     """Puts together again the batches that took several messages."""
 
     def __init__(self) -> None:
-        self._begun: dict[str, list[Segments]] = {}
+        self._begun: dict[str, list[SegmentBatch]] = {}
 
     @property
     def is_waiting(self) -> bool:
@@ -94,18 +116,12 @@ class Joiner:
 
     def add(self, value: bytes) -> SegmentBatch | None:
         """The whole batch, once this is its last message."""
-        message = decode_message(value, SegmentsMessage)
-        batch = _batch(message)
-        parts = [*self._begun.pop(batch.feed, []), batch.segments]
-        if message.part < message.parts - 1:
+        batch, part, count = decode_part(value)
+        parts = [*self._begun.pop(batch.feed, []), batch]
+        if part < count - 1:
             self._begun[batch.feed] = parts
             return None
-        if len(parts) == 1:
-            return batch
-        heads = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _HEADS}
-        offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)]))
-        points = Points.concatenate(part.points for part in parts)
-        return replace(batch, segments=Segments(**heads, offsets=offsets, points=points))
+        return joined(parts)
 
 
 def _batch(message: SegmentsMessage) -> SegmentBatch:
@@ -124,6 +140,7 @@ def _batch(message: SegmentsMessage) -> SegmentBatch:
         _points(columns, np.repeat(track_id, counts), columns.frame, columns.time),
         np.array(heads.end_reason, dtype=TEXT),
         np.array(heads.waiting_since, np.float64),
+        _alternatives(message),
     )
     lonlat = columns.lon is not None
     return SegmentBatch(
@@ -135,7 +152,17 @@ def _batch(message: SegmentsMessage) -> SegmentBatch:
         message.input_offset,
         message.final_time,
         tuple(message.frame_times),
+        message.silent,
     )
+
+
+def _alternatives(message: SegmentsMessage) -> Alternatives:
+    if (given := message.alternatives) is msgspec.UNSET:
+        return Alternatives.empty()
+    kinds = vars(Alternatives.empty()).items()
+    columns = {name: np.asarray(getattr(given, name), like.dtype) for name, like in kinds}
+    _require_length(len(given.track_id), *columns.values())
+    return Alternatives(**columns)
 
 
 def decode_provisional(value: bytes) -> tuple[Positions, int, int]:
@@ -184,6 +211,8 @@ def _segments_part(batch: SegmentBatch, rows: slice, part: int, parts: int) -> S
     heads |= {"starts": heads["sequence"] == 0, "point_count": np.diff(offsets)}
     columns = _point_columns(points, batch.lonlat)
     columns |= {"frame": points.frame, "time": points.time, "interpolated": points.interpolated}
+    rivals = segments.alternatives[np.isin(segments.alternatives.track_id, heads["track_id"])]
+    rivals = replace(rivals, probability=_rounded(rivals.probability, 3).clip(0, 1))
     return SegmentsMessage(
         feed=batch.feed,
         closed=batch.closed if is_last else None,
@@ -195,6 +224,8 @@ def _segments_part(batch: SegmentBatch, rows: slice, part: int, parts: int) -> S
         frame_times=list(batch.frame_times) if is_last else [],
         segments=SegmentColumns(**heads),
         points=FinalPointColumns(**columns),
+        alternatives=AlternativeColumns(**vars(rivals)) if len(rivals) else msgspec.UNSET,
+        silent=batch.silent and is_last,
     )
 
 

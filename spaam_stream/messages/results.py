@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,55 +12,18 @@ from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.frames import Frame
 from spaam_core.data.tracks import Points, Segments
 from spaam_core.formats.table.arrow import from_numpy, to_numpy
+from spaam_core.tracks.journeys import Point as Point
+from spaam_core.tracks.journeys import point_list
 from spaam_stream.messages.types import Closure
 
 
-class _Point(NamedTuple):
-    frame: int
+class Alternative(NamedTuple):
+    """A track's point at `time` may instead follow that of `from_track_id` at `from_time`."""
+
     time: float
-    position: tuple[float, float]
-    velocity: tuple[float, float]
-    detection_id: str
-    confidence: float
-    interpolated: bool
-
-
-class Point(_Point):
-    """`position` is (lon, lat) or (x, y). `velocity` is in m/s, east and north or along x and y.
-
-    `attributes` holds what else the detector said of it, such as `score`, and `track_class`. It is no part of
-    the tuple, which programs may unpack.
-    """
-
-    attributes: Mapping[str, float | str] = MappingProxyType({})
-
-    @property
-    def speed(self) -> float:
-        return (self.velocity[0] ** 2 + self.velocity[1] ** 2) ** 0.5
-
-    @property
-    def heading(self) -> float:
-        """Degrees clockwise from north (or from +y), from 0 up to 360."""
-        return (math.degrees(math.atan2(*self.velocity)) + 360.0) % 360.0
-
-
-def point_list(columns: Points) -> list[Point]:
-    points = list(
-        map(
-            Point,
-            columns.frame.tolist(),
-            columns.time.tolist(),
-            zip(*columns.position.T.tolist(), strict=True),
-            zip(*columns.velocity.T.tolist(), strict=True),
-            columns.detection_id.tolist(),
-            columns.confidence.tolist(),
-            columns.interpolated.tolist(),
-        )
-    )
-    rows = zip(*(values.tolist() for values in columns.attributes.values()), strict=True)
-    for point, row in zip(points, rows, strict=False):
-        point.attributes = {k: v for k, v in zip(columns.attributes, row, strict=True) if v == v and v != ""}
-    return points
+    from_track_id: int
+    from_time: float
+    probability: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +31,7 @@ class Segment:
     """A final stretch of one track. One that ends its track, or says that it waits, may have no points.
 
     `end_reason` is "" while the track goes on, and then "left", "lost", "stopped" or "closed".
+    `alternatives` are the rivals of its doubtful links, and the tracks that a new one may continue.
     """
 
     feed: str
@@ -78,6 +41,7 @@ class Segment:
     points: list[Point]
     end_reason: str = ""
     waiting_since: float | None = None
+    alternatives: list[Alternative] = field(default_factory=list)
 
     @property
     def starts(self) -> bool:
@@ -92,7 +56,7 @@ class Segment:
 class Track:
     """A track so far. `new_points` are those that the latest segment added to `points`.
 
-    `from_start` is false if reading began after the track did.
+    `from_start` is false if reading began after the track did. `alternatives` are those of all `points`.
     """
 
     feed: str
@@ -105,6 +69,7 @@ class Track:
     end_reason: str = ""
     waiting_since: float | None = None
     track_class: str = ""
+    alternatives: list[Alternative] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +78,8 @@ class SegmentBatch:
 
     If `closed` is set, no track of the feed is live after this batch. `final_time` is the feed's clock: all
     up to it is final. `frame_times` are those of the frames that have just become so. Where segments that
-    became final together take several messages, only the last has those three.
+    became final together take several messages, only the last has those three. `silent` says that no
+    frame has come for the lag, so that all so far is final although tracks may yet go on.
     """
 
     feed: str
@@ -124,18 +90,21 @@ class SegmentBatch:
     input_offset: int
     final_time: float | None = None
     frame_times: tuple[float, ...] = ()
+    silent: bool = False
 
     def __iter__(self) -> Iterator[Segment]:
         heads = self.segments
         points, offsets = point_list(heads.points), heads.offsets.tolist()
+        rivals: dict[int, list[Alternative]] = {}
+        for track_id, *row in zip(*(c.tolist() for c in vars(heads.alternatives).values()), strict=True):
+            rivals.setdefault(track_id, []).append(Alternative(*row))
         columns = heads.track_id, heads.sequence, heads.ends, heads.end_reason, heads.waiting_since
         for k, (track_id, sequence, ends, reason, since) in enumerate(
             zip(*(c.tolist() for c in columns), strict=True)
         ):
             own = points[offsets[k] : offsets[k + 1]]
-            yield Segment(
-                self.feed, track_id, sequence, ends, own, reason, None if math.isnan(since) else since
-            )
+            since = None if math.isnan(since) else since
+            yield Segment(self.feed, track_id, sequence, ends, own, reason, since, rivals.get(track_id, []))
 
 
 class Sighting(NamedTuple):

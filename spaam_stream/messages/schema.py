@@ -31,6 +31,8 @@ _ADDED: dict[type, tuple[str, ...]] = {
         "parts",
         "final_time",
         "frame_times",
+        "alternatives",
+        "silent",
     ),
     Event: Event.__struct_fields__[Event.__struct_fields__.index("inside") :],
     ProvisionalMessage: ("attributes", "raw", "footprint", "sensor"),

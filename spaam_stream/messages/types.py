@@ -102,6 +102,16 @@ class SegmentColumns(Struct, kw_only=True):
     ] = []
 
 
+class AlternativeColumns(Struct, kw_only=True):
+    """Links that were not taken, but may be true. One entry per link in each list."""
+
+    track_id: list[int]
+    time: Annotated[list[float], _about("With track_id, it names a point of this message.")]
+    from_track_id: list[int]
+    from_time: Annotated[list[float], _about("With from_track_id, the earlier point that it may follow.")]
+    probability: list[Annotated[float, Meta(ge=0, le=1)]]
+
+
 class SegmentsMessage(Struct, kw_only=True):
     """Finalized segments of one feed. Read them with isolation.level=read_committed."""
 
@@ -123,6 +133,10 @@ class SegmentsMessage(Struct, kw_only=True):
     ] = []
     segments: SegmentColumns
     points: FinalPointColumns
+    alternatives: AlternativeColumns | UnsetType = UNSET
+    silent: Annotated[
+        bool, _about("No frame has come for the lag: all so far is final, and live tracks may yet go on.")
+    ] = False
 
 
 class ProvisionalMessage(Struct, kw_only=True):

@@ -1,7 +1,7 @@
 """Reads GeoJSON features as GIS programs save them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +28,16 @@ class Shape:
 
     geometry: shapely.Geometry
     crs: str | None = None
+
+    def on_ground(self, coordinates: Coordinates) -> "Shape":
+        """From the coordinates of a tracks file into the metres or lon/lat that `on_ground` gives its tracks.
+
+        For a file with a CRS, a shape may also be in lon/lat, or name a CRS of its own.
+        """
+        if coordinates.crs is not None:
+            in_degrees = (np.abs(self.geometry.bounds) <= (360, 90, 360, 90)).all()
+            return self if self.crs or in_degrees else Shape(self.geometry, coordinates.crs)
+        return Shape(shapely.transform(self.geometry, coordinates.to_tracker), self.crs)
 
     def for_feed(self, lonlat: bool) -> shapely.Geometry:
         """In the coordinates of a feed. Raises `InputError` if it is clearly not meant for them."""
@@ -57,8 +67,13 @@ def read_documents(path: FilePath) -> list[Any]:
     return parse_documents(read_text(path), name_of(path))
 
 
-def features_of(documents: list[Any], name: str) -> Iterator[Feature]:
-    """Each document is a collection, a feature or a bare geometry."""
+def features_of(
+    documents: list[Any], name: str, on_error: Callable[[InputError, dict[str, Any]], None] | None = None
+) -> Iterator[Feature]:
+    """Each document is a collection, a feature or a bare geometry.
+
+    A bad feature raises `InputError`, unless `on_error` is there to take that and the feature's properties.
+    """
     number = 0
     for document in documents:
         features = document.get("features", [document]) if isinstance(document, dict) else document
@@ -67,15 +82,23 @@ def features_of(documents: list[Any], name: str) -> Iterator[Feature]:
         crs = _crs_of(document, name)
         for feature in features:
             number += 1
-            where = f"{name}, feature {number}"
             properties = feature.get("properties") or {} if isinstance(feature, dict) else None
-            if not isinstance(properties, dict):
-                raise InputError(f"{where} is not a GeoJSON feature with properties")
-            is_feature = "geometry" in feature or str(feature.get("type")).lower() == "feature"
-            if is_feature and "geometry" not in feature:
-                raise InputError(f"{where} has no member named geometry")
-            geometry = feature["geometry"] if is_feature else feature
-            yield Feature(where, properties, None if geometry is None else Shape(_read(geometry, where), crs))
+            try:
+                yield _feature(feature, properties, crs, f"{name}, feature {number}")
+            except InputError as error:
+                if on_error is None:
+                    raise
+                on_error(error, properties if isinstance(properties, dict) else {})
+
+
+def _feature(feature: Any, properties: Any, crs: str | None, where: str) -> Feature:
+    if not isinstance(properties, dict):
+        raise InputError(f"{where} is not a GeoJSON feature with properties")
+    is_feature = "geometry" in feature or str(feature.get("type")).lower() == "feature"
+    if is_feature and "geometry" not in feature:
+        raise InputError(f"{where} has no member named geometry")
+    geometry = feature["geometry"] if is_feature else feature
+    return Feature(where, properties, None if geometry is None else Shape(_read(geometry, where), crs))
 
 
 def read_area(area: FilePath) -> Shape:
@@ -127,11 +150,15 @@ def _read(geometry: Any, where: str) -> shapely.Geometry:
             read = shapely.force_2d(shape(geometry | {"type": str(kind).strip()}))
     except (TypeError, ValueError, KeyError, IndexError, OverflowError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{where}: its coordinates do not make a {kind} ({error})") from None
+    parts = shapely.get_parts(read)
+    if shapely.is_empty(np.append(parts, shapely.get_rings(parts))).any():
+        raise InputError(f"{where}: its {kind} is empty, or has an empty ring or part")
     if not (np.abs(shapely.get_coordinates(read)) <= MAX_COORDINATE_M).all():
         raise InputError(f"{where}: one of its positions is no place on Earth")
     dimensions = shapely.get_dimensions(read)
-    if dimensions == 2 and not read.is_valid:  # An outline that was drawn by hand often crosses itself.
-        read = shapely.union_all([p for p in shapely.get_parts(shapely.make_valid(read)) if p.area > 0])
+    if dimensions == 2 and not read.is_valid:  # Outlines drawn by hand cross themselves, and overlap.
+        parts = shapely.get_parts(shapely.make_valid(shapely.get_parts(read)))
+        read = shapely.union_all([part for part in parts if part.area > 0])
     if read.is_empty or (dimensions == 1 and not read.length):
         raise InputError(f"{where}: its {kind} is empty, or has no extent")
     return read

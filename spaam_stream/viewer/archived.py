@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from spaam_core.data.errors import InputError
+from spaam_core.tracks.journeys import Journey
 from spaam_stream.archive.history import History
-from spaam_stream.archive.journeys import Journey
 
 # The archive is written every ten seconds or so, and the page asks far more often.
 FRESH_S = 5.0

@@ -12,7 +12,7 @@ from spaam_core.data.errors import InputError
 from spaam_core.data.projection import Projection
 from spaam_core.data.tracks import Points
 from spaam_core.formats import write_tracks
-from spaam_stream.archive.journeys import Journey
+from spaam_core.tracks.journeys import Journey
 from spaam_stream.monitoring.metrics import DOUBTFUL_CONFIDENCE
 from spaam_stream.viewer.marks import END, FINAL, START, WAITING, Marks, Sheet, classes_of
 

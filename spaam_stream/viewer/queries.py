@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 
 from spaam_core.data.arrays import Flags
+from spaam_core.data.plane import Plane
 from spaam_core.data.tracks import Points
-from spaam_stream.archive.journeys import first_time_in
-from spaam_stream.places.plane import Plane
+from spaam_core.tracks.journeys import first_time_in
 from spaam_stream.viewer.marks import END, Marks, Sheet, classes_of, metres_of
 
 MAX_FOUND = 6

@@ -2,12 +2,15 @@
 
 import logging
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
 from spaam_core.data.arrays import Floats
+from spaam_core.data.plane import METRES_PER_DEGREE
 from spaam_core.formats.dialects import kw18
 from spaam_core.formats.encoders import Encoder, csv_lines
+from spaam_core.formats.notes import KW18_MARK
 from spaam_core.formats.table.arrow import from_numpy, to_numpy
 
 # MOTChallenge wants a box, so a detection that is a point gets a square about a car long.
@@ -19,10 +22,12 @@ log = logging.getLogger(__name__)
 
 
 class Mot(Encoder):
+    """As TrackEval takes it, which reads the eighth column as a class and refuses any above 1."""
+
     def _start(self) -> None:
         self._boxed = "left" in self._schema.names
         # Whether a position is in the plane of the boxes, so that one can be drawn around it.
-        self._upright = "x" in self._schema.names and not (self._boxed and self._coordinates.warped)
+        self._upright = not self._boxed or ("x" in self._schema.names and not self._coordinates.warped)
         self._sizes: dict[int, tuple[float, Floats]] = {}
         self._left_out = 0
 
@@ -30,19 +35,13 @@ class Mot(Encoder):
         boxes = _columns(rows, "left", "top", "width", "height")
         if self._upright:
             self._draw_missing(rows, boxes)
-        elif self._boxed:
+        else:
             present = ~np.isnan(boxes.sum(axis=1))
             self._left_out += int((~present).sum())
             rows, boxes = rows.filter(from_numpy(present)), boxes[present]
-        else:
-            boxes[:] = -1
-        unused = from_numpy(np.full(len(rows), -1))
-        # TrackEval takes the eighth column for a class, and refuses any above 1.
-        world = [unused] * 2 if self._boxed else rows.columns[4:6]
+        unused = [from_numpy(np.full(len(rows), -1))] * 3
         box = map(from_numpy, boxes.T)
-        self._stream.write(
-            csv_lines([rows["frame"], rows["track_id"], *box, rows["confidence"], *world, unused])
-        )
+        self._stream.write(csv_lines([rows["frame"], rows["track_id"], *box, rows["confidence"], *unused]))
 
     def finish(self) -> None:
         if self._left_out:
@@ -62,8 +61,11 @@ class Mot(Encoder):
             }
         missing = np.isnan(boxes).any(axis=1)
         sizes = boxes[missing, 2:] if self._boxed else np.full((missing.sum(), 2), np.nan)
-        sizes[np.isnan(sizes)] = round(_BOX_M / self._coordinates.metres_per_unit, 2)
-        boxes[missing] = np.c_[np.round(_columns(rows, "x", "y")[missing] - sizes / 2, 3), sizes]
+        in_degrees = "lon" in self._schema.names
+        unit_m, decimals = (METRES_PER_DEGREE, 7) if in_degrees else (self._coordinates.metres_per_unit, 2)
+        sizes[np.isnan(sizes)] = round(_BOX_M / unit_m, decimals)
+        centres = _columns(rows, *rows.schema.names[4:6])[missing]
+        boxes[missing] = np.c_[np.round(centres - sizes / 2, decimals + 1), sizes]
 
 
 class Kw18(Encoder):
@@ -71,7 +73,9 @@ class Kw18(Encoder):
 
     def _start(self) -> None:
         world = "longitude,latitude,0" if "lon" in self._schema.names else "x,y,z"
-        self._stream.write(kw18.HEADER.format(world).encode() + b"\n")
+        has_units = self._about.crs or self._about.pixel_size_m
+        units = KW18_MARK + msgspec.json.encode(self._about) if has_units else b""
+        self._stream.write(kw18.HEADER.format(world).encode() + units + b"\n")
 
     def write(self, rows: pa.RecordBatch) -> None:
         _, track, lengths = np.unique(to_numpy(rows["track_id"]), return_inverse=True, return_counts=True)

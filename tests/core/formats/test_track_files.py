@@ -48,7 +48,7 @@ def test_the_csv_and_motchallenge_layouts(tmp_path):
         "track_id,frame,time,detection_id,x,y,speed,heading,confidence",
         "7,1,1797747600.5,a,-12.34,5,10,90,1",
     ]
-    assert (tmp_path / "t").read_text() == "1,7,-14.34,3,4,4,1,-12.34,5,-1\n"
+    assert (tmp_path / "t").read_text() == "1,7,-14.34,3,4,4,1,-1,-1,-1\n"
 
 
 def test_geojson_lines_are_cut_at_the_antimeridian(tmp_path):

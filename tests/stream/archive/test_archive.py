@@ -129,7 +129,7 @@ def test_names_stay_text(tmp_path, feed):
     assert {file.parents[2] for file in files(tmp_path)} == {root}
     assert history.feeds() == [feed]
     origin = history.track(1).origin
-    assert (origin.detection_id, origin.attributes) == (HOSTILE, {HOSTILE: HOSTILE, "attribute_Time": START})
+    assert (origin.detection_id, origin.attributes) == (HOSTILE, {HOSTILE: HOSTILE, "input_Time": START})
 
 
 @pytest.mark.slow
