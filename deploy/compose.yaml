@@ -6,7 +6,7 @@ x-spaam: &spaam
   build:
     context: ..
     dockerfile: deploy/Dockerfile
-  environment:
+  environment: &variables
     SPAAM_BOOTSTRAP_SERVERS: kafka:19092
     SPAAM_CONFIG: /etc/spaam/spaam.toml
   volumes: ["./config:/etc/spaam:ro"]
@@ -77,10 +77,19 @@ services:
 
   # It sends tracks to another system, so it runs only when asked for, and only to the address given:
   #   COT_TO=tls://HOST:8089 docker compose -f deploy/compose.yaml --profile cot up
+  # For TLS, COT_FOLDER is mounted at /etc/tak, and the other variables are as `spaam cot --help` lists them.
   cot:
     <<: *spaam
     profiles: [cot]
     command: [cot, --to, "${COT_TO:-}"]
+    volumes: ["./config:/etc/spaam:ro", "${COT_FOLDER:-./config}:/etc/tak:ro"]
+    environment:
+      <<: *variables
+      COT_CA: ${COT_CA:-}
+      COT_CERT: ${COT_CERT:-}
+      COT_KEY: ${COT_KEY:-}
+      COT_KEY_PASSWORD_FILE: ${COT_KEY_PASSWORD_FILE:-}
+      COT_SERVER_NAME: ${COT_SERVER_NAME:-}
 
   viewer:
     <<: *spaam

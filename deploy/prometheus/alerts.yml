@@ -107,6 +107,15 @@ groups:
           summary: "{{ $value }} messages of segments wait for {{ $labels.instance }}."
           runbook: docs/runbook.md#spaamconsumerbehind
 
+      - alert: SpaamSegmentsUnusable
+        expr: |
+          increase(spaam_alerts_bad_messages_total[15m]) > 0
+          or increase(spaam_archive_bad_messages_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Consumer {{ $labels.instance }} could not use some messages of segments."
+          runbook: docs/runbook.md#spaamsegmentsunusable
+
       - alert: SpaamRulesUnused
         expr: spaam_alerts_rules_stale > 0 or max by (instance) (spaam_alerts_misfit_rules) > 0
         for: 1m
@@ -116,7 +125,9 @@ groups:
           runbook: docs/runbook.md#spaamrulesunused
 
       - alert: SpaamWebhookFailing
-        expr: sum by (outcome) (increase(spaam_alerts_webhook_requests_total{outcome!="delivered"}[2m])) > 0
+        expr: |
+          sum by (outcome) (increase(spaam_alerts_webhook_requests_total{outcome="failed"}[2m])) > 0
+          or sum by (outcome) (increase(spaam_alerts_webhook_requests_total{outcome="refused"}[15m])) > 0
         for: 3m
         labels: {severity: warning}
         annotations:

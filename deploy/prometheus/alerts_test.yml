@@ -194,11 +194,12 @@ tests:
               summary: "No spaam instance is ready, so nothing is tracked."
               runbook: docs/runbook.md#spaamdown
 
-  - name: unusable rules, a failing archive and a webhook that stays down alert, but not one failed request
+  - name: unusable rules or segments, a failing archive, a webhook that stays down and one refusal alert
     interval: 30s
     input_series:
       - {series: 'spaam_alerts_rules_stale{instance="a"}', values: 0 1x20}
       - {series: 'spaam_alerts_misfit_rules{instance="b", feed="north"}', values: 0x20}
+      - {series: 'spaam_alerts_bad_messages_total{instance="a"}', values: 0 0 1x18}
       - {series: 'spaam_archive_failures_total{instance="c"}', values: 0 0 1x18}
       - {series: 'spaam_alerts_webhook_requests_total{outcome="failed"}', values: 0+6x20}
       - {series: 'spaam_alerts_webhook_requests_total{outcome="refused"}', values: 0 0 1x18}
@@ -225,3 +226,14 @@ tests:
             exp_annotations:
               summary: "Events do not reach the webhook: failed."
               runbook: docs/runbook.md#spaamwebhookfailing
+          - exp_labels: {severity: warning, outcome: refused}
+            exp_annotations:
+              summary: "Events do not reach the webhook: refused."
+              runbook: docs/runbook.md#spaamwebhookfailing
+      - eval_time: 5m
+        alertname: SpaamSegmentsUnusable
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "Consumer a could not use some messages of segments."
+              runbook: docs/runbook.md#spaamsegmentsunusable

@@ -11,10 +11,11 @@ from pathlib import Path
 import msgspec
 
 from spaam_core.data.errors import InputError, SnapshotError
+from spaam_stream.alerts.courier import Courier
 from spaam_stream.alerts.feeds import Watches
 from spaam_stream.alerts.metrics import AlertMetrics
 from spaam_stream.alerts.rules import Rule, read_rules
-from spaam_stream.alerts.webhook import Courier, Webhook
+from spaam_stream.alerts.webhook import Webhook
 from spaam_stream.client.worker import SegmentWorker
 from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.kafka.state.manifest import FeedRecord, Manifest
@@ -107,7 +108,7 @@ class _Worker(SegmentWorker):
         count = alerts.connector.partition_count(alerts.connector.topics.events)
         self._outlet = partition % count
         if alerts.webhook and (own := range(partition, count, alerts.partition_count)):
-            Courier(alerts.webhook, alerts.connector, own, self._metrics).start(self.stopped)
+            Courier(alerts.webhook, alerts.connector, own, self._metrics.webhook, self.stopped).start()
         return manifest.next_offset if manifest else None
 
     def begin_anew(self) -> None:

@@ -1,140 +1,108 @@
-"""Posts committed events to a URL, in order and at least once.
+"""One HTTP request to a webhook. `courier.py` decides what is posted, and when again."""
 
-It reads them back from Kafka and keeps its place there, so a receiver that is down holds up no event, and
-misses none.
-"""
-
-import logging
-import threading
-from collections.abc import Iterable
-from contextlib import closing
+import base64
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
-from urllib.parse import quote, urlsplit
+from typing import NamedTuple
+from urllib.parse import SplitResult, quote, unquote, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
-from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
-
-from spaam_core.data.errors import InputError, SettingsError
-from spaam_stream.alerts.metrics import AlertMetrics
-from spaam_stream.kafka.connection import Connector
-from spaam_stream.kafka.group.owner import back_off
-from spaam_stream.messages.events import decode_event
+from spaam_core.data.errors import SettingsError
 
 _TIMEOUT_S = 10.0
 _MAX_REPLY_BYTES = 65_536
-# The receiver will never take this event. Any other failure, a wrong token or path too, may be mended.
-_REFUSALS = (400, 413, 415, 422)
-_ALREADY_HAS_IT = 409
+# A wrong clock at the receiver must not silence the alerts for days.
+_MAX_RETRY_AFTER_S = 3600.0
+_CONNECTIONS: dict[str, type[HTTPConnection]] = {"http": HTTPConnection, "https": HTTPSConnection}
 
-log = logging.getLogger(__name__)
+
+class Answer(NamedTuple):
+    """`status` is 0 if there was none. `cause` is the status or the failure, for the log."""
+
+    status: int
+    cause: int | str
+    retry_after_s: float = 0.0
 
 
 class Webhook:
-    """The URL's path may be a secret, so messages name only its host."""
+    """A `url`, reached through the proxy that `http_proxy`, `https_proxy` and `no_proxy` name for it.
 
-    def __init__(self, url: str, token: str = "") -> None:
-        try:
-            parts = urlsplit(url)
-            self.host, self._port = parts.hostname or "", parts.port
-            self._kind: type[HTTPConnection] = {"http": HTTPConnection, "https": HTTPSConnection}[
-                parts.scheme
-            ]
-            self.connect()
-        except (ValueError, KeyError, HTTPException):
-            self.host = ""
-        if not self.host:
-            raise SettingsError("the webhook must be a URL that begins with http:// or https:// and a host")
+    `token` is sent as a bearer token. With a `batch` above 1, each post is a JSON array of up to so many
+    events. The URL's path may be a secret, so messages name only its host.
+    """
+
+    def __init__(self, url: str, token: str = "", batch: int = 1) -> None:
+        parts = _split(url, "the webhook")
         if parts.username is not None:
             raise SettingsError("the webhook's URL must hold no password; give --webhook-token-file")
         if not (token.isascii() and token.isprintable()):
             raise SettingsError("the webhook's token must be one line of ASCII")
-        self.target = quote(parts.path or "/", "/%:@!$&'()*+,;=")
-        self.target += f"?{quote(parts.query, '/%:@!$&()*+,;=?')}" if parts.query else ""
-        self.headers = {"Content-Type": "application/json", "User-Agent": "spaam"}
-        self.headers |= {"Authorization": f"Bearer {token}"} if token else {}
+        self.host, self.batch = parts.hostname or "", batch
+        self._kind = _CONNECTIONS[parts.scheme]
+        self._address = self.host, parts.port or self._kind.default_port
+        self._target = quote(parts.path or "/", "/%:@!$&'()*+,;=")
+        self._target += f"?{quote(parts.query, '/%:@!$&()*+,;=?')}" if parts.query else ""
+        self._headers = {"Content-Type": "application/json", "User-Agent": "spaam"}
+        self._headers |= {"Authorization": f"Bearer {token}"} if token else {}
+        self._proxy, self._proxy_headers = _proxy_for(parts)
+        if self._proxy and self._kind is HTTPConnection:
+            self._target = f"http://{parts.netloc.encode('idna').decode()}{self._target}"
+            self._headers |= self._proxy_headers
 
     def connect(self) -> HTTPConnection:
-        return self._kind(self.host, self._port or self._kind.default_port, timeout=_TIMEOUT_S)
+        """A connection for `post`, which opens it as often as it must."""
+        connection = self._kind(*self._proxy or self._address, timeout=_TIMEOUT_S)
+        if self._proxy and self._kind is HTTPSConnection:
+            connection.set_tunnel(*self._address, self._proxy_headers)
+        return connection
 
-
-class Courier:
-    """Delivers some partitions of the events topic. The first ever begins with the events that follow."""
-
-    def __init__(
-        self, webhook: Webhook, connector: Connector, partitions: Iterable[int], metrics: AlertMetrics
-    ) -> None:
-        self._webhook, self._connector, self._metrics = webhook, connector, metrics
-        self._partitions = [TopicPartition(connector.topics.events, number) for number in partitions]
-
-    def start(self, stopped: threading.Event) -> None:
-        self._stopped = stopped
-        with self._consumer() as consumer:
-            if new := [each for each in self._partitions if consumer.committed(each) is None]:
-                ends = consumer.end_offsets(new)
-                consumer.commit({each: OffsetAndMetadata(end, "", -1) for each, end in ends.items()})
-        threading.Thread(target=self._run, name="webhook", daemon=True).start()
-
-    def _consumer(self) -> KafkaConsumer:
-        group = f"{self._connector.settings.topic_prefix}.webhook"
-        consumer = self._connector.consumer(group_id=group, max_poll_records=100)
-        consumer.assign(self._partitions)
-        return consumer
-
-    def _run(self) -> None:
-        waits = back_off()
-        while not self._stopped.is_set():
-            try:
-                with self._consumer() as consumer, closing(self._webhook.connect()) as connection:
-                    self._deliver_all(consumer, connection)
-            except Exception as error:  # Nothing else would start this thread again.
-                log.error("the webhook cannot read events; retrying", extra={"cause": str(error)})
-                self._stopped.wait(next(waits))
-
-    def _deliver_all(self, consumer: KafkaConsumer, connection: HTTPConnection) -> None:
-        while not self._stopped.is_set():
-            for partition, records in consumer.poll(200).items():
-                if not all(self._deliver(connection, record.value or b"") for record in records):
-                    return
-                consumer.commit({partition: OffsetAndMetadata(records[-1].offset + 1, "", -1)})
-
-    def _deliver(self, connection: HTTPConnection, value: bytes) -> bool:
-        """False if the partition was given up first."""
-        try:
-            event_id = decode_event(value).id
-        except InputError as error:
-            log.error("skipping a message that is no event", extra={"cause": str(error)})
-            return True
-        for attempt, wait_s in enumerate(back_off()):
-            if self._stopped.is_set():
-                break
-            status = self._post(connection, value, event_id)
-            about = {"host": self._webhook.host, "event": event_id, "cause": status}
-            if status in _REFUSALS:
-                self._metrics.webhook.labels("refused").inc()
-                log.error("the webhook refused an event", extra=about)
-                return True
-            if status in range(200, 300) or status == _ALREADY_HAS_IT:
-                self._metrics.webhook.labels("delivered").inc()
-                return True
-            self._metrics.webhook.labels("failed").inc()
-            if attempt % 12 == 0:
-                log.warning("the webhook failed; retrying", extra=about)
-            self._stopped.wait(wait_s)
-        return False
-
-    def _post(self, connection: HTTPConnection, value: bytes, event_id: str) -> int | str:
-        """The status, or what went wrong. Redirects are not followed: tracks go only where they were sent."""
-        headers = self._webhook.headers | {"Idempotency-Key": quote(event_id)}
+    def post(self, connection: HTTPConnection, body: bytes, key: str) -> Answer:
+        """`key` lets the receiver tell a repeat. No redirect is followed, as tracks are confidential."""
+        headers = self._headers | {"Idempotency-Key": f'"{quote(key)}"'}
         while True:
             was_open = connection.sock is not None
             try:
-                connection.request("POST", self._webhook.target, value, headers)
+                connection.request("POST", self._target, body, headers)
                 reply = connection.getresponse()
                 reply.read(_MAX_REPLY_BYTES)
                 if not reply.isclosed():
                     connection.close()
-                return reply.status
+                return Answer(reply.status, reply.status, _retry_after_s(reply.getheader("Retry-After")))
             except (OSError, HTTPException) as error:
                 connection.close()
                 # A server may close a connection that has been idle.
                 if not (was_open and isinstance(error, ConnectionError)):
-                    return f"{type(error).__name__}: {error}"
+                    return Answer(0, f"{type(error).__name__}: {error}")
+
+
+def _split(url: str, name: str, schemes: tuple[str, ...] = tuple(_CONNECTIONS)) -> SplitResult:
+    with suppress(ValueError, HTTPException):
+        parts = urlsplit(url)
+        if parts.scheme in schemes and parts.hostname and parts.hostname.encode("idna"):
+            HTTPConnection(parts.hostname, parts.port or 1)  # It refuses a host with control characters.
+            return parts
+    beginnings = " or ".join(f"{scheme}://" for scheme in schemes)
+    raise SettingsError(f"{name} must be a URL that begins with {beginnings} and a host")
+
+
+def _proxy_for(webhook: SplitResult) -> tuple[tuple[str, int] | None, dict[str, str]]:
+    """The proxy's host and port if there is one, and the headers that it needs."""
+    url = getproxies().get(webhook.scheme)
+    if not url or proxy_bypass(webhook.netloc):
+        return None, {}
+    proxy = _split(url if "://" in url else f"http://{url}", f"{webhook.scheme}_proxy", ("http",))
+    login = base64.b64encode(unquote(f"{proxy.username}:{proxy.password or ''}").encode()).decode()
+    headers = {"Proxy-Authorization": f"Basic {login}"} if proxy.username else {}
+    return (proxy.hostname or "", proxy.port or HTTPConnection.default_port), headers
+
+
+def _retry_after_s(header: str | None) -> float:
+    """The header holds seconds or a date."""
+    with suppress(ValueError, OverflowError):
+        if header:
+            is_seconds = header.strip().isdecimal()
+            wait_s = int(header) if is_seconds else parsedate_to_datetime(header).timestamp() - time.time()
+            return min(wait_s, _MAX_RETRY_AFTER_S)
+    return 0.0

@@ -2,9 +2,12 @@
 
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 import click
+
+from spaam_core.data.errors import SettingsError
 
 _UNITS_S = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 # Those of the service's settings that any member of a consumer group has.
@@ -50,3 +53,11 @@ class Finite(click.FloatRange):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
         number = super().convert(value, param, ctx)
         return number if not math.isnan(number) else self.fail("it must be a number", param, ctx)
+
+
+def read_secret(path: str | Path | None) -> str:
+    """A token or password, which is given as a file since flags show in process lists. Empty without one."""
+    try:
+        return Path(path).read_text("utf-8-sig").strip() if path else ""
+    except (OSError, UnicodeError):
+        raise SettingsError(f"cannot read {path}; it must hold the secret as text") from None

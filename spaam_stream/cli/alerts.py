@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from spaam_core.data.errors import SettingsError
 from spaam_stream.cli._files import INPUT_FILE, cleaning_up_on_sigterm, refuse_to_overwrite
 from spaam_stream.cli._settings import settings_options
-from spaam_stream.cli._values import MEMBER_SETTINGS
+from spaam_stream.cli._values import MEMBER_SETTINGS, read_secret
 from spaam_stream.settings.config import Config
 
 if TYPE_CHECKING:
@@ -65,10 +64,7 @@ def _instance(config: Config, rules: Path, url: str | None, token_file: Path | N
     from spaam_stream.alerts.consumer import Alerts
     from spaam_stream.alerts.webhook import Webhook
 
-    try:
-        token = token_file.read_text("utf-8-sig").strip() if token_file else ""
-    except (OSError, UnicodeError):
-        raise SettingsError(f"cannot read {token_file}; it must hold the token as text") from None
+    token = read_secret(token_file)
     return Alerts(config, rules, Webhook(url, token) if url else None)
 
 

@@ -1,11 +1,13 @@
-from typing import get_args
+import threading
+from functools import partial
+from typing import Any, get_args
 
 import click
 
 from spaam_core.data.errors import InputError
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.cli._signals import stop_on_signals
-from spaam_stream.cli._values import Finite
+from spaam_stream.cli._values import Finite, read_secret
 from spaam_stream.messages.events import Kind
 from spaam_stream.settings.config import Config
 
@@ -43,6 +45,13 @@ _PEM = click.Path(exists=True, dir_okay=False)
     multiple=True,
     help="Tracks, or a kind of event. May be repeated.  [default: all but count]",
 )
+@click.option("--provisional", is_flag=True, help="Show tracks at once, at positions that may be revised.")
+@click.option(
+    "--placement-error-m",
+    type=Finite(1e5),
+    metavar="METRES",
+    help="How far off the sensor's whole picture may lie. It is added to the noise, to give ce.",
+)
 @click.option(
     "--start",
     type=click.Choice(["latest", "earliest"]),
@@ -53,9 +62,35 @@ _PEM = click.Path(exists=True, dir_okay=False)
 @click.option(
     "--timeout", "timeout_s", type=Finite(1e9), metavar="SECONDS", help="End after so long a silence."
 )
-@click.option("--ca", type=_PEM, help="For tls://: PEM certificates to trust, in place of the system's.")
-@click.option("--cert", type=_PEM, help="A PEM client certificate.")
-@click.option("--key", type=_PEM, help="Its key, unless the certificate's file holds it.")
+@click.option(
+    "--ca",
+    type=_PEM,
+    envvar="COT_CA",
+    show_envvar=True,
+    help="For tls://: PEM certificates to trust, in place of the system's.",
+)
+@click.option("--cert", type=_PEM, envvar="COT_CERT", show_envvar=True, help="A PEM client certificate.")
+@click.option(
+    "--key",
+    type=_PEM,
+    envvar="COT_KEY",
+    show_envvar=True,
+    help="Its key, unless the certificate's file holds it.",
+)
+@click.option(
+    "--key-password-file",
+    type=_PEM,
+    envvar="COT_KEY_PASSWORD_FILE",
+    show_envvar=True,
+    help="A file with the key's password.",
+)
+@click.option(
+    "--server-name",
+    metavar="NAME",
+    envvar="COT_SERVER_NAME",
+    show_envvar=True,
+    help="The name in the server's certificate, such as takserver.",
+)
 @settings_options("kafka", also=("log_level", "log_format"))
 def command(
     url: str,
@@ -64,11 +99,15 @@ def command(
     rate: float,
     stale_s: float,
     kinds: tuple[str, ...],
-    start: str,
+    provisional: bool,
+    placement_error_m: float | None,
+    start: Any,
     timeout_s: float | None,
     ca: str | None,
     cert: str | None,
     key: str | None,
+    key_password_file: str | None,
+    server_name: str | None,
     config: Config,
 ) -> None:
     """Send tracks and events as Cursor-on-Target to a TAK server or viewer, until SIGTERM or Ctrl-C.
@@ -76,23 +115,40 @@ def command(
     Beyond the rate, tracks take turns, each with its latest point. A link that fails is opened again.
     """
     stop = stop_on_signals()
+    from spaam_stream.client.follower import Follower
     from spaam_stream.client.reader import Client
     from spaam_stream.cot.link import Link
     from spaam_stream.cot.outbox import Outbox
-    from spaam_stream.cot.relay import Relay
+    from spaam_stream.cot.relay import Relay, SensorReport
+    from spaam_stream.kafka.connection import Connector
+    from spaam_stream.messages.forms import decode_message
     from spaam_stream.monitoring.logs import configure_logs
     from spaam_stream.places.shapes import read_area
 
     configure_logs(config)
-    link, shape = Link(url, ca, cert, key), read_area(area) if area else None
+    link = Link(url, ca, cert, key, read_secret(key_password_file), server_name)
+    shape = read_area(area) if area else None
     try:
         outbox = Outbox(shape and shape.for_feed(lonlat=True), strict=feed is not None)
     except InputError as error:
         raise InputError(f"the area cannot be used: {error}") from None
     wanted = set(kinds) or {"tracks", *get_args(Kind)} - {"count"}
-    relay = Relay(link, outbox, rate=rate, stale_s=stale_s, max_stop_s=config.tracker.max_stop_s)
+    if provisional and "tracks" not in wanted:
+        raise click.UsageError("--provisional is for tracks; add --send tracks")
+    relay = Relay(
+        link,
+        outbox,
+        rate=rate,
+        stale_s=stale_s,
+        max_stop_s=config.tracker.max_stop_s,
+        placement_error_m=placement_error_m,
+    )
+    connector, decode = Connector(config.kafka), partial(decode_message, kind=SensorReport)
+    reports = Follower(connector, connector.topics.provisional, decode, feed=feed, start=start, stop=stop)
+    threading.Thread(target=reports.run, args=[relay.note_sensor], daemon=True).start()
     with Client(config.kafka) as client:
-        batches = client.batches(feed, start=start, timeout_s=timeout_s) if "tracks" in wanted else ()  # type: ignore[arg-type]
-        events = client.events(feed, start=start, timeout_s=timeout_s) if wanted - {"tracks"} else ()  # type: ignore[arg-type]
-        relay.run(batches, (event for event in events if event.kind in wanted), stop)
+        batches = client.batches(feed, start=start, timeout_s=timeout_s) if "tracks" in wanted else ()
+        events = client.events(feed, start=start, timeout_s=timeout_s) if wanted - {"tracks"} else ()
+        positions = client.provisional(feed, timeout_s=timeout_s) if provisional else ()
+        relay.run(batches, (event for event in events if event.kind in wanted), stop, positions)
     click.echo(f"Sent {relay.sent:,} messages to {url}.", err=True)

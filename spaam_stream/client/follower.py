@@ -34,11 +34,12 @@ class Follower(Generic[T]):
     """Reads `topic`, also if it is made or gains partitions later. A bad message is logged and skipped.
 
     `decode` turns a message into what is yielded, or into None to leave it out. `feed` and `partitions`
-    narrow what is read. With `group`, the place is kept in Kafka after each poll, and `start` holds only the
+    narrow what is read. With `group`, `keep_place` stores the place in Kafka, and `start` holds only the
     first time. `options` go to the consumer.
 
     `away` says that Kafka does not answer, and `trouble` what last went wrong, or is empty while all is well.
-    `skipped` counts the bad messages, and `last_skipped` describes the latest.
+    `skipped` counts the bad messages, and `last_skipped` describes the latest. `heard_at` is the monotonic
+    time of Kafka's last answer, and `record` the Kafka record that is being dealt with.
     """
 
     def __init__(
@@ -59,14 +60,16 @@ class Follower(Generic[T]):
         self.away = False
         self.trouble = self.last_skipped = ""
         self.skipped = 0
+        self.record: Any = None
         self._connector, self._topic, self._decode = connector, topic, decode
         self._key = None if feed is None else feed.encode()
         self._start, self._group, self._partitions, self._options = start, group, partitions, options
         self._stop = stop or threading.Event()
         self._consumer: Consumer | None = None
         self._next_offsets: dict[TopicPartition, int] = {}
+        self._unkept: set[TopicPartition] = set()
         self._first_ends: dict[TopicPartition, int] = {}
-        self._heard_at = -math.inf
+        self.heard_at = -math.inf
         self._skips_newer = False
 
     def __enter__(self) -> Self:
@@ -96,25 +99,33 @@ class Follower(Generic[T]):
     def poll(self) -> Iterator[T]:
         """What comes within a moment. It raises for a refusal or a newer version, but not for an outage."""
         consumer = self.open()
-        if time.monotonic() - self._heard_at > _PROBE_S:
+        if time.monotonic() - self.heard_at > _PROBE_S:
             self._probe(consumer)
         if not consumer.assignment():
             self._stop.wait(_POLL_S)
             return
         for partition, records in consumer.poll(_POLL_S * 1000).items():
             self._note_answer()
-            own = [record for record in records if self._key in (None, record.key)]
-            for record in own:
-                if (message := self._decoded(record)) is not None:
-                    yield message
+            for record in records:
+                if self._key in (None, record.key):
+                    self.record = record
+                    if (message := self._decoded(record)) is not None:
+                        yield message
+                    self._unkept.add(partition)
                 self._next_offsets[partition] = record.offset + 1
-            self._next_offsets[partition] = records[-1].offset + 1
-            if own:
-                self._commit(consumer, partition)
             self._assign(consumer, len(consumer.partitions_for_topic(self._topic)))
 
-    def run(self, handle: Callable[[T], object]) -> None:
-        """Give each message to `handle` until `stop` is set. Every failure is logged and tried again."""
+    def keep_place(self) -> None:
+        """Store for the group, if there is one, that all so far has been dealt with."""
+        if self._group and self._unkept:
+            self.open().commit({p: OffsetAndMetadata(self._next_offsets[p], "", -1) for p in self._unkept})
+        self._unkept.clear()
+
+    def run(self, handle: Callable[[T], object], settle: Callable[[], bool] = lambda: True) -> None:
+        """Give each message to `handle` until `stop` is set. Every failure is logged and tried again.
+
+        `settle` is called after each poll, and says whether the place may be kept.
+        """
         self._skips_newer, waits = True, back_off()
         while not self._stop.is_set():
             try:
@@ -123,6 +134,8 @@ class Follower(Generic[T]):
                         handle(message)
                     except Exception as error:  # It would fail again, and hold up all behind it.
                         self._skip(error)
+                if settle():
+                    self.keep_place()
                 waits = back_off()
             except Exception as error:  # Nothing else would start this reader again.
                 self._note_failure(error)
@@ -155,6 +168,8 @@ class Follower(Generic[T]):
             self._first_ends = self._first_ends or ends
             for partition in added:
                 self._seek(consumer, partition, ends[partition])
+            if self._start == "latest":
+                self.keep_place()
         self._start = "earliest"  # All that a topic or partition made from now on will hold is new.
 
     def _seek(self, consumer: Consumer, partition: TopicPartition, end: int) -> None:
@@ -163,15 +178,11 @@ class Follower(Generic[T]):
             offset = consumer.committed(partition)
         if offset is None and self._start == "latest":
             offset = self._next_offsets[partition] = end
-            self._commit(consumer, partition)
+            self._unkept.add(partition)
         if offset is None:
             consumer.seek_to_beginning(partition)
         else:
             consumer.seek(partition, offset)
-
-    def _commit(self, consumer: Consumer, partition: TopicPartition) -> None:
-        if self._group:
-            consumer.commit({partition: OffsetAndMetadata(self._next_offsets[partition], "", -1)})
 
     def _decoded(self, record: Any) -> T | None:
         try:
@@ -188,7 +199,7 @@ class Follower(Generic[T]):
         log.error("skipping %s", self.last_skipped, exc_info=not isinstance(error, InputError))
 
     def _note_answer(self) -> None:
-        self.away, self.trouble, self._heard_at = False, "", time.monotonic()
+        self.away, self.trouble, self.heard_at = False, "", time.monotonic()
 
     def _note_failure(self, error: Exception) -> None:
         if not self.trouble:

@@ -179,6 +179,7 @@ class Client:
                     self._explained.add(feed)
                     yield message
                     heard_at = time.monotonic()
+                follower.keep_place()
                 if time.monotonic() - heard_at > _HINT_AFTER_S:
                     self._explain_silence(feed)
         self._explain_silence(feed)

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from kafka import KafkaConsumer, TopicPartition
+from prometheus_client import Counter
 
 from spaam_core.data.errors import InputError, SnapshotError
 from spaam_stream.kafka.group.instance import Instance
@@ -25,6 +26,10 @@ class ConsumerMetrics(InstanceMetrics):
 
     NAME: str
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.bad_messages = self._add(Counter, "bad_messages_total", "Messages that could not be used whole.")
+
     def _add(self, kind: type, name: str, about: str, labels: Any = (), **options: Any) -> Any:
         return super()._add(kind, name, about, labels, subsystem=self.NAME, **options)
 
@@ -33,6 +38,8 @@ class SegmentWorker(ABC):
     """A `Worker` for one partition of the segments topic."""
 
     def __init__(self, instance: Instance, partition: int) -> None:
+        assert isinstance(instance.metrics, ConsumerMetrics)
+        self._bad_messages = instance.metrics.bad_messages
         self.restored = self.has_committed = False
         self.source = TopicPartition(instance.role.input, partition)
         self.stopped = threading.Event()
@@ -109,6 +116,7 @@ class SegmentWorker(ABC):
                 raise SnapshotError(f"cannot read {self.source.topic}: {error}") from None
             # The service did not write it, and stopping here would hold up every feed behind it.
             where = {"partition": self.source.partition, "offset": record.offset, "cause": str(error)}
+            self._bad_messages.inc()
             log.error("skipping a message that holds no segments", extra=where)
             return
         if batch is not None:

@@ -13,10 +13,20 @@ _SCHEMES = {"tcp": "tcp", "tls": "tls", "ssl": "tls", "udp": "udp"}
 
 
 class Link:
-    """`open` and `send` raise `OSError`, after which it may be opened again."""
+    """`open` and `send` raise `OSError`, after which it may be opened again.
+
+    For tls://, the files are PEM, `password` opens the key, and `server_name` is the name that the server's
+    certificate must have, if that is not the host of `url`.
+    """
 
     def __init__(
-        self, url: str, ca_file: str | None = None, cert_file: str | None = None, key_file: str | None = None
+        self,
+        url: str,
+        ca_file: str | None = None,
+        cert_file: str | None = None,
+        key_file: str | None = None,
+        password: str = "",
+        server_name: str | None = None,
     ) -> None:
         try:
             parts = urlsplit(url)
@@ -29,12 +39,12 @@ class Link:
             raise SettingsError(
                 f"the address is {shown!r}; it must be tcp://, tls:// or udp:// and HOST:PORT"
             )
-        if self._scheme != "tls" and (ca_file or cert_file or key_file):
+        if self._scheme != "tls" and (ca_file or cert_file or key_file or server_name):
             raise SettingsError(f"certificates are given, but {url} is not encrypted; use tls://")
         if key_file and not cert_file:
             raise SettingsError("--key needs its certificate; give --cert too")
-        self.url = url
-        self._tls = _tls_context(ca_file, cert_file, key_file) if self._scheme == "tls" else None
+        self.url, self._server_name = url, server_name or self._address[0]
+        self._tls = _tls_context(ca_file, cert_file, key_file, password) if self._scheme == "tls" else None
         self._socket: socket.socket | None = None
 
     def open(self) -> None:
@@ -44,7 +54,7 @@ class Link:
             return
         opened = socket.create_connection(self._address, _TIMEOUT_S)
         self._socket = (
-            self._tls.wrap_socket(opened, server_hostname=self._address[0]) if self._tls else opened
+            self._tls.wrap_socket(opened, server_hostname=self._server_name) if self._tls else opened
         )
 
     def send(self, message: bytes) -> None:
@@ -76,16 +86,19 @@ class Link:
         self._socket = None
 
 
-def _tls_context(ca_file: str | None, cert_file: str | None, key_file: str | None) -> ssl.SSLContext:
+def _tls_context(
+    ca_file: str | None, cert_file: str | None, key_file: str | None, password: str
+) -> ssl.SSLContext:
     path = ca_file
     try:
         context = ssl.create_default_context(cafile=ca_file)
         if path := cert_file:
             # A function, since without a password OpenSSL would ask for one at the terminal.
-            context.load_cert_chain(path, key_file, lambda: "")
+            context.load_cert_chain(path, key_file, lambda: password)
     except OSError as error:
         raise SettingsError(
-            f"cannot load {path} ({error.strerror}); it must be PEM, and a key must have no password. "
-            "`openssl pkcs12 -in FILE.p12 -out FILE.pem -nodes` converts TAK's files"
+            f"cannot load {path} ({error.strerror}); it must be PEM, and a key with a password needs "
+            "--key-password-file. `openssl pkcs12 -legacy -in FILE.p12 -out FILE.pem -nodes` converts "
+            "TAK's files; before OpenSSL 3, leave out -legacy"
         ) from None
     return context

@@ -61,6 +61,8 @@ def test_compose_starts_spaam_where_it_looks_for_it(name):
 def test_compose_sends_cot_only_when_asked_and_has_no_address_of_its_own():
     assert COMPOSE["cot"]["profiles"] == ["cot"]
     assert COMPOSE["cot"]["command"] == ["cot", "--to", "${COT_TO:-}"]
+    flags = main.get_command(click.Context(main), "cot").params
+    assert {flag.envvar for flag in flags} - {None} <= COMPOSE["cot"]["environment"].keys()
 
 
 def test_the_rules_that_are_deployed_can_be_read():

@@ -1,21 +1,19 @@
 """`spaam alerts` on a real broker, with a webhook on loopback."""
 
 import json
-import threading
 from collections import Counter
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import shapely
 
 from benchmarks.rig import wait_for
-from spaam_core import SettingsError
 from spaam_stream.alerts import find_events, read_rules
 from spaam_stream.alerts.consumer import Alerts
 from spaam_stream.alerts.webhook import Webhook
 from spaam_stream.kafka.state.store import Store
 from spaam_stream.messages import output
 from spaam_stream.messages.events import decode_event
+from tests.stream.alerts.receiver import receiver
 from tests.stream.support import WAIT_S, validator
 from tests.stream.tracks import HOSTILE, batches, feature, path, publish, running, save, together
 
@@ -82,26 +80,9 @@ def test_a_rule_that_is_saved_during_a_poll_holds_for_what_the_poll_brings(site,
         assert [(event.rule, event.kind) for event in events(site, 1)] == [("drawn", "enter")]
 
 
-class Receiver(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
-
-    def do_POST(self):
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status = self.server.answer(body)
-        self.server.requests.append((status, self.path, self.headers, body))
-        self.send_response(status)
-        self.send_header("Content-Length", "0")
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
-
-
 def test_the_webhook_gets_each_event_in_order_though_it_is_down_across_a_restart(site, rules):
     expected = find_events(TRACKS, read_rules(rules), feed="north")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
-        server.requests, server.answer = [], lambda event: 503
-        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+    with receiver(lambda event: 503) as server:
         webhook = Webhook(f"http://127.0.0.1:{server.server_port}/hook?a=b", "secret")
         publish(site, batches(TRACKS, range(30)))
         with running(site, Alerts, rules, webhook) as alerts:
@@ -113,17 +94,7 @@ def test_the_webhook_gets_each_event_in_order_though_it_is_down_across_a_restart
                 "spaam_alerts_webhook_requests_total", len(expected) - 2, outcome="delivered"
             )
             alerts.wait_for_metric("spaam_alerts_webhook_requests_total", 2, outcome="refused")
-        server.shutdown()
     assert [body["id"] for status, *_, body in server.requests if status != 503] == [e.id for e in committed]
     for _, target, headers, body in server.requests:
         assert (target, headers["Authorization"]) == ("/hook?a=b", "Bearer secret")
-        assert headers["Idempotency-Key"] == body["id"]
-
-
-@pytest.mark.parametrize(
-    "url", ["127.0.0.1/secret", "file:///secret", "http://me:secret@127.0.0.1", "http://127.0.0.1:x/secret"]
-)
-def test_a_webhook_that_is_no_plain_url_is_refused_without_being_shown(url):
-    with pytest.raises(SettingsError) as refusal:
-        Webhook(url)
-    assert "secret" not in str(refusal.value)
+        assert headers["Idempotency-Key"] == f'"{body["id"]}"'

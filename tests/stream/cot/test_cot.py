@@ -13,11 +13,12 @@ import numpy as np
 import pytest
 import shapely
 import trustme
+from cryptography.hazmat.primitives import serialization
 from lxml import etree
 
 from benchmarks.rig import ROOT, wait_for
 from spaam_core import InputError, SettingsError, SpaamError
-from spaam_stream import Event
+from spaam_stream import Event, Positions
 from spaam_stream.broker.process import free_port
 from spaam_stream.cot import relay
 from spaam_stream.cot.link import Link
@@ -31,7 +32,7 @@ MARK = Mark("north", 7, NOW - 10, 11.0, 45.0, 12.5, 359.99, 0.9, "bus")
 EVENT = Event(
     id="ab12", feed="north", kind="enter", rule=HOSTILE, track_id=1, time=3, lon=11, lat=45, confidence=1
 )
-TRACKS = in_degrees(together(*(path(k, range(0, 100, 10), 100 * k) for k in range(3))))
+TRACKS = in_degrees(together(*(path(k, range(0, 100, 10), 100 * k, track_class="bus") for k in range(3))))
 
 
 def lifetime_s(event):
@@ -84,6 +85,16 @@ def test_tracks_take_turns_with_their_latest_points_and_expire_when_they_leave_t
     outbox.add_segments(fourth)
     outbox.add_event(msgspec.structs.replace(EVENT, lat=46))
     assert drained(outbox) == [(0, 5, True), (1, 5, True)]
+
+
+def test_provisional_positions_lead_and_a_track_that_no_segment_bears_out_is_removed():
+    outbox, ghost = Outbox(), in_degrees(path(9, [0, 5]))
+    for frame in (1, 5):
+        points = together(TRACKS[(TRACKS.time == frame) & (TRACKS.track_id == 0)], ghost[ghost.time == frame])
+        outbox.add_positions(Positions("north", True, frame, frame, points, len(points), 3))
+    assert drained(outbox) == [(0, 5, False), (9, 1, False)]
+    outbox.add_segments(next(batches(TRACKS, range(10), lonlat=True)))
+    assert drained(outbox) == [(9, 1, True)]
 
 
 def test_a_feed_in_metres_is_refused_if_it_was_asked_for():
@@ -154,9 +165,14 @@ def taky(folder, tls):
     authority.cert_pem.write_to_path(folder / "ca.pem")
     authority.private_key_pem.write_to_path(folder / "ca.key")
     for name in ("server", "client"):
-        authority.issue_cert("127.0.0.1", common_name=name).private_key_and_cert_chain_pem.write_to_path(
-            folder / f"{name}.pem"
-        )
+        issued = authority.issue_cert("takserver", common_name=name)
+        issued.private_key_and_cert_chain_pem.write_to_path(folder / f"{name}.pem")
+    key = serialization.load_pem_private_key(issued.private_key_pem.bytes(), None)
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    (folder / "client.key").write_bytes(
+        key.private_bytes(*form, serialization.BestAvailableEncryption(b"atak"))
+    )
+    (folder / "password").write_text("atak\n")
     (folder / "taky.conf").write_text(
         f"[taky]\nhostname=localhost\nbind_ip=127.0.0.1\nroot_dir={folder}\n[cot_server]\nport={port}\n"
         f"[dp_server]\nupload_path={folder}\n[ssl]\nenabled={tls}\nclient_cert_required=true\nca=ca.pem\n"
@@ -180,7 +196,7 @@ def taky(folder, tls):
             if tls:
                 context = ssl.create_default_context(cafile=folder / "ca.pem")
                 context.load_cert_chain(folder / "client.pem")
-                viewer = context.wrap_socket(viewer, server_hostname="127.0.0.1")
+                viewer = context.wrap_socket(viewer, server_hostname="takserver")
             with closing(viewer):
                 yield port, viewer
         finally:
@@ -201,6 +217,8 @@ def received(viewer):
 def test_a_viewer_of_a_tak_server_sees_tracks_come_and_go_and_events(site, tmp_path, tls):
     *live, last = batches(TRACKS, range(10), lonlat=True)
     publish(site, live)
+    site.producer.send(site.topics.segments, b"{half", b"north")
+    site.producer.send(site.topics.provisional, b'{"feed": "north", "sensor": {"noise_m": 2}}', b"north")
     site.producer.send(site.topics.events, msgspec.json.encode(EVENT), b"north").get(WAIT_S)
     with taky(tmp_path, tls) as (port, viewer):
         url = f"{'tls' if tls else 'tcp'}://127.0.0.1:{port}"
@@ -208,6 +226,8 @@ def test_a_viewer_of_a_tak_server_sees_tracks_come_and_go_and_events(site, tmp_p
         command += [f"--bootstrap-servers={site.settings.bootstrap_servers}", "--area=10,44,12,45.0015"]
         command += [f"--topic-prefix={site.settings.topic_prefix}"]
         command += [f"--ca={tmp_path / 'ca.pem'}", f"--cert={tmp_path / 'client.pem'}"] * tls
+        command += [f"--key={tmp_path / 'client.key'}", f"--key-password-file={tmp_path / 'password'}"] * tls
+        command += ["--server-name=takserver"] * tls
         with subprocess.Popen(command, cwd=ROOT) as sender:
             try:
                 seen, messages = {}, received(viewer)
@@ -220,11 +240,22 @@ def test_a_viewer_of_a_tak_server_sees_tracks_come_and_go_and_events(site, tmp_p
                     30,
                 )
                 publish(site, [last])
-                while any(lifetime_s(seen[f"spaam.north.{k}"]) for k in (0, 1)):
+                while not all(f"spaam.north.{k}.delete" in seen for k in (0, 1)):
                     seen |= next(messages)
+                gone, delete = seen["spaam.north.0"], seen["spaam.north.0.delete"]
+                assert (lifetime_s(gone), gone[0].get("ce")) == (0, "2.8")
+                assert "bus" in gone.find("detail/remarks").text
+                assert (delete.get("type"), delete.find("detail/link").get("uid")) == (
+                    "t-x-d-d",
+                    "spaam.north.0",
+                )
+                assert delete.find("detail/__forcedelete") is not None
+                assert not seen["spaam.event.ab12"].get("type").startswith("b-m-p-s-m")
             finally:
                 sender.terminate()
         assert sender.returncode == 0
         if tls:
             with pytest.raises(SpaamError, match="certificate verify failed"):
                 send(Link(url), [EVENT])
+            with pytest.raises(SpaamError, match="with --server-name"):
+                send(Link(url, str(tmp_path / "ca.pem")), [EVENT])
