@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import TEXT, Arrays, Floats, Ints, Texts
 from spaam_core.data.errors import InputError
-from spaam_core.data.tracks import Points
+from spaam_core.data.tracks import Alternatives, Points
 from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.detections.positions import axes_of
 from spaam_core.formats.encoders import FORMULA
@@ -54,7 +54,7 @@ def read_tracks(
     """
     if (fps is not None and not 0 < fps < math.inf) or time_unit not in (None, *SECONDS_PER_UNIT):
         raise InputError(f"fps must be positive, and the time unit one of {', '.join(SECONDS_PER_UNIT)}")
-    name, format, has_dates = name_of(path), "", False
+    name, format, has_dates, timed = name_of(path), "", False, True
     parts, labels = [], [Points.empty().detection_id]
     axes: set[str] = set()
     header = "frame,track_id,x,y, or if this is MOTChallenge text, end its name in .txt"
@@ -69,6 +69,7 @@ def read_tracks(
             labels.append(to_texts(batch.ids("track_id")))
             parts.append(_points(batch))
             format, has_dates = batch.format, "time" in batch and batch.holds_dates("time")
+            timed = "time" in batch or fps is not None
         axes.update(axes_of(batch))
     points, label = Points.concatenate(parts), cast(Texts, np.concatenate(labels))
     if (loose := label == _NO_TRACK).any():
@@ -79,7 +80,7 @@ def read_tracks(
     points.track_id[:] = _numbered(label)
     # MOTChallenge text has no header to say so.
     lonlat = "lon" in axes or (not pixel_size_m and mistakes.looks_like_degrees(points.position))
-    table = _with_notes(TrackTable(points, lonlat, name), path, crs, pixel_size_m)
+    table = _with_notes(TrackTable(points, lonlat, name, timed=timed), path, crs, pixel_size_m)
     if format == "kw18" and time_unit is None and _in_microseconds(points):
         time_unit = "us"
     if fps:
@@ -88,8 +89,8 @@ def read_tracks(
         time = points.time / round(1 / SECONDS_PER_UNIT["s" if has_dates else time_unit or "s"])
     if np.array_equal(time, points.time):
         return table
-    return TrackTable(
-        replace(points, time=time), lonlat, name, table.crs, table.pixel_size_m, ends=table.ends
+    return replace(
+        table, points=replace(points, time=time), frame_times=(), alternatives=Alternatives.empty()
     )
 
 
@@ -127,6 +128,8 @@ def on_ground(table: TrackTable) -> TrackTable:
     placed = np.isfinite(position).all(axis=1)
     position[placed] = coordinates.to_tracker(position[placed])
     points = replace(table.points, position=position)
+    if not table.timed:
+        log.warning("%s has no times, so its frames are taken to be a second apart; give --fps", table.name)
     for doubt in doubts_about(points[placed], coordinates.lonlat, coordinates.metres_per_unit):
         log.warning("%s: %s", table.name, doubt)
     return replace(table, points=points, lonlat=coordinates.lonlat, crs=None, pixel_size_m=None)

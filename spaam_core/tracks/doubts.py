@@ -47,8 +47,6 @@ def doubts_about(points: Points, lonlat: bool, unit_m: float) -> Iterator[str]:
             remedy = "check their unit" if lonlat else f"give --pixel-size {unit_m / ratio:.2g}, or --crs"
             yield f"its positions move {ratio:.3g} times as fast as its speeds say; {remedy}"
         return
-    if np.isnan(said_mps).all() and (points.time == points.frame).all():
-        yield "its frames are taken to be a second apart; if they are not, give --fps"
     sides = np.fmax(*(points.attributes.get(name, np.full(1, np.nan)) for name in ("width", "height")))
     if not lonlat and np.median(moved_mps) > _FASTEST_MPS:
         yield f"its vehicles drive at {np.median(moved_mps):.0f} m/s, so x and y seem no metres; {remedy}"

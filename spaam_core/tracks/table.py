@@ -12,8 +12,9 @@ from spaam_core.data.tracks import Alternatives, Points
 
 @dataclass(frozen=True, eq=False)
 class TrackTable:
-    """A file's rows. What it has no column for is NaN or empty, except time, which is then the frame.
+    """A file's rows. What it has no column for is NaN or empty, except time.
 
+    Unless it is `timed`, time is the frame.
     Positions are lon and lat if `lonlat` is set. Otherwise they are in the coordinate system `crs`, or pixels
     of `pixel_size_m`, or else metres. `frame_times` are those of all frames, with or without points, and so
     say what time was watched. `ends` has the reason for which each track ended. Those two and `alternatives`
@@ -28,6 +29,7 @@ class TrackTable:
     frame_times: tuple[float, ...] = ()
     alternatives: Alternatives = field(default_factory=Alternatives.empty)
     ends: Mapping[int, str] = field(default_factory=dict)
+    timed: bool = True
 
 
 def rounded(values: Floats, decimals: int) -> Floats:

@@ -1,15 +1,15 @@
 """`spaam plot`: draw tracks over roads."""
 
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from spaam_core.data.errors import InputError
 from spaam_stream.cli._background import background_options
-from spaam_stream.cli._files import INPUT_FILE, POSITIVE, cleaning_up_on_sigterm, refuse_to_overwrite
+from spaam_stream.cli._files import INPUT_FILE, cleaning_up_on_sigterm, refuse_to_overwrite
+from spaam_stream.cli._tracks import tracks_options
 
 if TYPE_CHECKING:
     from spaam_core import Points
@@ -69,10 +69,7 @@ def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> fl
 @click.option("--end", default="inf", metavar="TIME", callback=_seconds, help="Leave out later points.")
 @click.option("--title", help="By default the file's name.")
 @click.option("--width", default=2000, show_default=True, type=click.IntRange(400, 10_000), help="In pixels.")
-@click.option("--crs", metavar="CRS", help="Coordinate system of x and y, to draw them on a lon/lat map.")
-@click.option(
-    "--pixel-size", type=POSITIVE, metavar="METRES", help="Metres a pixel. Draws y downwards, as in an image."
-)
+@tracks_options
 def command(
     tracks: str,
     roads: str | None,
@@ -86,18 +83,17 @@ def command(
     end: float,
     title: str | None,
     width: int,
-    crs: str | None,
-    pixel_size: float | None,
+    units: dict[str, Any],
 ) -> None:
-    """Draw tracks over roads, to a picture."""
-    from spaam_core.formats import read_tracks
+    """Draw tracks over roads, to a picture. Pixels are drawn with y downwards, as in an image."""
     from spaam_core.formats.backgrounds import read_background
-    from spaam_core.formats.geometry.coordinates import Coordinates
+    from spaam_core.formats.track_reader import coordinates_of, on_ground, read_tracks
     from spaam_core.plotting import plot_tracks
 
     refuse_to_overwrite(output, background)
-    table = read_tracks(tracks)
-    coordinates = Coordinates(lonlat=True) if table.lonlat else Coordinates(False, crs, pixel_size)
+    table = read_tracks(tracks, **units)
+    coordinates, crs, pixel_size = coordinates_of(table), table.crs or units.get("crs"), table.pixel_size_m
+    table = on_ground(table)
     points = _of_tracks(table.points, track_ids, table.name) if track_ids else table.points
     time = points.time
     points = points[(time >= start) & (time <= end)]
@@ -105,11 +101,10 @@ def command(
         raise InputError(
             f"{table.name} has no points in that span; its times run from {time.min()} to {time.max()}"
         )
-    points = replace(points, position=coordinates.to_tracker(points.position))
     road_map = coordinates.read_roads(roads, points.position, table.name) if roads else None
     frame = None
     if area:
-        points, frame = _through(points, area, coordinates, table.lonlat)
+        points, frame = _through(points, area, coordinates)
     ground = read_background(background, background_crs or crs, pixel_size) if background else None
     with cleaning_up_on_sigterm():
         plot_tracks(
@@ -137,27 +132,18 @@ def _of_tracks(points: "Points", track_ids: tuple[int, ...], name: str) -> "Poin
     return points[np.isin(points.track_id, track_ids)]
 
 
-def _through(
-    points: "Points", area: str, coordinates: "Coordinates", lonlat: bool
-) -> tuple["Points", "Floats"]:
+def _through(points: "Points", area: str, coordinates: "Coordinates") -> tuple["Points", "Floats"]:
     """The tracks that pass through an area, which is in the file's coordinates, and its corners."""
     import numpy as np
     import shapely
 
-    from spaam_core.data.plane import Plane
+    from spaam_core.tracks.store import Store
+    from spaam_core.tracks.table import TrackTable
     from spaam_stream.places.shapes import read_area
 
-    outline = shapely.transform(read_area(area).for_feed(lonlat), coordinates.to_tracker)
-    corners = shapely.get_coordinates(outline)
-    plane, points = Plane.around(corners[0], coordinates.lonlat), points.by_track()
-    places, ids = plane.to_metres(points.position), points.track_id
-    shapely.prepare(placed := plane.place(outline))
-    step = np.flatnonzero(ids[1:] == ids[:-1])
-    ends = np.stack([places[step], places[step + 1]], axis=1)
-    low, high = np.reshape(placed.bounds, (2, 2))
-    near = (ends.min(axis=1) <= high).all(axis=1) & (ends.max(axis=1) >= low).all(axis=1)
-    crossing = ids[step[near][shapely.intersects(placed, shapely.linestrings(ends[near]))]]
-    chosen = np.isin(ids, np.append(crossing, ids[shapely.intersects_xy(placed, *places.T)]))
+    outline = read_area(area).on_ground(coordinates).for_feed(coordinates.lonlat)
+    passed = Store.of(TrackTable(points, coordinates.lonlat)).passed(outline, -np.inf, np.inf)
+    chosen = np.isin(points.track_id, [journey.track_id for journey in passed])
     if not chosen.any():
         raise InputError(f"no track passes through {area}; are its coordinates swapped, or of another place?")
-    return points[chosen], corners
+    return points[chosen], shapely.get_coordinates(outline)

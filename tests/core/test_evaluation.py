@@ -9,7 +9,7 @@ from spaam_core import InputError, Points
 from spaam_core.data.arrays import TEXT
 from spaam_core.data.projection import Projection
 from spaam_core.evaluation import evaluate
-from spaam_core.formats import TrackTable
+from spaam_core.formats import TrackTable, write_tracks
 
 MOTMETRICS_NAMES = {
     "mota": "mota",
@@ -107,3 +107,39 @@ def test_tables_that_cannot_be_scored_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             evaluate(truth, tracks, max_distance_m=max_distance_m)
+
+
+def boxed(side):
+    left, top = (side.position - (3, 2)).T
+    return replace(side, attributes={"left": left, "top": top, "width": left * 0 + 6, "height": top * 0 + 4})
+
+
+@pytest.mark.parametrize(
+    ("seed", "expected"),
+    [
+        (0, (0.436595081, 0.335015401, 0.169905511)),
+        (1, (0.385413310, 0.293956738, 0.148660053)),
+        (2, (0.377657039, 0.291538633, 0.146885704)),
+    ],
+)
+def test_hota_equals_what_trackeval_1_3_gave_by_identity_by_distance_and_by_boxes(seed, expected):
+    truth, tracks = crowded_scene(seed)
+    cases = (truth, tracks, None), (truth, tracks, 4), (boxed(truth), boxed(tracks), 4)
+    found = [evaluate(true, given, max_distance_m=reach_m).hota for true, given, reach_m in cases]
+    assert found == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_journey_is_right_wrong_or_lost():
+    frames = np.arange(40)
+    truth = Points.concatenate(points([k] * 40, frames, [k] * 40, [[k, 0]] * 40) for k in range(4))
+    # After 35 s, the first two swap their tracks and the third gets a new one.
+    tracks = replace(truth, track_id=np.where(truth.frame < 35, truth.track_id, np.repeat([1, 0, 9, 3], 40)))
+    assert evaluate(truth, tracks).journeys == {"right_30s": 25 / 40, "wrong_30s": 10 / 40}
+
+
+def test_motchallenge_output_counts_from_one_and_is_still_scored_rightly(tmp_path):
+    truth = points([1] * 5, range(5), [""] * 5, [[4.0 * k, 0] for k in range(5)])
+    write_tracks(tmp_path / "tracks.txt", truth)
+    rows = np.loadtxt(tmp_path / "tracks.txt", delimiter=",")
+    assert (rows[:, 0].tolist(), set(rows[:, 7])) == ([1, 2, 3, 4, 5], {-1})
+    assert evaluate(truth, tmp_path / "tracks.txt").hota == pytest.approx(1)
