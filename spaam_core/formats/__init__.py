@@ -12,6 +12,7 @@ __all__ = ["Detections", "TrackTable", "TrackWriter", "read_detections", "read_t
 
 DETECTION_FORMATS = ("csv", "tsv", "jsonl", "mot", "parquet", "kw18", "viame", "visdrone", "coco", "yolo")
 TRACK_FORMATS = ("csv", "jsonl", "geojson", "mot", "parquet", "kw18")
+DATUMS = ("sea-level", "ellipsoid")  # what heights may be above
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 

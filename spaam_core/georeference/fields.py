@@ -1,6 +1,7 @@
 """Reads the fields of a frame message that say how its image lies on the ground."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,15 @@ from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.georeference import homography, views
 from spaam_core.georeference.planes import system_of
+from spaam_core.georeference.pose import between, checked_pose
+from spaam_core.georeference.terrain import Terrain
 from spaam_core.georeference.views import View
 
-FIELDS = ("homography", "world_file", "crs", "control_points", "image_size", "corners", "footprint")
+FIELDS = ("homography", "world_file", "crs", "control_points", "image_size", "corners", "footprint", "pose")
 _ENDS = ("world_file", "control_points", "corners")
 _MAX_ITEMS = 64  # steps of a homography, or quadrilaterals of a footprint
+
+Geometry = dict[str, Any]  # `pose`, `corners` or both, as a message has them
 
 
 class Described(NamedTuple):
@@ -21,8 +26,8 @@ class Described(NamedTuple):
     misses_m: Floats | None = None  # of the control points
 
 
-def view_of(fields: Mapping[str, Any], lonlat: bool) -> Described:
-    """`lonlat` is whether the detections are. If so, only a footprint is taken."""
+def view_of(fields: Mapping[str, Any], lonlat: bool, terrain: Terrain | None = None) -> Described:
+    """`lonlat` is whether the detections are. If so, only a footprint is taken. A pose looks at `terrain`."""
     given = {name: fields[name] for name in FIELDS if fields.get(name) is not None}
     if lonlat:
         outline = given.get("footprint", given.get("corners"))
@@ -30,50 +35,61 @@ def view_of(fields: Mapping[str, Any], lonlat: bool) -> Described:
     size = None
     if "image_size" in given:
         size = views.image_size_of(*_numbers(given, "image_size", [(2,)], "[width, height]"))
-    view, misses_m = _placing(given, size)
-    outline = view.outline
+    end, misses_m = _end(given, size, terrain)
+    view = views.chain(_steps(given), end, size)
     if "footprint" in given:
-        outline = _outline(given["footprint"], view.plane is not None)
+        view = replace(view, outline=_outline(given["footprint"], view.plane is not None))
     elif view.matrix is None and size is not None:
-        raise InputError(f"the frame has image_size, but none of homography, {', '.join(_ENDS)}")
-    return Described(View(view.matrix, view.plane, size, outline), misses_m)
+        raise InputError(f"the frame has image_size, but none of homography, pose, {', '.join(_ENDS)}")
+    return Described(view, misses_m)
 
 
-def _placing(given: dict[str, Any], size: views.ImageSize | None) -> Described:
+def geometry_between(before: Geometry, after: Geometry, share: float) -> Geometry:
+    """At this share of the way from one to the other."""
+    found: Geometry = {}
+    if "pose" in before and "pose" in after:
+        found["pose"] = between(before["pose"], after["pose"], share)
+    if "corners" in before and "corners" in after:
+        found["corners"] = views.corners_between(before["corners"], after["corners"], share, True).tolist()
+    return found
+
+
+def _end(given: dict[str, Any], size: views.ImageSize | None, terrain: Terrain | None) -> Described:
+    """The last step of the way to the ground."""
     ends = [name for name in _ENDS if name in given]
     if len(ends) > 1 or {"corners", "homography"} <= given.keys():
         raise InputError(f"{' and '.join([*ends, 'homography'][:2])} each place the image; give one")
+    # A pose is the roughest way, and yields to any other. But corners know nothing of the hills between them.
+    if "pose" in given and "homography" not in given and (not ends or (terrain and ends == ["corners"])):
+        if size is None:
+            raise InputError("a pose needs image_size, as [width, height], since x and y are then pixels")
+        return Described(views.from_pose(checked_pose(given["pose"]), size, terrain))
     if "corners" in given:
         if size is None:
             raise InputError("corners need image_size, as [width, height]; without pixels, send a footprint")
         return Described(views.from_corners(_numbers(given, "corners", [(4, 2)], "four [lon, lat]"), size))
-    if not ends and "homography" not in given:
-        return Described(View())
-    matrix = _steps(given)
     if "control_points" in given:
         points = _numbers(given, "control_points", [(-1, 4)], "a list of [x, y, lon, lat]")
-        fitted, misses_m = views.from_control_points(points)
-        assert fitted.matrix is not None
-        return Described(View(fitted.matrix @ matrix, fitted.plane), misses_m)
+        return Described(*views.from_control_points(points))
     if "world_file" in given:
         if "crs" not in given:
             raise InputError('world_file needs crs, such as "EPSG:32632"')
         world = views.world_matrix(_numbers(given, "world_file", [(6,)], "its six numbers"))
-        matrix = homography.checked(world) @ matrix
-    return Described(View(matrix, system_of(str(given["crs"])) if "crs" in given else None))
-
-
-def _steps(given: dict[str, Any]) -> Floats:
-    matrix = np.eye(3)
+        return Described(View(homography.checked(world), system_of(str(given["crs"]))))
     if "homography" in given:
-        shapes = [(3, 3), (9,), (-1, 3, 3), (-1, 9)]
-        wanted = f"3x3 numbers by rows, or a list of up to {_MAX_ITEMS} such"
-        steps = _numbers(given, "homography", shapes, wanted).reshape(-1, 9)
-        if len(steps) > _MAX_ITEMS:
-            raise InputError(f"homography has {len(steps)} steps; it must be {wanted}")
-        for step in steps:
-            matrix = homography.checked(step) @ matrix
-    return matrix
+        return Described(View(np.eye(3), system_of(str(given["crs"])) if "crs" in given else None))
+    return Described(View())
+
+
+def _steps(given: dict[str, Any]) -> list[Floats]:
+    if "homography" not in given:
+        return []
+    shapes = [(3, 3), (9,), (-1, 3, 3), (-1, 9)]
+    wanted = f"3x3 numbers by rows, or a list of up to {_MAX_ITEMS} such"
+    steps = _numbers(given, "homography", shapes, wanted).reshape(-1, 9)
+    if len(steps) > _MAX_ITEMS:
+        raise InputError(f"homography has {len(steps)} steps; it must be {wanted}")
+    return [homography.checked(step) for step in steps]
 
 
 def _outline(value: Any, lonlat: bool) -> Floats:

@@ -42,6 +42,12 @@ def apply(matrix: Floats, points: Floats) -> Floats:
         return mapped / depths(matrix, points)[:, None]
 
 
+def between(before: Floats, after: Floats, share: float) -> Floats:
+    """At this share of the way between two matrices that differ little, but for their arbitrary scales."""
+    after = after * (before[2] @ before[2]) / (before[2] @ after[2])
+    return before + share * (after - before)
+
+
 def fit(source: Floats, target: Floats) -> Floats:
     """The normalized direct linear transform (Hartley and Zisserman, algorithm 4.2)."""
     before, after = _normalizer(source), _normalizer(target)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT, TRACK_FORMATS
+from spaam_core.formats import DATUMS, DETECTION_FORMATS, SECONDS_PER_UNIT, TRACK_FORMATS
 
 if TYPE_CHECKING:
     from spaam_core.formats import Detections
@@ -39,7 +39,8 @@ class DetectionFile:
     @property
     def files(self) -> list[str]:
         """All that is read."""
-        others = (self.options[name] for name in ("world_file", "control_points", "corners", "footprints"))
+        names = ("world_file", "control_points", "corners", "footprints", "poses", "klv", "terrain")
+        others = (self.options[name] for name in names)
         return [self.path, *self.options["homographies"], *filter(None, others)]
 
     def arguments(self, **changes: str) -> list[str]:
@@ -61,11 +62,12 @@ class DetectionFile:
 
 
 def _parse_columns(
-    _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]
+    _context: click.Context, option: click.Parameter, pairs: tuple[str, ...]
 ) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
-            raise click.BadParameter(f"{pair!r} must be ROLE=NAME, as in time=gps_clock")
+            example = "hfov_deg=12" if option.name == "pose" else "time=gps_clock"
+            raise click.BadParameter(f"{pair!r} must be {option.metavar}, as in {example}")
     return dict(pair.split("=", 1) for pair in pairs)
 
 
@@ -137,7 +139,29 @@ _OPTIONS = {
     "control_points": _option("--control-points", "Four or more pixels with their lon and lat.", "FILE"),
     "corners": _option("--corners", "The ground under the corners of each frame's image.", "FILE"),
     "footprints": _option("--footprints", "The four corners of the ground that each frame saw.", "FILE"),
+    "poses": _option("--poses", "The sensor's position, angles and field of view, by frame or time.", "FILE"),
+    "klv": _option("--klv", "Poses as MISB ST 0601, raw or in an MPEG transport stream.", "FILE"),
+    "pose": _option(
+        "--pose",
+        "A value for every pose, as in ground_altitude_m=120. May be repeated.",
+        "NAME=VALUE",
+        multiple=True,
+        callback=_parse_columns,
+    ),
+    "terrain": _option("--terrain", "An elevation GeoTIFF, where the rays from a pose end.", "FILE"),
+    "terrain_heights": _option(
+        "--terrain-heights", "What its heights are above.  [default: by the file]", type=click.Choice(DATUMS)
+    ),
+    "time_offset_s": _option(
+        "--time-offset", "Added to a detection's time to look up its pose or corners.", "SECONDS", type=float
+    ),
 }
+
+
+def reading_option(name: str) -> Callable[[Command], Command]:
+    """The flag of one argument of `read_detections`, for a command that needs no others."""
+    flag, settings = _OPTIONS[name]
+    return click.option(flag, _parameter(name), **settings)
 
 
 def detection_options(command: Command) -> Command:
@@ -148,8 +172,8 @@ def detection_options(command: Command) -> Command:
         options = {name: others.pop(_parameter(name)) for name in _OPTIONS}
         return command(detections=DetectionFile(detections, options), **others)
 
-    for name, (flag, settings) in reversed(_OPTIONS.items()):
-        gathered = click.option(flag, _parameter(name), **settings)(gathered)
+    for name in reversed(_OPTIONS):
+        gathered = reading_option(name)(gathered)
     return click.argument("detections", type=click.Path(exists=True, allow_dash=True))(gathered)
 
 

@@ -89,6 +89,7 @@ class _Fields(Struct):
     image_size: Raw = ABSENT
     corners: Raw = ABSENT
     footprint: Raw = ABSENT
+    pose: Raw = ABSENT
 
 
 def encode_frame(

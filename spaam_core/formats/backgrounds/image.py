@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -11,12 +13,15 @@ from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.formats.backgrounds.warp import clear, warp
 from spaam_core.formats.files.source import FilePath
-from spaam_core.formats.geometry.world import read_world
+from spaam_core.formats.geometry.world import driver_of, open_raster, read_world
 from spaam_core.georeference.planes import system_of
 
 # It is held in memory whole, at 5.3 bytes a pixel with its smaller copies.
 MAX_PIXELS = 80_000_000
 _SMALLEST_PX = 64
+# These become black and white, as a sample of so many values has them. A few hot pixels then do no harm.
+_STRETCH_PERCENTILES = (0.5, 99.5)
+_SAMPLE_PX = 1_000_000
 # No pixel that is meant in metres is as small as this, and none in degrees is larger.
 _DEGREES_PER_PX = 0.002
 
@@ -64,6 +69,12 @@ class PlacedImage:
 
 def _read_pixels(path: Path) -> Image.Image:
     too_large = f"{path} has over {MAX_PIXELS:,} pixels; cut it into MBTiles, as `gdal_translate` can"
+    if driver_of(path) in ("GTiff", "PNG"):
+        with suppress(InputError), open_raster(path) as raster:  # Pillow says what is wrong with it.
+            measured = raster.dtypes[0] != "uint8" or (raster.driver == "GTiff" and raster.nodata is not None)
+            indexed = raster.colorinterp[0].name == "palette"
+            if measured and not indexed and raster.width * raster.height <= MAX_PIXELS:
+                return _stretched(raster).convert("RGBa")
     try:
         with (
             warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
@@ -71,8 +82,7 @@ def _read_pixels(path: Path) -> Image.Image:
         ):
             if opened.width * opened.height > MAX_PIXELS:
                 raise InputError(too_large)
-            picture = _stretched(opened) if opened.mode[0] in "IF" else opened
-            return picture.convert("RGBA").convert("RGBa")
+            return opened.convert("RGBA").convert("RGBa")
     except Image.DecompressionBombError:
         raise InputError(too_large) from None
     except InputError:
@@ -83,11 +93,17 @@ def _read_pixels(path: Path) -> Image.Image:
         ) from error
 
 
-def _stretched(picture: Image.Image) -> Image.Image:
-    """A sensor's 12 or 16 bits, of which a plain conversion would make white."""
-    values = np.nan_to_num(np.asarray(picture, np.float32))
-    low, high = np.percentile(values[::4, ::4], [0.5, 99.5])
-    return Image.fromarray(((values - low) * (255 / max(high - low, 1e-9))).clip(0, 255).astype(np.uint8))
+def _stretched(raster: Any) -> Image.Image:
+    """A sensor's 12 or 16 bits, which a plain conversion makes black or white. Where it has none is clear."""
+    values = raster.read([1, 2, 3] if raster.count >= 3 else [1], out_dtype=np.float32)
+    shown = (raster.dataset_mask() > 0) & np.isfinite(values).all(axis=0)
+    if raster.dtypes[0] != "uint8" and shown.any():
+        known = values[:, shown]
+        low, high = np.percentile(known[:, :: 1 + known.size // _SAMPLE_PX], _STRETCH_PERCENTILES)
+        values -= low
+        values *= 255 / max(high - low, 1e-9)
+    colours = np.nan_to_num(values, copy=False).clip(0, 255, out=values).astype(np.uint8)
+    return Image.fromarray(np.dstack([*np.broadcast_to(colours, (3, *shown.shape)), shown * np.uint8(255)]))
 
 
 def _read_placement(path: Path, in_pixels: bool) -> tuple[Floats, str | None]:
@@ -98,6 +114,6 @@ def _read_placement(path: Path, in_pixels: bool) -> tuple[Floats, str | None]:
             return read_world(world)
     if in_pixels:
         return np.eye(3), None
-    if ending in ("tif", "tiff"):
+    if ending in ("tif", "tiff") or Path(f"{path}.aux.xml").is_file():
         return read_world(path)
     raise InputError(f"{path} has no world file to place it; put {path.stem}.{endings[0]} beside it")

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats import DETECTION_FORMATS, SECONDS_PER_UNIT
+from spaam_core.formats import DATUMS, DETECTION_FORMATS, SECONDS_PER_UNIT
 from spaam_core.formats.files.source import FilePath
+from spaam_core.georeference.terrain import Datum
 from spaam_core.georeference.views import ImageSize, image_size_of
 
 
@@ -31,11 +32,18 @@ class Options:
     control_points: FilePath | None
     corners: FilePath | None
     footprints: FilePath | None
+    poses: FilePath | None
+    klv: FilePath | None
+    pose: Mapping[str, float | str] | None
+    terrain: FilePath | None
+    terrain_heights: Datum | None
+    time_offset_s: float | None
 
     def __post_init__(self) -> None:
         for noun, value, allowed in (
             ("format", self.format, DETECTION_FORMATS),
             ("time unit", self.time_unit, SECONDS_PER_UNIT),
+            ("datum of the terrain", self.terrain_heights, DATUMS),
         ):
             if value is not None and value not in allowed:
                 raise InputError(f"the {noun} is {value!r}; it must be one of {', '.join(allowed)}")

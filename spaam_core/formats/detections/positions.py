@@ -1,5 +1,6 @@
 """Reads where a file's detections are: as points or boxes, on the ground or in a camera's pixels."""
 
+import logging
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -12,17 +13,22 @@ from spaam_core.data.frames import MAX_COORDINATE_M
 from spaam_core.formats.detections.attributes import AttributeReader
 from spaam_core.formats.detections.options import Options
 from spaam_core.formats.geometry.coordinates import Coordinates
+from spaam_core.formats.geometry.keyed import Key
 from spaam_core.formats.geometry.placement import Placement
+from spaam_core.formats.geometry.poses import holds_poses
 from spaam_core.formats.table.arrow import to_numpy
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import unit_of
 from spaam_core.formats.table.reading import Unstated
 from spaam_core.georeference.boxes import Boxes, sides_among
 from spaam_core.georeference.fields import view_of
+from spaam_core.georeference.pinhole import Camera
 from spaam_core.georeference.views import View
 
 RENAME = "Rename the columns, or name them with --column, as in --column x=east_m"
 _DEGREES, _PLANAR = ("lon", "lat"), ("x", "y")
+
+log = logging.getLogger(__name__)
 
 
 class PositionReader:
@@ -30,10 +36,12 @@ class PositionReader:
 
     def __init__(self, first: Batch, options: Options, placement: Placement, extras: AttributeReader) -> None:
         self._placement, self._extras = placement, extras
-        self._described: dict[tuple[int | None, str], View] = {}  # by the file's own frame messages
+        self._described: dict[tuple[int | None, str | None], View] = {}  # by the file's own frame messages
         self._pixels = placement.moves or options.pixel_size_m is not None
         converted = self._pixels or options.crs is not None
         self.axes = axes_of(first, prefer_planar=converted)
+        if self.axes == _DEGREES and axes_of(first, True) != _DEGREES and holds_poses(first.all_headers):
+            log.warning("%s: if lon and lat are the sensor's own, give this file as --poses too", first.file)
         if not self.axes:
             advice = RENAME
             if "bbox" in first.all_headers:
@@ -57,8 +65,11 @@ class PositionReader:
         self._scale = self._image_scale(first, options)
         self._check_units(first, converted)
 
-    def read(self, batch: Batch, frames: Ints | None) -> tuple[Floats, Arrays]:
-        """The tracker's positions, and the attributes of the boxes. Every row must have a position."""
+    def read(self, batch: Batch, frames: Ints | None, times: Floats) -> tuple[Floats, Arrays]:
+        """The tracker's positions, and the attributes of the boxes. Every row must have a position.
+
+        It comes back infinite where the ray from a pose does not meet the ground.
+        """
         missing = next((role for role in self.axes if role not in batch), None)
         batch.require(missing or "", np.full(len(batch), missing is None), "the position is missing")
         if not len(batch):
@@ -75,7 +86,7 @@ class PositionReader:
             found, attributes = boxes.centre, boxes.attributes
         self._check_range(batch, found)
         if self.coordinates.warped:
-            found = self._on_ground(batch, frames, found)
+            found = self._on_ground(batch, frames, times, found)
         positions = self.coordinates.to_tracker(found)
         if self.coordinates.lonlat:
             positions[positions[:, 0] > 180, 0] -= 360  # longitudes from 0 to 360
@@ -89,15 +100,31 @@ class PositionReader:
             cameras = batch.ids("camera").to_pylist() if "camera" in batch else [""] * len(batch)
             for line, row in zip(*np.unique(batch.rows, return_index=True), strict=True):
                 if line in batch.geometry:
-                    self._described[int(frames[row]), cameras[row]] = self._view_in(batch, line)
+                    view = self._described[int(frames[row]), cameras[row]] = self._view_in(batch, line)
+                    if view.matrix is not None and not self.coordinates.warped:
+                        raise InputError(
+                            f"{batch.where(row)}: this frame has a way to the ground, but the first has "
+                            "none, and so its pixels would be taken for metres"
+                        )
 
-    def footprint(self, frame: int | None, camera: str) -> Floats | None:
+    def report_misses(self, file: str, missed: int, placed: int) -> None:
+        """Says how many detections were left out because their rays do not meet the ground."""
+        terrain = self._placement.terrain
+        cause = f"meet no ground of {terrain.name}" if terrain else "pass above the horizon"
+        if missed and not placed:
+            raise InputError(
+                f"{file}: the rays of all detections {cause}; sensor_elevation_deg is negative downwards"
+            )
+        if missed:
+            log.warning("%s: %s detections are left out, since their rays %s", file, f"{missed:,}", cause)
+
+    def footprint(self, key: Key) -> Floats | None:
         """In the tracker's coordinates."""
-        if (frame, camera) in self._described:
-            outline = self._described[frame, camera].footprint
+        if key[:2] in self._described:
+            outline = self._described[key[:2]].footprint
         elif self._placement.sources:
             try:
-                outline = self._placement.view(frame, camera).footprint
+                outline = self._placement.view(key).footprint
             except InputError:  # Only a frame without detections gets here without its geometry.
                 return None
         else:
@@ -108,7 +135,7 @@ class PositionReader:
 
     def _view_in(self, batch: Batch, line: int) -> View:
         try:
-            return view_of(batch.geometry[line], self.axes == _DEGREES).view
+            return view_of(batch.geometry[line], self.axes == _DEGREES, self._placement.terrain).view
         except InputError as error:
             batch.require("", batch.rows != line, str(error))
             raise
@@ -126,14 +153,21 @@ class PositionReader:
             return Boxes.around(found, size).attributes
         return {"width": size[:, 0], "height": size[:, 1]}
 
-    def _on_ground(self, batch: Batch, frames: Ints | None, pixels: Floats) -> Floats:
+    def _on_ground(self, batch: Batch, frames: Ints | None, times: Floats, pixels: Floats) -> Floats:
         places = np.empty_like(pixels)
+        missed = np.zeros(len(pixels), bool)
         problems: dict[str, list[Ints]] = {}
-        for frame, camera, rows in self._groups(batch, frames):
+        for key, rows in self._groups(batch, frames, times):
             try:
-                places[rows] = self._view(frame, camera).to_ground(pixels[rows])
+                view = self._view(key)
+                places[rows] = view.to_ground(pixels[rows])
+                # A homography that shows the sky is more often wrong than not. A turret does show it.
+                missed[rows] = np.isnan(places[rows, 0]) & isinstance(view.plane, Camera)
             except InputError as error:
+                if len(rows) == len(batch) and key.frame is None and key.time is None and not key.camera:
+                    raise  # It is no fault of some rows.
                 problems.setdefault(str(error), []).append(rows)
+        places[missed] = 0
         for problem, groups in problems.items():
             batch.require("", ~np.isin(np.arange(len(batch)), np.concatenate(groups)), problem)
         role = self.axes[1]
@@ -142,36 +176,34 @@ class PositionReader:
         batch.require(
             role, np.asarray(inside), "that pixel lands at no place on Earth; check the matrices and the CRS"
         )
+        places[missed] = np.inf
         return places
 
-    def _view(self, frame: int | None, camera: str) -> View:
+    def _view(self, key: Key) -> View:
         if self._placement.moves:
-            return self._placement.view(frame, camera)
-        view = self._described.get((frame, camera), View())
+            return self._placement.view(key)
+        view = self._described.get(key[:2], View())
         if view.matrix is None or (view.plane is not None) != self.coordinates.lonlat:
-            raise InputError(f"frame {frame} lacks the homography or corners that the first frame has")
+            raise InputError(f"frame {key.frame} lacks the way to the ground that the first frame has")
         return view
 
-    def _groups(self, batch: Batch, frames: Ints | None) -> Iterator[tuple[int | None, str, Ints]]:
+    def _groups(self, batch: Batch, frames: Ints | None, times: Floats) -> Iterator[tuple[Key, Ints]]:
         """The rows that share a view."""
-        if self._placement.moves and not any(source.by_frame for source in self._placement.sources):
+        sources = self._placement.sources
+        timed = any(source.by_time for source in sources)
+        if self._placement.moves and not timed and not any(source.by_frame for source in sources):
             frames = None
-        numbers, codes, names = (
-            np.zeros(len(batch), int) if frames is None else frames,
-            np.zeros(len(batch), int),
-            [""],
-        )
+        moments = frames if frames is not None else times if timed else np.zeros(len(batch))
+        codes, names = np.zeros(len(batch), int), [""]
         if "camera" in batch:
             coded = batch.ids("camera").dictionary_encode()
             codes, names = to_numpy(coded.indices), coded.dictionary.to_pylist()
-        order = np.lexsort((codes, numbers))
-        starts = np.flatnonzero(np.diff(numbers[order]) | np.diff(codes[order])) + 1
+        order = np.lexsort((codes, moments))
+        starts = np.flatnonzero((np.diff(moments[order]) != 0) | (np.diff(codes[order]) != 0)) + 1
         for start, stop in pairwise([0, *starts, len(order)]):
-            yield (
-                None if frames is None else int(numbers[order[start]]),
-                names[codes[order[start]]],
-                order[start:stop],
-            )
+            rows = order[start:stop]
+            frame = None if frames is None else int(frames[rows[0]])
+            yield Key(frame, names[codes[rows[0]]], float(times[rows].min()) if timed else None), rows
 
     def _image_scale(self, first: Batch, options: Options) -> Floats:
         """What turns shares of the image into pixels, if that is what the boxes are in."""
@@ -192,6 +224,7 @@ class PositionReader:
                 f"{first.file} has boxes in shares of the image; give its size, as in --image-size 4000x3000",
                 "image_size",
             )
+        self._placement.from_edges = shares
         return np.array(options.image_size if shares else (1.0, 1.0))
 
     def _check_range(self, batch: Batch, positions: Floats) -> None:
@@ -209,12 +242,20 @@ class PositionReader:
             and not self.coordinates.crs
         ):
             raise InputError(f"{first.file} and its footprints must both be in lon/lat, or both in x and y")
+        posed = isinstance(self._own and self._own.plane, Camera)
+        if self._placement.terrain and not (posed or self._placement.flown):
+            raise InputError("--terrain is where the rays from a pose end; give --poses or --klv too")
         if converted:
             return
+        if self.axes != _DEGREES and holds_poses(first.all_headers):
+            raise InputError(
+                f"{first.file} has a sensor's pose, so its positions seem to be pixels; give this file as "
+                "--poses too, with --image-size. If they are metres, give --pixel-size 1"
+            )
         if unit_of(header) == "px" or first.format == "yolo":
             raise Unstated(
                 f"{first.file}: positions are in pixels; give their scale with --pixel-size, "
-                "or place them with --homography, --world-file, --control-points or --corners",
+                "or place them with --homography, --world-file, --control-points, --corners or --poses",
                 "pixel_size_m",
             )
         if unit_of(header) in ("ft", "km"):

@@ -18,6 +18,7 @@ from spaam_core.formats.detections.options import Options
 from spaam_core.formats.detections.rows import RowReader
 from spaam_core.formats.files.atomic import naming_failures
 from spaam_core.formats.files.source import FilePath
+from spaam_core.formats.geometry.keyed import Key
 from spaam_core.formats.geometry.placement import Placement
 from spaam_core.formats.table.arrow import to_numpy
 from spaam_core.formats.table.columns import DETECTION_ROLES, KEPT, role_called, with_choices
@@ -25,6 +26,7 @@ from spaam_core.formats.table.read import read_table, table_name
 from spaam_core.formats.table.reading import Reading, Skipped, Unstated
 from spaam_core.formats.table.spool import Spool
 from spaam_core.georeference.cameras import Parts, join, seeing, split
+from spaam_core.georeference.terrain import Datum
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +83,7 @@ class Detections:
             if cameras := survey.cameras_in(rows):
                 parts = dict.fromkeys(cameras, frame.take(np.empty(0, int))) | split(frame)
             number = frame.number if self.reader.numbered else None
-            outlines = {name: footprint(number, name) for name in parts}
+            outlines = {name: footprint(Key(number, name, part.time)) for name, part in parts.items()}
             parts = {
                 name: part if outlines[name] is None else seeing(part, outlines[name])
                 for name, part in parts.items()
@@ -110,6 +112,12 @@ def read_detections(
     control_points: FilePath | None = None,
     corners: FilePath | None = None,
     footprints: FilePath | None = None,
+    poses: FilePath | None = None,
+    klv: FilePath | None = None,
+    pose: Mapping[str, float | str] | None = None,
+    terrain: FilePath | None = None,
+    terrain_heights: Datum | None = None,
+    time_offset_s: float | None = None,
 ) -> Detections:
     """Read a table, a detector's file or a folder of YOLO labels. The path `-` is standard input.
 
@@ -122,9 +130,10 @@ def read_detections(
 
 
 def _read(source: Any, options: Options) -> Detections:
-    file, spool, placement = table_name(source), Spool(), Placement(options)
+    file, spool = table_name(source), Spool()
     chosen = {role_called(role): name for role, name in (options.columns or {}).items()}
     skipped = Skipped(options.skip_bad_rows, " (--skip-bad-rows leaves such rows out)")
+    placement = Placement(options, skipped)
     reading = Reading(
         with_choices(DETECTION_ROLES, chosen, options.keep_columns),
         options.format,
@@ -152,6 +161,7 @@ def _read(source: Any, options: Options) -> Detections:
         )
     if placement.residual:
         log.warning("%s", placement.residual)
+    reader.positions.report_misses(file, reader.missed, detections.detection_count)
     reader.attributes.check_remainder(file, detections.detection_count)
     _check_whole(detections, options)
     return detections

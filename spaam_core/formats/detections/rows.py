@@ -30,6 +30,7 @@ class RowReader:
         self.positions = PositionReader(first, options, placement, self.attributes)
         self.attributes.check(first)
         self.numbered = "frame" in first
+        self.missed = 0  # the detections whose rays do not meet the ground
         self._fps = fps = options.fps
         self._clock = "time" if "time" in first else "date"
         if fps is not None and not self.numbered:
@@ -72,13 +73,16 @@ class RowReader:
         self.positions.note_views(batch, frames if self.numbered else None)
         placed = self._placed(batch)
         used = placed & self.attributes.wanted(batch)
-        found, boxes = self.positions.read(batch.select(used), frames[used] if self.numbered else None)
+        found, boxes = self.positions.read(
+            batch.select(used), frames[used] if self.numbered else None, times[used]
+        )
         columns = {"frame": from_numpy(frames), "time": from_numpy(times), "id": ids}
         for name, values in ({"x": found[:, 0], "y": found[:, 1]} | boxes).items():
             spread = np.where(placed, np.inf, np.nan)
             spread[used] = values
             columns[name] = from_numpy(spread)
         columns |= self.attributes.read(batch)
+        self.missed += int(np.isinf(found[:, 0]).sum())
         return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
     def _placed(self, batch: Batch) -> Flags:

@@ -1,54 +1,150 @@
-"""What a file gives once, or for each frame, each camera or both."""
+"""What a file gives once, or for each frame, time or camera."""
 
-from collections.abc import Container, Iterator, Sequence
-from typing import Generic, TypeVar
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
+from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.table.batch import Batch
-from spaam_core.formats.table.columns import DETECTION_ROLES
+from spaam_core.formats.table.columns import DETECTION_ROLES, unit_of
 
-Key = tuple[int | None, str | None]  # a frame and a camera; None is any
-KEY_ROLES = {role: DETECTION_ROLES[role] for role in ("frame", "camera")}
+KEY_ROLES = {
+    **{role: DETECTION_ROLES[role] for role in ("frame", "camera", "date")},
+    "time": (*DETECTION_ROLES["time"], "precisiontimestamp", "unixtimestamp"),
+}
+# Times that differ by less are one and the same, rounded in two ways.
+_SAME_S = 1e-4
+# A gap is bridged if it is no longer than so many seconds, or so many of the usual steps.
+_MAX_GAP = 2.0
+_MAX_GAP_STEPS = 3.5
+# As seconds, this would be the year 5138. A larger time is in a smaller unit.
+_LATEST_S = 1e11
 
 T = TypeVar("T")
+Blend = Callable[[T, T, float], T]  # what lies at this share of the way from one value to another
+
+
+class Key(NamedTuple):
+    """None is any."""
+
+    frame: int | None = None
+    camera: str | None = None
+    time: float | None = None
+
+    def __str__(self) -> str:
+        words = [f"camera {self.camera!r}"] * (self.camera is not None)
+        if self.frame is not None or self.time is not None:
+            words.insert(0, f"time {self.time:.15g}" if self.frame is None else f"frame {self.frame}")
+        return " of ".join(words) or "all frames"
+
+
+class Timeline(Generic[T]):
+    """Values at some moments. With `blend`, it also has those in between, and up to one step beyond."""
+
+    def __init__(self, blend: Blend[T] | None) -> None:
+        self.moments: list[float] = []
+        self._values: list[T] = []
+        self._blend = blend
+
+    def add(self, moment: float, value: T, keep: int | None = None) -> None:
+        """With `keep`, the oldest make room. So do all after a clock that is set back."""
+        if keep and self.moments and moment < self.moments[-1] - _MAX_GAP:
+            self.moments, self._values = [], []
+        place = bisect_left(self.moments, moment)
+        same = slice(place, place + (self.moments[place : place + 1] == [moment]))
+        self.moments[same] = [moment]
+        self._values[same] = [value]
+        if keep:
+            del self.moments[:-keep], self._values[:-keep]
+
+    def reaches(self, moment: float) -> bool:
+        return bool(self.moments) and self.moments[-1] >= moment - _SAME_S
+
+    def at(self, moment: float) -> T | None:
+        """None in a long gap, or beyond the ends."""
+        moments, values = self.moments, self._values
+        place = bisect_left(moments, moment - _SAME_S)
+        if place < len(moments) and moments[place] <= moment + _SAME_S:
+            return values[place]
+        if self._blend is None or len(moments) < 2:
+            return None
+        place = min(max(place, 1), len(moments) - 1)
+        step = moments[place] - moments[place - 1]
+        nearby = np.sort(np.diff(moments[max(place - 8, 0) : place + 8]))
+        share = (moment - moments[place - 1]) / step
+        if step > max(_MAX_GAP, _MAX_GAP_STEPS * nearby[(len(nearby) - 1) // 2]) or not -1 <= share <= 2:
+            return None
+        return self._blend(values[place - 1], values[place], share)
 
 
 class Keyed(Generic[T]):
-    def __init__(self, file: str, noun: str, items: dict[Key, T]) -> None:
+    """A file's items. It goes by frame if both it and the detections have frames, and otherwise by time."""
+
+    # Whether a frame that has no row gets one from its neighbours, as a time does.
+    fills_frames = False
+
+    def __init__(self, file: str, noun: str, items: dict[Key, T], blend: Blend[T] | None = None) -> None:
         if not items:
             raise InputError(f"{file} is empty: it holds no {noun}")
-        self.file, self.noun, self.items = file, noun, items
-        self.by_frame, self.by_camera = (part is not None for part in next(iter(items)))
+        self.file = file
+        self.noun = noun
+        self.by_frame, self.by_camera, self.by_time = (part is not None for part in next(iter(items)))
+        self.items = {key._replace(time=None): item for key, item in items.items()}
+        self._times: dict[str | None, Timeline[T]] = defaultdict(lambda: Timeline(blend))
+        self._frames: dict[str | None, Timeline[T]] = defaultdict(lambda: Timeline(blend))
+        for (frame, camera, time), item in items.items():
+            if time is not None:
+                self._times[camera].add(time, item)
+            if frame is not None and self.fills_frames:
+                self._frames[camera].add(frame, item)
 
-    def key(self, frame: int | None, camera: str) -> Key:
-        return frame if self.by_frame else None, camera if self.by_camera else None
+    def key(self, wanted: Key) -> Key:
+        """The parts of a detection's key that this file goes by."""
+        frame = wanted.frame if self.by_frame else None
+        time = wanted.time if self.by_time and frame is None else None
+        return Key(frame, wanted.camera if self.by_camera else None, time)
 
-    def of(self, frame: int | None, camera: str) -> T:
-        key = self.key(frame, camera)
-        if key in self.items:
-            return self.items[key]
-        if self.by_frame and frame is None:
+    def of(self, wanted: Key) -> T:
+        key = self.key(wanted)
+        if self.by_frame and key.frame is None and key.time is None:
             raise InputError(f"{self.file} goes by frame, but the detections have no frame column")
-        if self.by_camera and not camera:
+        if self.by_camera and not key.camera:
             raise InputError(f"{self.file} goes by camera, but the detection names none")
-        frames = [number for number, _ in self.items if number is not None]
-        held = f"; it has frames {min(frames)} to {max(frames)}" if frames else ""
-        raise InputError(f"{self.file} has no {self.noun} for {described(key)}{held}")
+        found = self.items.get(key) if key.time is None else self._times[key.camera].at(key.time)
+        if found is None and key.frame is not None:
+            found = self._frames[key.camera].at(key.frame)
+        if found is None:
+            raise InputError(f"{self.file} has no {self.noun} for {key}{self._held(key)}")
+        return found
 
-
-def described(key: Key) -> str:
-    frame, camera = key
-    words = [*[f"frame {frame}"] * (frame is not None), *[f"camera {camera!r}"] * (camera is not None)]
-    return " of ".join(words) or "all frames"
+    def _held(self, key: Key) -> str:
+        if key.time is not None and (times := self._times[key.camera].moments):
+            if times[0] < key.time < times[-1]:
+                return ", which falls between its rows"
+            return (
+                f"; it has times {times[0]:.15g} to {times[-1]:.15g}. If the detections are on another "
+                "clock, give the seconds to add to it as --time-offset"
+            )
+        frames = [each.frame for each in self.items if each.frame is not None]
+        return f"; it has frames {min(frames)} to {max(frames)}" if frames else ""
 
 
 def keys_of(batch: Batch) -> list[Key]:
-    frames = batch.whole_numbers("frame").tolist() if "frame" in batch else [None] * len(batch)
-    cameras = batch.ids("camera").to_pylist() if "camera" in batch else [None] * len(batch)
-    return list(zip(frames, cameras, strict=True))
+    blank = [None] * len(batch)
+    frames = batch.whole_numbers("frame").tolist() if "frame" in batch else blank
+    cameras = batch.ids("camera").to_pylist() if "camera" in batch else blank
+    try:
+        times = _seconds(batch).tolist() if "time" in batch else blank
+    except InputError:
+        if "frame" not in batch:
+            raise
+        times = blank  # A table that goes by frame does not need its times.
+    return list(map(Key, frames, cameras, times))
 
 
 def keyed_rows(
@@ -58,8 +154,22 @@ def keyed_rows(
     values = np.column_stack([batch.numbers(role) for role in roles])
     for row, key in enumerate(keys_of(batch)):
         if key in taken:
-            raise InputError(
-                f"{batch.where(row)}: this is a second row for {described(key)}; tell rows apart by the "
-                "columns frame and camera"
-            )
+            raise second_row(batch.where(row), key)
         yield key, batch.where(row), values[row]
+
+
+def second_row(where: str, key: Key) -> InputError:
+    return InputError(
+        f"{where}: this is a second row for {key}; tell rows apart by the columns frame, time and camera"
+    )
+
+
+def _seconds(batch: Batch) -> Floats:
+    if batch.holds_dates("time"):
+        return batch.dates("time")
+    times = batch.numbers("time")
+    if (unit := unit_of(batch.headers["time"])) in SECONDS_PER_UNIT:
+        return times / round(1 / SECONDS_PER_UNIT[unit])
+    while np.abs(times).max(initial=0) > _LATEST_S:
+        times = times / 1000
+    return times

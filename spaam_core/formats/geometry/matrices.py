@@ -1,4 +1,4 @@
-"""Reads a file of homographies: one for all frames, or one for each frame or camera."""
+"""Reads a file of homographies: one for all frames, or one for each frame, time or camera."""
 
 import re
 from dataclasses import replace
@@ -28,23 +28,23 @@ _LONE_STEP_PX = 300.0  # how far a camera is taken to move in a frame, if only o
 
 class Matrices(Keyed[Floats]):
     def __init__(self, file: str, items: dict[Key, Floats]) -> None:
-        super().__init__(file, "matrix", items)
+        super().__init__(file, "matrix", items, homography.between)
         self._adopted: set[str | None] = set()
 
-    def of(self, frame: int | None, camera: str) -> Floats:
-        key = self.key(frame, camera)
-        if key not in self.items and key[1] not in self._adopted and self._is_reference(key):
+    def of(self, wanted: Key) -> Floats:
+        key = self.key(wanted)
+        if key not in self.items and key.camera not in self._adopted and self._is_reference(key):
             self.items[key] = np.eye(3)
-            self._adopted.add(key[1])
-        return super().of(frame, camera)
+            self._adopted.add(key.camera)
+        return super().of(wanted)
 
     def _is_reference(self, key: Key) -> bool:
         """Whether the matrices beside this frame are one step of the camera away from the identity."""
-        frame, camera = key
-        frames = sorted(number for number, name in self.items if name == camera and number is not None)
+        frame, camera, _ = key
+        frames = sorted(number for number, name, _ in self.items if name == camera and number is not None)
         if frame is None or not frames:
             return False
-        moved = {number: homography.apply(self.items[number, camera], _PROBES) for number in frames}
+        moved = {number: homography.apply(self.items[Key(number, camera)], _PROBES) for number in frames}
         astray = {number: np.abs(probes - _PROBES).max() for number, probes in moved.items()}
         if frame > frames[0] and min(astray.values()) == 0:
             return False  # The reference has its own.
@@ -60,11 +60,11 @@ def read_matrices(path: FilePath) -> Matrices:
         document = parse_json(text, file)
         if all(re.fullmatch(r"-?\d+", key) for key in document):
             return Matrices(
-                file, {(int(k), None): _checked(v, f"{file}, frame {k}") for k, v in document.items()}
+                file, {Key(int(k)): _checked(v, f"{file}, frame {k}") for k, v in document.items()}
             )
-        return Matrices(file, {(None, None): _checked(document.get("homography"), file)})
+        return Matrices(file, {Key(): _checked(document.get("homography"), file)})
     if len(numbers := loose_numbers(body)) == 9:
-        return Matrices(file, {(None, None): _checked(numbers, file)})
+        return Matrices(file, {Key(): _checked(numbers, file)})
     reading = Reading({**KEY_ROLES, **{cell: [cell] for cell in _CELLS}})
     if not re.search(r"(?i)\bh_?33\b", text):
         seen = glimpse(text)

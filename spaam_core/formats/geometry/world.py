@@ -1,8 +1,12 @@
-"""Reads the transform of an orthophoto, from its world file or from a GeoTIFF's tags."""
+"""Reads where a raster lies: from its world file, or as GDAL does, from its tags and the files beside it."""
 
-import os
+import glob
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -13,56 +17,89 @@ from spaam_core.formats.files.text import decode, read_text
 from spaam_core.formats.geometry.matrices import loose_numbers
 from spaam_core.georeference import homography, views
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# GDAL is held to these drivers, since some of its others follow links to other files and to servers.
+_DRIVERS = {
+    **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "GTiff"),
+    b"\x89PNG": "PNG",
+    b"\xff\xd8\xff": "JPEG",
+}
 _MAX_BYTES = 4000
-# Of the OGC GeoTIFF standard.
-_PIXEL_IS_POINT, _USER_DEFINED, _GEOGRAPHIC = 2, 32767, 2
+# GDAL places a pixel's upper left corner, and a world file its centre.
+TO_CORNERS = np.array([(1, 0, 0.5), (0, 1, 0.5), (0, 0, 1)])
+
+
+def driver_of(path: FilePath) -> str | None:
+    """GDAL's name for the file's format, if that is TIFF, PNG or JPEG."""
+    with open_source(path) as stream:
+        start = peek(stream, 4)
+    return next((driver for mark, driver in _DRIVERS.items() if start.startswith(mark)), None)
+
+
+@contextmanager
+def open_raster(path: FilePath) -> Iterator[Any]:
+    """A TIFF, PNG or JPEG as a data set of rasterio."""
+    import rasterio  # GDAL is slow to load
+
+    if (driver := driver_of(path)) is None:
+        raise InputError(f"{name_of(path)} is no GeoTIFF; `gdal_translate` makes one of most rasters")
+    try:
+        with (
+            warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
+            rasterio.Env(GTIFF_REPORT_COMPD_CS=True),
+            rasterio.open(Path(path).absolute(), driver=driver) as raster,
+        ):
+            yield raster
+    except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
+        kind = driver.replace("GTiff", "TIFF")
+        raise InputError(f"{name_of(path)} is a damaged {kind} ({error.__cause__ or error})") from error
 
 
 def read_world(path: FilePath) -> tuple[Floats, str | None]:
-    """The matrix, in which (0, 0) is the centre of the upper left pixel, and the CRS if the file names it."""
-    file = name_of(path)
-    with open_source(path) as stream:
-        if peek(stream, 4) in _TIFF_MARKS:
-            matrix, crs = _of_geotiff(stream, file)
-        else:
-            numbers = loose_numbers(decode(stream.read(_MAX_BYTES), file))
-            if len(numbers) != 6:
+    """The matrix, in which (0, 0) is the centre of the upper left pixel, and the CRS if a file names it.
+
+    `path` is a world file or an image.
+    """
+    file, crs = name_of(path), None
+    if Path(path).is_file() and driver_of(path):
+        with open_raster(path) as raster:
+            if raster.transform.is_identity:
                 raise InputError(
-                    f"{file} is neither a GeoTIFF nor a world file, which is six lines of one number"
+                    f"{file} is an image without a transform; give its world file, or --control-points"
                 )
-            matrix, crs = views.world_matrix(np.array(numbers)), None
-    if crs is None and os.path.isfile(sidecar := Path(path).with_suffix(".prj")):
-        crs = read_text(sidecar).strip()
+            matrix = np.reshape(tuple(raster.transform), (3, 3)) @ TO_CORNERS
+            crs = _name_of_crs(raster)
+    else:
+        with open_source(path) as stream:
+            numbers = loose_numbers(decode(stream.read(_MAX_BYTES), file))
+        if len(numbers) != 6:
+            raise InputError(
+                f"{file} is neither a GeoTIFF nor a world file, which is six lines of one number"
+            )
+        matrix = views.world_matrix(np.array(numbers))
     try:
-        return homography.checked(matrix), crs
+        return homography.checked(matrix), crs or _crs_beside(Path(path))
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
 
-def _of_geotiff(stream: Any, file: str) -> tuple[Floats, str | None]:
-    import tifffile
+def _name_of_crs(raster: Any) -> str | None:
+    """As WKT, since a file's keys may change the units or the parameters of the code that it names."""
+    known = raster.crs and (raster.crs.is_projected or raster.crs.is_geographic)
+    return raster.crs.to_wkt(version="WKT2_2019") if known else None
 
-    try:
-        with tifffile.TiffFile(stream, name="image") as image:
-            tags = {
-                tag.name: tag.value for tag in image.pages.first.tags.values() if tag.name.startswith("Model")
-            }
-            keys = image.geotiff_metadata or {}
-    except Exception as error:  # A damaged TIFF raises whatever its parser stumbles on.
-        raise InputError(f"{file} is a damaged TIFF ({error})") from error
-    matrix = np.eye(3)
-    if len(tags.get("ModelTransformationTag", ())) == 16:
-        matrix[:2] = np.reshape(tags["ModelTransformationTag"], (4, 4))[:2, [0, 1, 3]]
-    elif len(tags.get("ModelTiepointTag", ())) == 6 and len(tags.get("ModelPixelScaleTag", ())) == 3:
-        (column, row, _, x, y, _), (wide, high, _) = tags["ModelTiepointTag"], tags["ModelPixelScaleTag"]
-        matrix[:2] = (wide, 0, x - column * wide), (0, -high, y + row * high)
-    else:
-        raise InputError(
-            f"{file} is a TIFF without a transform; give its world file (.tfw), or --control-points"
-        )
-    if keys.get("GTRasterTypeGeoKey") != _PIXEL_IS_POINT:
-        matrix = matrix @ np.array([(1, 0, 0.5), (0, 1, 0.5), (0, 0, 1)])
-    geographic = keys.get("GTModelTypeGeoKey") == _GEOGRAPHIC
-    code = int(keys.get("GeographicTypeGeoKey" if geographic else "ProjectedCSTypeGeoKey", 0))
-    return matrix, f"EPSG:{code}" if 0 < code < _USER_DEFINED else None
+
+def _crs_beside(path: Path) -> str | None:
+    """From a `.prj` file, the image's `.aux.xml`, or a GeoTIFF of the same name."""
+    for other in sorted(path.parent.glob(glob.escape(path.stem) + ".*"), key=lambda p: p.suffix != ".prj"):
+        ending, crs = other.name.removeprefix(path.stem).lower(), None
+        if ending == ".prj":
+            crs = read_text(other).strip()
+        elif ending.endswith(".aux.xml") and ending.count(".") <= 3:
+            with suppress(ElementTree.ParseError):
+                crs = ElementTree.fromstring(read_text(other)).findtext("SRS")
+        elif ending in (".tif", ".tiff"):
+            with suppress(InputError), open_raster(other) as raster:
+                crs = _name_of_crs(raster)
+        if crs:
+            return crs
+    return None

@@ -1,0 +1,110 @@
+"""A pinhole camera at a pose, whose pixels are rays to the ground."""
+
+import math
+
+import numpy as np
+
+from spaam_core.data.arrays import Floats
+from spaam_core.data.errors import InputError
+from spaam_core.georeference.planes import Tangent
+from spaam_core.georeference.pose import GROUND_HEIGHTS, Pose, attitude_of, height_above
+from spaam_core.georeference.terrain import Terrain
+
+# The ground curves away as on this sphere. The ellipsoid's own curvature differs by 4 cm at 10 km.
+_EARTH_RADIUS_M = 6_371_000.0
+_GEOID_ADVICE = "give geoid_height_m too, the height of sea level above the ellipsoid there"
+
+
+class Camera:
+    """An image as a `Plane`. Without `terrain`, the ground is level, at the height that the pose states.
+
+    `nadir` is the lon and lat under the sensor, and `height_m` how far the sensor is above the ground.
+    """
+
+    def __init__(self, pose: Pose, image_size: tuple[float, float], terrain: Terrain | None = None) -> None:
+        self.nadir = Tangent(pose["lon"], pose["lat"])
+        self._terrain = terrain
+        self._sensor_m, self._ground_m = _over_terrain(pose, terrain) if terrain else level_heights(pose)
+        self.height_m = self._sensor_m - self._ground_m
+        if self.height_m <= 0:
+            raise InputError(
+                f"the pose puts the sensor at {self._sensor_m:.1f} m, and the ground is at "
+                f"{self._ground_m:.1f} m; a height above the ground is height_above_ground_m"
+            )
+        self._attitude = attitude_of(pose).as_matrix()
+        self._centre = np.array(image_size) / 2
+        self._focal_px = np.full(2, self._centre[0] / math.tan(math.radians(pose["hfov_deg"] / 2)))
+        if "vfov_deg" in pose:
+            self._focal_px[1] = self._centre[1] / math.tan(math.radians(pose["vfov_deg"] / 2))
+
+    def to_lonlat(self, points: Floats) -> Floats:
+        """Where these pixels meet the ground. It is NaN for a ray that misses it, or lands in a hole."""
+        with np.errstate(all="ignore"):
+            right, down = ((points - self._centre) / self._focal_px).T
+            # Not a matrix product, whose rounding depends on how many points there are.
+            axes = self._attitude.T
+            directions = axes[0] + right[:, None] * axes[1] + down[:, None] * axes[2]
+            rays = _Rays(self.nadir, self._sensor_m, directions)
+            range_m = self._terrain.range_along(rays) if self._terrain else rays.range_to(self._ground_m)
+            return rays.lonlat_at(range_m)
+
+
+class _Rays:
+    """From `start_m` above `nadir`. Each row of `directions` is north, east and down."""
+
+    def __init__(self, nadir: Tangent, start_m: float, directions: Floats) -> None:
+        north, east, down = directions.T
+        dip = np.arctan2(down, np.hypot(north, east))
+        bearing = np.arctan2(east, north)
+        self.start_m = start_m
+        self._nadir = nadir
+        self._radius_m = _EARTH_RADIUS_M + start_m
+        self._down = np.sin(dip)
+        self._level = np.cos(dip)
+        self._compass = np.column_stack((np.sin(bearing), np.cos(bearing)))
+
+    def range_to(self, height_m: float) -> Floats:
+        """To where each ray comes down to this height, or NaN if it never does."""
+        lowest_m = self._radius_m * self._down  # the range at which the ray is nearest the Earth's centre
+        drop = (self.start_m - height_m) * (self._radius_m + _EARTH_RADIUS_M + height_m)
+        range_m = lowest_m - np.sqrt(lowest_m**2 - drop)
+        return np.where(range_m > 0, range_m, np.nan)
+
+    def height_at(self, range_m: Floats, rows: np.ndarray) -> Floats:
+        up_m = self._radius_m - range_m * self._down[rows]
+        return np.hypot(range_m * self._level[rows], up_m) - _EARTH_RADIUS_M
+
+    def lonlat_at(self, range_m: Floats) -> Floats:
+        arc = np.arctan2(range_m * self._level, self._radius_m - range_m * self._down)
+        return self._nadir.to_lonlat(self._compass * (_EARTH_RADIUS_M * arc)[:, None])
+
+
+def level_heights(pose: Pose) -> tuple[float, float]:
+    """The heights of the sensor and of the ground, above one and the same datum."""
+    for datum in ("ellipsoid", "sea-level"):
+        sensor_m, ground_m = height_above(datum, pose), height_above(datum, pose, "ground_")
+        if sensor_m is not None and ground_m is not None:
+            return sensor_m, ground_m
+    if "height_above_ground_m" in pose:
+        return pose["height_above_ground_m"], 0.0
+    if pose.keys() & GROUND_HEIGHTS:
+        raise InputError(f"the pose has one height above sea level, one above the ellipsoid; {_GEOID_ADVICE}")
+    raise InputError(
+        f"the pose does not say how high the ground is; give {', '.join(GROUND_HEIGHTS)} or "
+        "height_above_ground_m, or --terrain"
+    )
+
+
+def _over_terrain(pose: Pose, terrain: Terrain) -> tuple[float, float]:
+    """The heights of the sensor and of the ground under it, which is NaN outside the model."""
+    ground_m = float(terrain.height_at(np.array([(pose["lon"], pose["lat"])]))[0])
+    sensor_m = height_above(terrain.datum, pose)
+    if sensor_m is not None:
+        return sensor_m, ground_m
+    if "height_above_ground_m" not in pose:
+        raise InputError(
+            f"{terrain.name} has {terrain.datum} heights, and the pose has the other kind; {_GEOID_ADVICE}"
+        )
+    if math.isnan(ground_m):
+        raise InputError(f"{terrain.name} has no ground under the sensor, which height_above_ground_m needs")
+    return ground_m + pose["height_above_ground_m"], ground_m
