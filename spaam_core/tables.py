@@ -115,7 +115,7 @@ def _track_table(table: Any, roads: RoadMap | None, settings: TrackerSettings, *
     import pyarrow as pa
 
     from spaam_core.formats import read_detections
-    from spaam_core.formats.layout import table_of, with_dates, written_attributes
+    from spaam_core.formats.tracks.layout import table_of, with_dates, written_attributes
 
     detections = read_detections(table, **reading)
     coordinates, scale = detections.coordinates, ScaleCheck()

@@ -14,7 +14,7 @@ from spaam_core.evaluation.hota import box_overlaps, has_boxes, hota
 from spaam_core.evaluation.journeys import journey_shares, times_of
 from spaam_core.evaluation.matching import UNMATCHED, best_pairing, near_points, same_detections, within
 from spaam_core.formats.files.source import FilePath
-from spaam_core.formats.track_reader import TrackTable, read_tracks
+from spaam_core.formats.tracks.read import TrackTable, read_tracks
 
 DEFAULT_DISTANCE_M = 5.0  # a car's length
 _MOSTLY_TRACKED, _MOSTLY_LOST = 0.8, 0.2

@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from spaam_core.formats.encoders import csv_lines
 from spaam_core.formats.files.atomic import atomic_output, naming_failures
 from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.table.arrow import from_numpy
+from spaam_core.formats.tracks.encoders import csv_lines
 from spaam_core.simulation.scene import Scene
 from spaam_core.simulation.sensor import FALSE_ALARM
 

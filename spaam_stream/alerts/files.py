@@ -12,9 +12,9 @@ import shapely
 from spaam_core.data.errors import InputError
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points
-from spaam_core.formats.encoders import csv_lines
 from spaam_core.formats.files.atomic import atomic_output, is_stream, naming_failures
 from spaam_core.formats.files.source import FilePath, extension_of
+from spaam_core.formats.tracks.encoders import csv_lines
 from spaam_stream.alerts.engine import Watch
 from spaam_stream.alerts.rules import Rule
 from spaam_stream.messages.events import Event

@@ -14,7 +14,7 @@ import shapely
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Points
 from spaam_core.formats.files.source import FilePath
-from spaam_core.formats.track_reader import coordinates_of, on_ground, read_tracks
+from spaam_core.formats.tracks.read import coordinates_of, on_ground, read_tracks
 from spaam_core.tracks.following import Answer
 from spaam_core.tracks.journeys import Journey
 from spaam_core.tracks.queries import Tracks

@@ -19,8 +19,8 @@ from spaam_core.data.arrays import TEXT, Ints
 from spaam_core.data.errors import InputError, SpaamError
 from spaam_core.data.plane import Plane
 from spaam_core.data.tracks import Alternatives, Points
-from spaam_core.formats.notes import unpacked
 from spaam_core.formats.table.arrow import to_numpy
+from spaam_core.formats.tracks.notes import unpacked
 from spaam_core.tracks.journeys import Journey
 from spaam_core.tracks.queries import Tracks
 from spaam_core.tracks.table import axes

@@ -25,7 +25,7 @@ import pyarrow as pa
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Alternatives
 from spaam_core.formats.files.atomic import atomic_output, naming_failures
-from spaam_core.formats.notes import packed, unpacked
+from spaam_core.formats.tracks.notes import packed, unpacked
 from spaam_stream.archive import geoparquet, layout
 from spaam_stream.archive.layout import Piece
 from spaam_stream.messages.results import SegmentBatch

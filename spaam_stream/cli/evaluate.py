@@ -30,7 +30,7 @@ def command(
     distance, within 5 m.
     """
     from spaam_core.evaluation import evaluate
-    from spaam_core.formats.track_reader import on_ground, read_tracks
+    from spaam_core.formats.tracks.read import on_ground, read_tracks
 
     sides = read_tracks(truth, truth=True, **units), read_tracks(tracks, **units)
     in_metres = "crs" in units or "pixel_size_m" in units

@@ -99,7 +99,7 @@ def _first_frame(run: Iterable["SegmentBatch"]) -> int:
 
 def _try_output(output: str, output_format: str | None, iso_time: bool) -> None:
     """Now, and not after hours of waiting for the feed to end."""
-    from spaam_core.formats.track_writer import track_format
+    from spaam_core.formats.tracks.write import track_format
 
     track_format(output, output_format, iso_time)
     folder = os.path.dirname(os.path.abspath(output))

@@ -77,7 +77,7 @@ def command(
     SOURCE is the folder of `spaam archive`, or a tracks file. With --at, --from and --to are the times to
     follow the vehicle back and on to, in place of its journey's two ends.
     """
-    from spaam_core.formats.track_writer import track_format
+    from spaam_core.formats.tracks.write import track_format
     from spaam_stream.archive.history import History
 
     asks_when = at is None and (start is not None or end is not None)

@@ -87,7 +87,7 @@ def command(
 ) -> None:
     """Draw tracks over roads, to a picture. Pixels are drawn with y downwards, as in an image."""
     from spaam_core.formats.backgrounds import read_background
-    from spaam_core.formats.track_reader import coordinates_of, on_ground, read_tracks
+    from spaam_core.formats.tracks.read import coordinates_of, on_ground, read_tracks
     from spaam_core.plotting import plot_tracks
 
     refuse_to_overwrite(output, background)

@@ -52,7 +52,7 @@ def command(
     The paper's methods run over the whole file at once, unless --lag-s is given.
     """
     from spaam_core.data.scale import ScaleCheck
-    from spaam_core.formats.track_writer import TrackWriter, track_format
+    from spaam_core.formats.tracks.write import TrackWriter, track_format
 
     started = time.monotonic()
     settings = _with_offline_default(config)

@@ -9,6 +9,7 @@ import shapely
 
 from spaam_core import Points, Segments
 from spaam_core.data.arrays import TEXT
+from spaam_core.data.tracks import Alternatives
 from spaam_stream import SegmentBatch
 from spaam_stream.messages.output import encode_segments
 from spaam_stream.settings.config import load_config
@@ -43,13 +44,28 @@ def together(*paths):
     return Points.concatenate(paths)
 
 
+def alternatives(*rows):
+    """Each row is a track, a time, the track and the time that it may follow, and the probability."""
+    kinds = vars(Alternatives.empty()).values()
+    return Alternatives(*(np.array([row[k] for row in rows], like.dtype) for k, like in enumerate(kinds)))
+
+
+# The first two may have been swapped at 10 s. Then the first parks, and the third may be the same car.
+FORKED = together(
+    path(1, 10 * np.arange(20), confidence=np.where(np.arange(20) == 10, 0.7, 1)),
+    path(2, 10 * np.arange(60), 4, confidence=np.where(np.arange(60) == 10, 0.7, 1)),
+    path(3, 190 + 10 * np.arange(20), times=np.arange(40, 60)),
+)
+FORKS = alternatives((1, 10, 2, 9, 0.3), (2, 10, 1, 9, 0.3), (3, 40, 1, 19, 0.8))
+
+
 def in_degrees(points, origin=(11.0, 45.0)):
     position = points.position / (111_195 * np.array([np.cos(np.radians(origin[1])), 1])) + origin
     position[:, 0] = (position[:, 0] + 180) % 360 - 180
     return replace(points, position=position)
 
 
-def batches(points, frames, *, feed="north", lonlat=False, per_batch=2, closed="end", ends=None):
+def batches(points, frames, *, feed="north", lonlat=False, per_batch=2, closed="end", ends=None, rivals=None):
     """`frames` are the times of all frames. `ends` has the (time, reason) of tracks that end early."""
     frames, ends, sequence, ended = np.asarray(frames, float), ends or {}, {}, set()
     for first in range(0, len(frames), per_batch):
@@ -70,6 +86,8 @@ def batches(points, frames, *, feed="north", lonlat=False, per_batch=2, closed="
             some,
             np.array([reasons.get(k, "") for k in ids.tolist()], TEXT),
         )
+        if rivals is not None:
+            segments = replace(segments, alternatives=rivals[np.isin(rivals.time, own)])
         yield SegmentBatch(feed, lonlat, segments, closing, 0, first, float(own[-1]), tuple(own.tolist()))
 
 

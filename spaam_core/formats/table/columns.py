@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
+from spaam_core.data.columns import kept_name
 from spaam_core.data.errors import InputError
 
 Roles = Mapping[str, Sequence[str]]
@@ -104,6 +105,9 @@ def match_columns(names: Sequence[str], roles: Roles) -> dict[str, int]:
                 found[role] = places[0]
                 found |= {f"{TWIN}{place}:{role}": place for place in places[1:]}
                 break
+    if "track_id" in roles and {"track_id", "detection_id", "speed", "heading", "confidence"} <= set(names):
+        # In a tracks file of spaam's own, every further column was carried from the detections.
+        found |= {KEPT + name: place for place, name in enumerate(names) if name and kept_name(name) == name}
     if FEATURES in roles:
         for place, name in enumerate(names):
             if len(words := _words(name)) > 1 and words[0] == "feature":

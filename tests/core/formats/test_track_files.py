@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spaam_core import InputError, Points
+from spaam_core import InputError, Points, Segments
 from spaam_core.data.arrays import TEXT
-from spaam_core.formats import TrackWriter, read_tracks, track_writer, write_tracks
+from spaam_core.data.tracks import Alternatives
+from spaam_core.formats import TrackWriter, read_tracks, write_tracks
+from spaam_core.formats.geometry.coordinates import Coordinates
+from spaam_core.formats.tracks import write as track_writer
+from spaam_core.formats.tracks.read import on_ground
 
 POINTS = Points(
     track_id=np.array([7, 7, 7, 2**40]),
@@ -137,3 +141,74 @@ def test_a_failure_on_the_writing_thread_is_raised_and_leaves_no_file(tmp_path):
     with pytest.raises(InputError, match="no date"), writer:
         writer.write(replace(POINTS, time=POINTS.time * 1000))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl", "t.geojson", "t.parquet"])
+def test_carried_columns_come_back(tmp_path, name):
+    plates = np.array(["007", "", "=A1", "1.0"], TEXT)
+    write_tracks(
+        tmp_path / name, replace(POINTS, attributes={"plate": plates, "input_x": plates}), lonlat=True
+    )
+    back = read_tracks(tmp_path / name).points.by_track().attributes
+    assert {k: v.tolist() for k, v in back.items()} == dict.fromkeys(("plate", "input_x"), plates.tolist())
+
+
+def driving(metres_per_frame=10.0, frames=20):
+    """One car, at a frame a second."""
+    frame, position = (
+        np.arange(frames),
+        np.outer(np.arange(frames), [metres_per_frame, 0]) + np.array([5e5, 5e6]),
+    )
+    velocity = np.tile([metres_per_frame, 0], (frames, 1))
+    return Points(frame * 0 + 1, frame, frame * 1.0, frame.astype(TEXT), position, velocity, np.ones(frames))
+
+
+@pytest.mark.parametrize("name", ["t.parquet", "t.kw18", "t.kw18.gz", "t.csv", "t.jsonl"])
+def test_a_file_in_pixels_knows_it_or_gives_reason_to_doubt(tmp_path, caplog, name):
+    with TrackWriter(tmp_path / name, coordinates=Coordinates(pixel_size_m=0.1)) as writer:
+        writer.write(driving())
+    table = on_ground(read_tracks(tmp_path / name))
+    if name.endswith(("csv", "jsonl")):
+        assert "give --pixel-size 0.1," in caplog.text
+        caplog.clear()
+        table = on_ground(read_tracks(tmp_path / name, pixel_size_m=0.1))
+    assert caplog.text == ""
+    np.testing.assert_allclose(table.points.position, driving().position, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["t.parquet", "t.geojson", "t.geojson.gz"])
+def test_a_file_keeps_its_system_its_frames_and_why_tracks_ended(tmp_path, name):
+    utm, one = Coordinates(crs="EPSG:32632"), np.ones(1, np.int64)
+    points = replace(driving(), position=utm.to_tracker(driving().position))
+    rivals = Alternatives(one, one * 5.0, one * 9, one * 2.0, one * 0.25)
+    segments = Segments(one, one * 0, one > 0, np.array([0, 20]), points, np.array(["left"], TEXT))
+    with TrackWriter(tmp_path / name, coordinates=utm, frame_times=range(25)) as writer:
+        writer.write(replace(segments, alternatives=rivals))
+    table = on_ground(read_tracks(tmp_path / name))
+    assert (table.lonlat, table.frame_times, table.ends) == (True, tuple(range(25)), {1: "left"})
+    np.testing.assert_allclose(table.points.position, points.position, atol=1e-6, rtol=0)
+    assert table.alternatives.probability.tolist() == [0.25] * (name == "t.parquet")
+
+
+def test_rows_of_no_track_are_left_out(tmp_path, caplog):
+    (tmp_path / "t.csv").write_text("frame,track_id,x,y\n1,-1,0,0\n1,-1,50,0\n2,4,9,9\n")
+    assert read_tracks(tmp_path / "t.csv").points.track_id.tolist() == [4]
+    assert "2 rows have the id -1" in caplog.text
+    (tmp_path / "t.csv").write_text("frame,track_id,x,y\n1,-1,0,0\n")
+    with pytest.raises(InputError, match="track them first"):
+        read_tracks(tmp_path / "t.csv")
+
+
+def test_times_are_seconds_or_doubted(tmp_path, caplog):
+    points = replace(driving(), time=driving().time * 1e6)
+    for name in ("t.kw18", "t.csv"):
+        write_tracks(tmp_path / name, points)
+    for table in (read_tracks(tmp_path / "t.kw18"), read_tracks(tmp_path / "t.csv", time_unit="us")):
+        assert on_ground(table).points.time.tolist() == list(range(20))
+    assert caplog.text == ""
+    on_ground(read_tracks(tmp_path / "t.csv"))
+    assert "give --time-unit us" in caplog.text
+    write_tracks(tmp_path / "t.txt", driving())
+    on_ground(read_tracks(tmp_path / "t.txt"))
+    assert "give --fps" in caplog.text
+    assert np.ptp(read_tracks(tmp_path / "t.txt", fps=2).points.time) == 9.5

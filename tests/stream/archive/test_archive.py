@@ -1,5 +1,6 @@
 """The archive's files, and the questions that they answer. No broker is needed."""
 
+import errno
 import json
 import shutil
 import sys
@@ -8,17 +9,19 @@ from pathlib import Path
 
 import duckdb
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 import shapely
 from click.testing import CliRunner
 
 from spaam_core import InputError
-from spaam_core.formats import read_tracks, write_tracks
+from spaam_core.formats import TrackWriter, read_tracks, write_tracks
+from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_stream import History
 from spaam_stream.archive import store
 from spaam_stream.archive.store import Archive
 from spaam_stream.cli import main
-from tests.stream.tracks import HOSTILE, batches, feature, in_degrees, path, save, together
+from tests.stream.tracks import FORKED, FORKS, HOSTILE, batches, feature, in_degrees, path, save, together
 
 START = 1_800_000_000 - 20  # The hour turns after 20 s.
 PUBLISHED = 1_900_000_000
@@ -258,3 +261,107 @@ def test_find_says_what_there_is_instead(tmp_path, monkeypatch):
     assert "is no archive" in find(tmp_path / "feed=north", "--track", 1).stderr
     monkeypatch.setitem(sys.modules, "duckdb", None)
     assert "pip install 'spaam[find]'" in find(tmp_path, "--track", 1).stderr
+
+
+def archived(root, every, flush=1):
+    """These batches, one after another in one topic, and then merged."""
+    archive = Archive(root)
+    own = [each for k, batch in enumerate(every) for each in archive.slices(batch, "t_0", k, PUBLISHED + k)]
+    for first in range(0, len(own), flush):
+        archive.add(own[first : first + flush])
+    archive.tidy(PUBLISHED + 1000)
+    return History(root)
+
+
+@pytest.mark.parametrize("flush", [1, 99])
+def test_two_runs_whose_clocks_start_at_zero_are_no_one_scene(tmp_path, caplog, flush):
+    runs = [batches(path(k, 10 * np.arange(length)), range(length)) for k, length in ((1, 20), (50, 12))]
+    history = archived(tmp_path, [batch for run in runs for batch in run], flush)
+    assert [run.span() for run in history.runs()] == [(0, 19), (0, 11)]
+    assert set(history.points(0, 5).track_id) == {50} and "2 runs" in caplog.text
+    assert set(History(tmp_path, run=1).points(0, 5).track_id) == {1}
+    assert [(each.track_id, each.run) for each in history.passed((50, 0))] == [(1, 1), (50, 2)]
+    assert history.follow(1, 0, 19)[0].track_id == 1
+
+
+def test_points_that_fill_a_gap_begin_no_run(tmp_path):
+    every = list(batches(path(1, 10 * np.arange(30)), range(30)))
+    late = replace(every[-1].segments, points=replace(every[-1].segments.points, time=np.array([3.5, 29])))
+    assert len(archived(tmp_path, [*every[:-1], replace(every[-1], segments=late)]).runs()) == 1
+
+
+def test_every_part_of_a_feed_that_changed_its_coordinates_is_searched(tmp_path, caplog):
+    every = []
+    for k, lonlat in enumerate((True, False, True)):
+        points = path(k, 10 * np.arange(10), times=20 * k + np.arange(10))
+        every += batches(in_degrees(points) if lonlat else points, points.time, lonlat=lonlat)
+    history = archived(tmp_path, every)
+    assert {each.track_id: each.lonlat for each in history.passed()} == {0: True, 1: False, 2: True}
+    result = find(tmp_path, "--near", "400,0", "--radius", 400)
+    assert result.stdout.splitlines()[1].startswith("1 ") and "run 2 is not searched" in caplog.text
+    assert "--run chooses one" in find(tmp_path, "--from", 0, "-o", tmp_path / "found.csv").stderr
+
+
+def test_old_points_are_deleted_on_a_full_disk(tmp_path, monkeypatch):
+    archive = filled(tmp_path, feed="active", keep_s=50)
+    for some in slices(archive, feed="old"):
+        archive.add([each._replace(piece=each.piece._replace(last_published_s=0)) for each in some])
+
+    def no_space(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(store.geoparquet, "write", no_space)
+    with pytest.raises(OSError, match="No space"):
+        archive.tidy(PUBLISHED + 30)
+    assert History(tmp_path).feeds() == ["active"] and rows(tmp_path) == EXPECTED
+
+
+@pytest.mark.slow
+def test_a_feed_named_as_a_number_stays_text_in_other_programs(tmp_path):
+    import geopandas
+    import polars
+
+    archive = filled(tmp_path, feed="007", keep_s=50)
+    in_polars = polars.read_parquet(tmp_path / "**/*.parquet", hive_partitioning=True)
+    for names in (geopandas.read_parquet(tmp_path)["feed"], in_polars["feed"]):
+        assert list(names) == ["007"] * len(TRACKS)
+    assert History(tmp_path).feeds() == ["007"]
+    archive.tidy(PUBLISHED + 1000)
+    assert not files(tmp_path)
+
+
+def test_ever_new_attributes_come_back_but_do_not_widen_the_files(tmp_path):
+    cars = [path(k, [0, 1], times=[2 * k, 2 * k + 1], **{f"n{k}": k, "hour": "late"}) for k in range(100)]
+    history = archived(tmp_path, [b for car in cars for b in batches(car, car.time)], flush=70)
+    assert [len(pq.read_schema(file)) < 70 for file in files(tmp_path)] == [True]
+    expected = [{f"n{k}": k, "hour": "late"} for k in range(100)]
+    assert [dict(journey.origin.attributes) for journey in history.passed()] == expected
+
+
+@pytest.mark.parametrize("name", ["archive", "tracks.parquet"])
+def test_find_lists_origins_and_destinations(tmp_path, name):
+    every = list(batches(FORKED, range(60), rivals=FORKS))
+    if name == "archive":
+        archived(tmp_path / name, every)
+    else:
+        with TrackWriter(tmp_path / name) as writer:
+            for batch in every:
+                writer.write(batch.segments)
+    lines = find(tmp_path / name, "--track", 1, "--at", 15, "--json", "-o", tmp_path / "found.csv").stdout
+    found = [json.loads(line) for line in lines.splitlines()]
+    assert [(row["side"], row["track_id"], row["probability"], row["x"]) for row in found] == [
+        ("origin", 1, 0.7, 0),
+        ("origin", 2, 0.3, 0),
+        ("destination", 3, 0.8, 380),
+        ("destination", 1, 0.2, 190),
+    ]
+    assert set(read_tracks(tmp_path / "found.csv").points.track_id) == {1, 2, 3}
+    assert "2 > 1" in find(tmp_path / name, "--track", 1, "--at", 15, "--to", 45).stdout
+    assert "lasts from 0 to 19" in find(tmp_path / name, "--track", 1, "--at", 50).stderr
+
+
+def test_a_file_in_pixels_is_asked_in_pixels_and_metres(tmp_path):
+    with TrackWriter(tmp_path / "t.parquet", coordinates=Coordinates(pixel_size_m=0.1)) as writer:
+        writer.write(FORKED)
+    found = list(History(tmp_path / "t.parquet").passed((1000, -100), radius_m=12))
+    assert [(each.track_id, each.destination.position) for each in found] == [(1, (1900, 0))]

@@ -16,6 +16,7 @@ from spaam_stream.messages.output import (
 )
 from spaam_stream.messages.schema import FOLDER, SENT, schema_of
 from tests.stream.support import assert_same_points, points_of, validator
+from tests.stream.tracks import FORKED, FORKS, batches
 
 
 def documented(field):
@@ -106,3 +107,17 @@ def test_columns_of_unequal_length_are_refused():
 def test_a_newer_message_is_not_misread():
     with pytest.raises(InputError, match="upgrade spaam"):
         decode_segments(documented("segments").replace(b'"version": 1', b'"version": 2'))
+
+
+@pytest.mark.parametrize("form", ["json", "arrow"])
+def test_alternatives_travel_with_their_tracks(form, monkeypatch):
+    monkeypatch.setattr("spaam_stream.messages.output._FINAL_POINTS", 10)
+    (batch,) = batches(FORKED, range(60), per_batch=60, rivals=FORKS)
+    values = encode_segments(batch, form)
+    assert [{s.track_id: s.alternatives for s in decode_segments(value)} for value in values] == [
+        {1: [(10, 2, 9, 0.3)]},
+        {2: [(10, 1, 9, 0.3)]},
+        {3: [(40, 1, 19, 0.8)]},
+    ]
+    for value in values if form == "json" else ():
+        validator("segments").validate(json.loads(value))

@@ -15,15 +15,16 @@ import pyarrow as pa
 from spaam_core.data.arrays import Arrays
 from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Alternatives, Points, Segments
-from spaam_core.formats import TRACK_FORMATS, notes
-from spaam_core.formats.dialects.writers import Kw18, Mot
-from spaam_core.formats.encoders import Csv, Encoder, GeoJson, JsonLines, Parquet
+from spaam_core.formats import TRACK_FORMATS
 from spaam_core.formats.files.atomic import atomic_output, is_stream, naming_failures
 from spaam_core.formats.files.source import FilePath, extension_of
 from spaam_core.formats.geometry.coordinates import Coordinates
-from spaam_core.formats.layout import table_of, with_dates, written_attributes
 from spaam_core.formats.table.arrow import from_numpy, to_numpy
 from spaam_core.formats.table.spool import Spool, concatenate
+from spaam_core.formats.tracks import notes
+from spaam_core.formats.tracks.encoders import Csv, Encoder, GeoJson, JsonLines, Parquet
+from spaam_core.formats.tracks.layout import table_of, with_dates, written_attributes
+from spaam_core.formats.tracks.other_tools import Kw18, Mot
 from spaam_core.tracks.table import rounded
 
 _ENCODERS: dict[str, type[Encoder]] = {

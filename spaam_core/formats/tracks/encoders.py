@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core.formats import notes
 from spaam_core.formats.geometry.coordinates import Coordinates
-from spaam_core.formats.notes import Notes
 from spaam_core.formats.table.arrow import from_numpy, joined_bytes, text
+from spaam_core.formats.tracks import notes
+from spaam_core.formats.tracks.notes import Notes
 
 # What a spreadsheet would run. Apostrophes in front count too, so that the escape can be undone.
 FORMULA = r"['\s]*[=+\-@\t\r]"

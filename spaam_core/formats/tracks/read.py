@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from spaam_core.data import mistakes
@@ -15,15 +16,15 @@ from spaam_core.data.errors import InputError
 from spaam_core.data.tracks import Alternatives, Points
 from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.detections.positions import axes_of
-from spaam_core.formats.encoders import FORMULA
 from spaam_core.formats.files.source import FilePath, name_of
 from spaam_core.formats.geometry.coordinates import Coordinates
-from spaam_core.formats.notes import read_notes, unpacked
 from spaam_core.formats.table.arrow import to_texts
 from spaam_core.formats.table.batch import Batch
-from spaam_core.formats.table.columns import TRACK_ROLES
+from spaam_core.formats.table.columns import KEPT, TRACK_ROLES
 from spaam_core.formats.table.read import read_table
 from spaam_core.formats.table.reading import BadRows, Reading
+from spaam_core.formats.tracks.encoders import FORMULA
+from spaam_core.formats.tracks.notes import read_notes, unpacked
 from spaam_core.georeference.boxes import Boxes, sides_among
 from spaam_core.tracks.doubts import doubts_about
 from spaam_core.tracks.table import TrackTable as TrackTable
@@ -142,7 +143,7 @@ def _points(batch: Batch) -> Points:
         time = batch.dates("time") if batch.holds_dates("time") else batch.numbers("time")
     ids: Texts = np.full(len(batch), "", TEXT)
     if "detection_id" in batch:
-        ids = _unescaped(batch, "detection_id")
+        ids = _unescaped(batch.ids("detection_id"))
     axes = axes_of(batch) or ("x", "y")
     if len(axes) == 2:
         position = np.column_stack([batch.optional_numbers(role) for role in axes])
@@ -155,7 +156,7 @@ def _points(batch: Batch) -> Points:
 
 
 def _attributes(batch: Batch) -> Arrays:
-    found: Arrays = {role: _unescaped(batch, role) for role in _TEXTS if role in batch}
+    found: Arrays = {role: _unescaped(batch.ids(role)) for role in _TEXTS if role in batch}
     with suppress(BadRows):  # Columns of these names may hold something else in another tool's file.
         if "score" in batch:
             found["score"] = batch.optional_numbers("score")
@@ -163,11 +164,16 @@ def _attributes(batch: Batch) -> Arrays:
             found |= Boxes.of(sides, batch.optional_numbers).attributes
         elif "width" in batch and "height" in batch:
             found |= {role: batch.optional_numbers(role) for role in ("width", "height")}
+    for role, cells in batch.cells.items():
+        if role.startswith(KEPT) and pa.types.is_floating(cells.type):
+            found[role.removeprefix(KEPT)] = batch.optional_numbers(role)
+        elif role.startswith(KEPT) and pa.types.is_string(cells.type):
+            found[role.removeprefix(KEPT)] = _unescaped(batch.texts(role))
     return found
 
 
-def _unescaped(batch: Batch, role: str) -> Texts:
-    return to_texts(pc.replace_substring_regex(batch.ids(role), f"^'({FORMULA})", r"\1"))
+def _unescaped(cells: pa.Array) -> Texts:
+    return to_texts(pc.replace_substring_regex(cells, f"^'({FORMULA})", r"\1"))
 
 
 def _numbered(labels: Texts) -> Ints:

@@ -9,9 +9,9 @@ import pyarrow as pa
 from spaam_core.data.arrays import Floats
 from spaam_core.data.plane import METRES_PER_DEGREE
 from spaam_core.formats.dialects import kw18
-from spaam_core.formats.encoders import Encoder, csv_lines
-from spaam_core.formats.notes import KW18_MARK
 from spaam_core.formats.table.arrow import from_numpy, to_numpy
+from spaam_core.formats.tracks.encoders import Encoder, csv_lines
+from spaam_core.formats.tracks.notes import KW18_MARK
 
 # MOTChallenge wants a box, so a detection that is a point gets a square about a car long.
 _BOX_M = 4.0
