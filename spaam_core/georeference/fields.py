@@ -18,7 +18,7 @@ FIELDS = ("homography", "world_file", "crs", "control_points", "image_size", "co
 _ENDS = ("world_file", "control_points", "corners")
 _MAX_ITEMS = 64  # steps of a homography, or quadrilaterals of a footprint
 
-Geometry = dict[str, Any]  # `pose`, `corners` or both, as a message has them
+Geometry = dict[str, Any]  # `pose`, `corners` or both, and perhaps `image_size`, as a message has them
 
 
 class Described(NamedTuple):
@@ -46,7 +46,7 @@ def view_of(fields: Mapping[str, Any], lonlat: bool, terrain: Terrain | None = N
 
 def geometry_between(before: Geometry, after: Geometry, share: float) -> Geometry:
     """At this share of the way from one to the other."""
-    found: Geometry = {}
+    found = {name: value for name, value in before.items() if name == "image_size"}
     if "pose" in before and "pose" in after:
         found["pose"] = between(before["pose"], after["pose"], share)
     if "corners" in before and "corners" in after:

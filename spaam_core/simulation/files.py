@@ -11,10 +11,13 @@ import pyarrow as pa
 
 from spaam_core.formats.files.atomic import atomic_output, naming_failures
 from spaam_core.formats.files.source import FilePath
+from spaam_core.formats.klv.writing import frame_packet
 from spaam_core.formats.table.arrow import from_numpy
 from spaam_core.formats.tracks.encoders import csv_lines
 from spaam_core.simulation.scene import Scene
 from spaam_core.simulation.sensor import FALSE_ALARM
+
+FLIGHT_FILES = ("poses.csv", "terrain.tif", "flight.klv")
 
 
 def write_scene(scene: Scene, folder: FilePath, on_frame: Callable[[], object]) -> None:
@@ -33,9 +36,15 @@ def write_scene(scene: Scene, folder: FilePath, on_frame: Callable[[], object]) 
             corners = stack.enter_context(atomic_output(Path(folder, "corners.csv")))
             names = ",".join(f"{axis}{k}" for k in "1234" for axis in axes.split(","))
             corners.write(f"frame,camera,image_width,image_height,{names}\n".encode())
+        elif scene.flight:
+            detections.write(b"frame,time,detection_id,x_px,y_px\n")
+            poses, terrain, klv = (
+                stack.enter_context(atomic_output(Path(folder, name))) for name in FLIGHT_FILES
+            )
+            terrain.write(scene.flight.terrain_geotiff())
         else:
             detections.write(f"frame,time,detection_id,{axes}\n".encode())
-        for (frame, source, vehicle_id, position, speed_mps), shots in scene.exposures():
+        for (frame, source, vehicle_id, position, speed_mps), shots, look in scene.exposures():
             when, true = (frame.number, frame.time), np.flatnonzero(source != FALSE_ALARM)
             if scene.rig:
                 first = 0
@@ -48,7 +57,14 @@ def write_scene(scene: Scene, folder: FilePath, on_frame: Callable[[], object]) 
                     first += len(pixels)
             else:
                 empty = f"{frame.number},{frame.time},,,\n".encode()
-                detections.write(_lines(when, np.arange(len(frame)), *frame.positions.T) or empty)
+                places = look.pixels if look else frame.positions
+                detections.write(_lines(when, np.arange(len(frame)), *places.T) or empty)
+            if scene.flight and look:
+                size = scene.flight.image_size
+                if frame.number == 0:
+                    poses.write(f"time,image_width,image_height,{','.join(look.pose)}\n".encode())
+                poses.write(_lines((), *np.array([frame.time, *size, *look.pose.values()])[:, None]))
+                klv.write(frame_packet(frame.time, look.pose, size, look.pixels))
             truth.write(
                 _lines(when[:1], true, source[true], *(values[true] for values in frame.attributes.values()))
             )

@@ -9,10 +9,10 @@ from spaam_core.data.arrays import Flags, Floats
 from spaam_core.georeference import homography
 from spaam_core.simulation.settings import SceneSettings
 
-_ORBIT_S = 180.0
+ORBIT_S = 180.0
 _OFF_NADIR = math.radians(30)
 _RANGE_PER_RADIUS = 5.0  # the distance to the city's centre, against the city's own radius
-_PIXEL_M = 0.25  # across the line of sight, at the centre
+PIXEL_M = 0.25  # across the line of sight, at the centre
 _OVERLAP = 0.06  # the share of a tile by which an image reaches beyond it, on each side
 
 
@@ -33,7 +33,7 @@ class Rig:
         grid = np.array([count // rows, rows])
         self._settings, self._range_m = settings, _RANGE_PER_RADIUS * radius_m
         # The near edge of the city looks the largest.
-        whole = 2 * radius_m / _PIXEL_M / (1 - math.sin(_OFF_NADIR) / _RANGE_PER_RADIUS)
+        whole = 2 * radius_m / PIXEL_M / (1 - math.sin(_OFF_NADIR) / _RANGE_PER_RADIUS)
         tile = whole / grid
         self.image_size = np.ceil(tile * (1 + 2 * _OVERLAP))
         places = np.column_stack(np.divmod(np.arange(count), grid[0])[::-1])
@@ -49,10 +49,10 @@ class Rig:
 
     def film(self, camera: int, time_s: float, points_m: Floats) -> tuple[Flags, Floats, Floats]:
         """Which points are in the image, their pixels, and its corners as the aircraft reports them."""
-        angle = 2 * math.pi * time_s / _ORBIT_S
+        angle = 2 * math.pi * time_s / ORBIT_S
         cos, sin = math.cos(angle), math.sin(angle)
         turn = np.array([(cos, sin, 0), (-sin, cos, 0), (0, 0, 1)])
-        focal = self._range_m / _PIXEL_M
+        focal = self._range_m / PIXEL_M
         # Seen from the south of the turned city, with y down the image.
         look = np.array(
             [(focal, 0, 0), (0, -focal * math.cos(_OFF_NADIR), 0), (0, math.sin(_OFF_NADIR), self._range_m)]

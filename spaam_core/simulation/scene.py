@@ -15,8 +15,9 @@ from spaam_core.data.tracks import Points
 from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.maps.geojson import read_geojson
 from spaam_core.georeference.cameras import Parts, join, seeing
-from spaam_core.georeference.views import from_corners
+from spaam_core.georeference.views import from_corners, from_pose
 from spaam_core.simulation.city import City, bend
+from spaam_core.simulation.flight import Flight, Look
 from spaam_core.simulation.lanes import lanes_of
 from spaam_core.simulation.rig import Rig, Shot
 from spaam_core.simulation.sensor import FALSE_ALARM, Observation, Sensor
@@ -48,6 +49,9 @@ class Scene:
         self._plane = Projection((centre[0], centre[1]), self.lonlat)
         radius_m = float(np.hypot(*self._city.size_m)) / 2 + _RIM_M
         self.rig = Rig(settings, radius_m, self._random("rig")) if settings.cameras else None
+        self.flight = (
+            Flight(settings, self._plane, radius_m, self._random("flight")) if settings.flown else None
+        )
 
     def __len__(self) -> int:
         return self.settings.frames
@@ -75,7 +79,7 @@ class Scene:
         return {"type": "FeatureCollection", "features": features}
 
     def frames(self) -> Iterator[Frame]:
-        for (frame, *_), shots in self.exposures():
+        for (frame, *_), shots, _ in self.exposures():
             if self.rig is None:
                 yield frame
                 continue
@@ -85,10 +89,10 @@ class Scene:
                 yield join(Parts(parts, self.settings.cameras), self.lonlat)
 
     def observations(self) -> Iterator[Observation]:
-        return (observation for observation, _ in self.exposures())
+        return (observation for observation, *_ in self.exposures())
 
-    def exposures(self) -> Iterator[tuple[Observation, list[Shot]]]:
-        """Each observation, with what each camera sent for it."""
+    def exposures(self) -> Iterator[tuple[Observation, list[Shot], Look | None]]:
+        """Each observation, with what each camera of an array sent for it, or else the turret."""
         settings = self.settings
         top_speed_mps = _GRIDLOCK_MPS if settings.gridlock else math.inf
         traffic = Traffic(self._lanes, settings.vehicles, top_speed_mps, self._random("traffic"))
@@ -98,7 +102,14 @@ class Scene:
         for number in range(settings.frames):
             plan = traffic.positions()
             time_s, shots = round(number / settings.fps, 6), list[Shot]()
-            if self.rig is None:
+            look = None
+            if self.flight:
+                points, source = sensor.detect(traffic, plan)
+                inside, look = self.flight.film(time_s, points)
+                # The frame lies where the reported pose puts it, for somebody who knows nothing of the hills.
+                places = from_pose(look.pose, self.flight.image_size, None).to_ground(look.pixels)
+                frame, source = Frame(number, time_s, places), source[inside]
+            elif self.rig is None:
                 points, source = sensor.detect(traffic, plan)
                 frame = Frame(number, time_s, self._placed(points))
             else:
@@ -106,7 +117,7 @@ class Scene:
                     self.rig, number, time_s, partial(sensor.detect, traffic, plan)
                 )
             truth = traffic.vehicle_id.copy(), self._placed(bend(plan)), traffic.speed_mps
-            yield Observation(frame, source, *truth), shots
+            yield Observation(frame, source, *truth), shots, look
             traffic.drive(1 / settings.fps)
 
     def truth(self) -> "TrackTable":
@@ -131,7 +142,7 @@ class Scene:
         return TrackTable(Points.concatenate(parts), self.lonlat, "the simulated truth")
 
     def write(self, folder: FilePath, on_frame: Callable[[], object] = lambda: None) -> None:
-        """Write `roads.geojson`, `detections.csv`, `truth.csv`, `positions.csv` and any `corners.csv`."""
+        """Write `roads.geojson`, `detections.csv`, `truth.csv`, `positions.csv`, and the sensor's files."""
         from spaam_core.simulation.files import write_scene
 
         write_scene(self, folder, on_frame)

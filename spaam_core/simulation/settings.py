@@ -27,10 +27,20 @@ class SceneSettings:
     cameras: int = setting(0, within=(0, 64))  # on an orbit; they give pixels, not ground positions
     camera_error_m: float = setting(1.0, within=(0, 100))  # by which each camera's corners are off
     silence_s: float = setting(0.0, within=(0, 10**9))  # for which one camera sends nothing
+    flight: bool = False  # one turret on an orbit, which gives pixels and poses; the next two imply it
+    hills_m: float = setting(0.0, within=(0, 500))  # how far the ground rises above its mean, and falls below
+    navigation_error_m: float = setting(0.0, within=(0, 1000))  # by which the poses misplace the ground
+
+    @property
+    def flown(self) -> bool:
+        """Whether the scene is seen by a turret."""
+        return bool(self.flight or self.hills_m or self.navigation_error_m)
 
     def __post_init__(self) -> None:
         check_settings(self)
         if self.silence_s and not self.cameras:
             raise SettingsError("silence_s is how long one camera is silent; give cameras too")
+        if self.flown and (self.cameras or not self.lonlat):
+            raise SettingsError("a flight is one camera that gives lon and lat; leave out cameras and planar")
         if not (abs(self.origin[0]) <= 180 and abs(self.origin[1]) <= 90):
             raise SettingsError(f"origin is {self.origin!r}; it must be a longitude and a latitude")

@@ -38,8 +38,5 @@ def command(detections: DetectionFile, feed: str, speed: float, end: bool, confi
     with Refusals(connector, feed) as refusals, frames:
         replay(connector, feed, frames, lonlat=source.lonlat, speed=speed, end=end)
     click.echo(f"Sent {len(source):,} frames with {source.detection_count:,} detections as {feed}.", err=True)
-    if refusals.count:
-        news = f"the service has refused {refusals.count:,} of them; `spaam dead-letters` says why"
-        if refusals.count >= len(source):
-            raise click.ClickException(news)
-        click.echo(f"Warning: {news}", err=True)
+    if warning := refusals.verdict(len(source)):
+        click.echo(f"Warning: {warning}", err=True)

@@ -33,17 +33,35 @@ from spaam_stream.terminal import SCENE_FILES, claim_folder, progress_bar
 @click.option("--cameras", default=0, help="Overlapping cameras on an orbit, which give pixels.")
 @click.option("--camera-error-m", default=1.0, help="Standard deviation of each camera's registration.")
 @click.option("--silence-s", default=0.0, help="One camera sends nothing for so long, mid-scene.")
-def command(output: str, **settings: Any) -> None:
+@click.option("--flight", is_flag=True, help="One turret on an orbit, which gives pixels and poses.")
+@click.option("--hills-m", default=0.0, help="How far the ground rises and falls. Implies --flight.")
+@click.option("--navigation-error-m", default=0.0, help="How far off the poses are. Implies --flight.")
+@click.option("--transport-stream", is_flag=True, help="Also write flight.ts. Implies --flight.")
+def command(output: str, transport_stream: bool, **settings: Any) -> None:
     """Write a simulated scene: roads, detections and truth.
 
     The folder gets roads.geojson, detections.csv, truth.csv (the vehicle behind each true detection)
     and positions.csv (where every vehicle really is). With --cameras, corners.csv has the ground
-    under each image: give it to `spaam track` as --corners.
+    under each image: give it to `spaam track` as --corners. A flight adds poses.csv and terrain.tif, for
+    --poses and --terrain, and flight.klv for `spaam ingest`.
     """
+    from spaam_core.formats.klv.transport import load_av
+    from spaam_core.formats.klv.writing import write_transport
     from spaam_core.simulation import simulate
+    from spaam_core.simulation.files import FLIGHT_FILES
 
+    if transport_stream:
+        load_av()  # It is an extra, so find out before the work is done.
+        settings["flight"] = True
     scene = simulate(**settings)
-    claim_folder(Path(output), "simulate", SCENE_FILES + ("corners.csv",) * bool(scene.rig))
+    names = (
+        ("corners.csv",) * bool(scene.rig)
+        + FLIGHT_FILES * bool(scene.flight)
+        + ("flight.ts",) * transport_stream
+    )
+    claim_folder(Path(output), "simulate", SCENE_FILES + names)
     with cleaning_up_on_sigterm(), progress_bar(len(scene)) as bar:
         scene.write(output, bar.update)
+        if transport_stream:
+            write_transport(Path(output, "flight.klv"), Path(output, "flight.ts"))
     click.echo(f"Wrote {len(scene):,} frames of {scene.settings.vehicles:,} vehicles to {output}", err=True)

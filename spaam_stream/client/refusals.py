@@ -47,6 +47,13 @@ class Refusals:
             self._thread.join()
         self._letters.close()
 
+    def verdict(self, frames: int) -> str | None:
+        """A warning if some of so many frames were refused. It raises `SpaamError` if all were."""
+        news = f"the service has refused {self.count:,} of them; `spaam dead-letters` says why"
+        if self.count >= frames:
+            raise SpaamError(news)
+        return news if self.count else None
+
     def _note(self, letter: DeadLetter) -> None:
         self.count += letter.reason != "bad_detections"
         self._heard.set()

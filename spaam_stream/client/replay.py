@@ -3,7 +3,8 @@
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 from kafka.errors import MessageSizeTooLargeError
 
@@ -15,6 +16,14 @@ from spaam_stream.messages.frames import MAX_FEED_NAME, encode_end, encode_frame
 
 # The producer would otherwise queue a whole file in memory.
 _MAX_UNCONFIRMED = 16
+
+
+class Encoded(NamedTuple):
+    """A message of the frame with this number and time. One without a time does not wait."""
+
+    number: int
+    time: float | None
+    value: bytes
 
 
 def require_feed_name(feed: str) -> None:
@@ -32,41 +41,49 @@ def replay(
     end: bool = True,
 ) -> None:
     """`speed` 1 keeps the frames' own pace, and 0 does not wait. Returns when Kafka has them all."""
+    messages = _messages(feed, frames, lonlat, connector.settings.message_format)
+    send(connector, feed, chain(messages, [Encoded(0, None, encode_end(feed))] * end), speed)
+
+
+def send(connector: Connector, feed: str, messages: Iterable[Encoded], speed: float) -> None:
+    """Like `replay`, for messages that are encoded already."""
     require_feed_name(feed)
     topic, key = connector.topics.frames, feed.encode()
     connector.create_topics(topic)
     producer = connector.producer()
     unconfirmed: deque[Any] = deque()
     origin_s = None
+
+    def confirm(all_but: int) -> None:
+        while len(unconfirmed) > all_but or (unconfirmed and unconfirmed[0].is_done):
+            unconfirmed.popleft().get()
+
     try:
         with explained():
-            for frame, value in _messages(feed, frames, lonlat, connector.settings.message_format):
-                if speed:
-                    origin_s = time.monotonic() - frame.time / speed if origin_s is None else origin_s
-                    time.sleep(max(0.0, origin_s + frame.time / speed - time.monotonic()))
+            for number, time_s, value in messages:
+                if time_s is None:  # A feed ends only once all of its frames are in.
+                    confirm(0)
+                elif speed:
+                    origin_s = time.monotonic() - time_s / speed if origin_s is None else origin_s
+                    time.sleep(max(0.0, origin_s + time_s / speed - time.monotonic()))
                 try:
                     unconfirmed.append(producer.send(topic, value, key, headers_of(value)))
-                    while len(unconfirmed) > _MAX_UNCONFIRMED or (unconfirmed and unconfirmed[0].is_done):
-                        unconfirmed.popleft().get()
+                    confirm(_MAX_UNCONFIRMED)
                 except MessageSizeTooLargeError:
                     raise InputError(
-                        f"frame {frame.number}, of {len(value)} bytes, or one just before it is too large; "
+                        f"frame {number}, of {len(value)} bytes, or one just before it is too large; "
                         f"raise max_message_bytes, and max.message.bytes of the topic {topic}"
                     ) from None
-            for sent in unconfirmed:
-                sent.get()
-            if end:
-                producer.send(topic, encode_end(feed), key).get()
+            confirm(0)
     finally:
         discard(producer)
 
 
-def _messages(
-    feed: str, frames: Iterable[Frame | Parts], lonlat: bool, form: str
-) -> Iterator[tuple[Frame, bytes]]:
+def _messages(feed: str, frames: Iterable[Frame | Parts], lonlat: bool, form: str) -> Iterator[Encoded]:
     for item in frames:
         parts = item if isinstance(item, Parts) else Parts({"": item})
         whole = parts.frames.keys() == {""}
         count = max(parts.expected, len(parts.frames))
         for camera, frame in parts.frames.items():
-            yield frame, encode_frame(feed, frame, lonlat, None if whole else camera, count, form)
+            value = encode_frame(feed, frame, lonlat, None if whole else camera, count, form)
+            yield Encoded(frame.number, frame.time, value)

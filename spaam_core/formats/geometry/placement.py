@@ -12,7 +12,7 @@ from spaam_core.formats.geometry.elevation import read_terrain
 from spaam_core.formats.geometry.keyed import Key, Keyed
 from spaam_core.formats.geometry.matrices import read_matrices
 from spaam_core.formats.geometry.points import Residual, read_control_points, read_corners
-from spaam_core.formats.geometry.poses import read_klv, read_poses
+from spaam_core.formats.geometry.poses import Flight, read_klv, read_poses
 from spaam_core.formats.geometry.world import TO_CORNERS, read_world
 from spaam_core.formats.table.reading import Skipped, Unstated
 from spaam_core.georeference.fields import view_of
@@ -59,6 +59,9 @@ class Placement:
             self._last = Keyed(self._steps[-1].file, "", {Key(): View(np.eye(3), system_of(options.crs))})
         else:
             self.lonlat = False
+        if isinstance(self._last, Flight) and not self._last.sized and options.image_size is None:
+            advice = "give it, as in --image-size 1920x1080"
+            raise Unstated(f"the poses of {self._last.file} need the images' size; {advice}", "image_size")
         self.moves = bool(self._steps or self._last)
         self._footprints, self.footprints_lonlat = None, None
         if options.footprints:
@@ -79,7 +82,7 @@ class Placement:
         end = self._last.of(key) if self._last else View()
         try:
             if not isinstance(end, View):
-                end = view_of(end | {"image_size": options.image_size}, False, self.terrain).view
+                end = view_of({"image_size": options.image_size} | end, False, self.terrain).view
             view = chain(steps, end, options.image_size)
         except InputError as error:
             assert self._last is not None
@@ -106,6 +109,3 @@ def _check_together(options: Options) -> None:
         raise InputError("--pose fixes a value of --poses or --klv; give one of those too")
     if options.terrain_heights and not options.terrain:
         raise InputError("--terrain-heights describes the file of --terrain; give that too")
-    if flown and options.image_size is None:
-        advice = "give it, as in --image-size 1920x1080"
-        raise Unstated(f"the poses of {name_of(flown)} need the size of the images; {advice}", "image_size")

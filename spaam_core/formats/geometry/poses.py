@@ -10,7 +10,7 @@ from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.formats.files.source import FilePath, name_of
 from spaam_core.formats.geometry.keyed import KEY_ROLES, Key, Keyed, keys_of, second_row
-from spaam_core.formats.klv.frames import Stream, best_of, described
+from spaam_core.formats.klv.frames import Stream
 from spaam_core.formats.klv.transport import Packets, file_chunks
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import match_columns, plain
@@ -40,6 +40,7 @@ _OTHER_NAMES = {
     "geoid_height_m": "geoidseparation",
 }
 _ROLES = {name: (plain(name), *others.split()) for name, others in _OTHER_NAMES.items()}
+_SIZE = {"image_width": ("imagewidth",), "image_height": ("imageheight",)}
 _ANGLES = poses.PLATFORM_ANGLES + poses.SENSOR_ANGLES
 _UNITS = {r"(?i)(\b|_)(ft|feet)\b": 0.3048, r"(?i)(\b|_)km\b": 1000.0, r"(?i)\brad(ians)?\b": 180 / math.pi}
 
@@ -53,23 +54,27 @@ class Flight(Keyed[Geometry]):
 
     def __init__(self, path: FilePath, items: dict[Key, Geometry]) -> None:
         super().__init__(name_of(path), "pose", items, geometry_between)
+        self.sized = "image_size" in next(iter(items.values()))
 
 
 def read_poses(path: FilePath, fixed: Pose, skipped: Skipped) -> Flight:
     """`fixed` holds for every row. The table may be that of the detections, which repeats each pose."""
     items: dict[Key, Geometry] = {}
     example = "time,lon,lat,altitude_m,heading_deg,sensor_elevation_deg,hfov_deg"
-    for batch in read_table(path, Reading({**KEY_ROLES, **_ROLES}, header=example)):
+    for batch in read_table(path, Reading({**KEY_ROLES, **_ROLES, **_SIZE}, header=example)):
         columns = {name: _column(batch, name).tolist() for name in _ROLES if name in batch}
         if lacking := poses.lacking({*columns, *fixed}):
             raise batch.lacks(f"column for {lacking}", "Add that, or fix it with --pose NAME=VALUE")
+        sizes = [batch.numbers(role) for role in _SIZE] if all(role in batch for role in _SIZE) else None
         for row, key in enumerate(keys_of(batch)):
             cells = {name: None if math.isnan(each[row]) else each[row] for name, each in columns.items()}
             try:
-                geometry = {"pose": poses.checked_pose(poses.overridden(cells, fixed))}
+                geometry: Geometry = {"pose": poses.checked_pose(poses.overridden(cells, fixed))}
             except InputError as error:
                 skipped.add(f"{batch.where(row)}: {error}")
                 continue
+            if sizes:
+                geometry["image_size"] = [float(sides[row]) for sides in sizes]
             if items.setdefault(key, geometry) != geometry:
                 raise second_row(batch.where(row), key)
     flight = Flight(path, items)
@@ -81,15 +86,11 @@ def read_poses(path: FilePath, fixed: Pose, skipped: Skipped) -> Flight:
 def read_klv(path: FilePath, fixed: Pose) -> Flight:
     """By time. A packet without a usable pose gives its corners, if it has those."""
     stream = Stream(Packets(file_chunks(path)), fixed)
-    found = {Key(time=time): best_of(geometry) for time, geometry in stream.geometries()}
-    items = {key: geometry for key, geometry in found.items() if geometry}
-    losses = stream.losses
-    if unplaced := len(found) - len(items):
-        losses[f"packets without a pose or corners ({stream.platform.flaw})"] = unplaced
+    items = {Key(time=time): geometry for time, geometry in stream.geometries()}
     if not items:
-        raise InputError(f"{name_of(path)} gives no pose: {described(losses) or stream.platform.flaw}")
-    if losses:
-        log.warning("left out of %s: %s", name_of(path), described(losses))
+        raise InputError(f"{name_of(path)} gives no pose: {stream.report() or 'it has no ST 0601 packet'}")
+    if stream.report():
+        log.warning("left out of %s: %s", name_of(path), stream.report())
     return Flight(path, items)
 
 

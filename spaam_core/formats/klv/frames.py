@@ -22,15 +22,13 @@ _WAIT_S = 1.0
 _MAX_WAITING = 256
 # Enough for a detector that is 10 s behind poses that come 60 times a second.
 _KEPT_POSES = 600
+_UNPLACED = "a pose or corners"
 _DEGREES = ("lon", "lat")
 _PIXELS = ("x", "y", "x1", "y1", "x2", "y2")
 
 
 class Stream:
-    """A sensor's packets. `fixed` and `image_size` are a user's, and replace what the packets say.
-
-    `losses` counts what has been left out, by a description of it.
-    """
+    """A sensor's packets. `fixed` and `image_size` are a user's, and replace what the packets say."""
 
     def __init__(self, packets: Packets, fixed: Pose, image_size: ImageSize | None = None) -> None:
         self.platform = st0601.Platform(fixed)
@@ -40,16 +38,22 @@ class Stream:
         self._losses = Counter[str]()
         self._time: float | None = None  # of the last ST 0601 packet
 
-    @property
-    def losses(self) -> Counter[str]:
-        return self._losses + Counter({"damaged packets": self._packets.damaged})
+    def report(self) -> str:
+        """What has been left out so far, in words. It is empty if nothing."""
+        losses = self._losses + Counter({"damaged packets": self._packets.damaged})
+        words = [f"{what}: {count:,}" for what, count in losses.items()]
+        if any(_UNPLACED in what for what in losses):
+            words.append(self.platform.flaw)
+        return "; ".join(words)
 
     def geometries(self) -> Iterator[tuple[float, Geometry]]:
         """Each time at which there is a pose or corners, with those."""
         for packet in self._packets:
             try:
-                if found := self._moved(packet):
-                    yield found
+                if (found := self._moved(packet)) and found[1]:
+                    yield found[0], _best_of(found[1])
+                elif found:
+                    self._losses[f"packets without {_UNPLACED}"] += 1
             except Damaged:
                 self._losses["damaged packets"] += 1
 
@@ -116,14 +120,14 @@ class Stream:
         detections = targets.detections
         in_pixels, in_degrees = (sum(axis in each for each in detections) for axis in ("x", "lon"))
         if geometry and targets.image_size and in_pixels >= in_degrees:
-            fields, unused = best_of(geometry) | {"image_size": targets.image_size}, _DEGREES
+            fields, unused = _best_of(geometry) | {"image_size": targets.image_size}, _DEGREES
             if "pose" in fields and targets.field_of_view and "hfov_deg" not in self._fixed:
                 pose = {name: value for name, value in fields["pose"].items() if name != "vfov_deg"}
                 fields["pose"] = pose | targets.field_of_view
         elif in_degrees or not detections:
             fields, unused = {"footprint": geometry["corners"]} if "corners" in geometry else {}, _PIXELS
         else:
-            lack = "an image size" if not targets.image_size else "a pose or corners"
+            lack = _UNPLACED if targets.image_size else "an image size (give --image-size)"
             self._losses[f"frames without {lack}"] += 1
             return None
         rows = [{name: value for name, value in each.items() if name not in unused} for each in detections]
@@ -132,14 +136,10 @@ class Stream:
         return {"time": targets.time, **fields, "detections": rows}
 
 
-def best_of(geometry: Geometry) -> Geometry:
+def _best_of(geometry: Geometry) -> Geometry:
     """The pose alone, if it needs no terrain. Corners are coarser, and so stay only as a fallback."""
     if "pose" in geometry:
         with suppress(InputError):
             level_heights(geometry["pose"])
             return {"pose": geometry["pose"]}
     return geometry
-
-
-def described(losses: Counter[str]) -> str:
-    return "; ".join(f"{what}: {count:,}" for what, count in losses.items())

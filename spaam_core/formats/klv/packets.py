@@ -1,7 +1,7 @@
 """KLV's framing: a key of 16 bytes, a length, and items that each have a tag and a length."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ MAX_PACKET_BYTES = 1 << 22
 _KEY_BYTES = 16
 _KEY = re.compile(re.escape(ST_0601) + b"|" + re.escape(ST_0903))
 _ANY_SMPTE_KEY = ST_0601[:4]
-_CHECKSUM_ITEM = b"\x01\x02"  # its tag and length
+CHECKSUM_ITEM = b"\x01\x02"  # its tag and length
 
 Items = dict[int, bytes]
 
@@ -101,32 +101,13 @@ def read_tag(data: bytes, place: int) -> tuple[int, int]:
     raise Damaged("a tag does not end")
 
 
-def tag_bytes(tag: int) -> bytes:
-    higher = [0x80 | tag >> shift & 0x7F for shift in range(7, tag.bit_length(), 7)]
-    return bytes([*reversed(higher), tag & 0x7F])
-
-
-def with_length(value: bytes) -> bytes:
-    return (bytes([len(value)]) if len(value) < 0x80 else b"\x84" + len(value).to_bytes(4)) + value
-
-
-def local_set(items: Iterable[tuple[int, bytes]]) -> bytes:
-    return b"".join(tag_bytes(tag) + with_length(value) for tag, value in items)
-
-
-def packet_bytes(key: bytes, items: Items) -> bytes:
-    """A whole packet, with its checksum."""
-    head = (key + with_length(local_set(items.items()) + _CHECKSUM_ITEM + bytes(2)))[:-2]
-    return head + _checksum(head)
-
-
 def _checked(data: bytes, start: int) -> Packet:
-    if data[-4:] != _CHECKSUM_ITEM + _checksum(data[:-2]):
+    if data[-4:] != CHECKSUM_ITEM + checksum(data[:-2]):
         raise Damaged("the checksum is wrong")
     return Packet(data[:_KEY_BYTES], items_of(data[start:]))
 
 
-def _checksum(data: bytes) -> bytes:
+def checksum(data: bytes) -> bytes:
     """The sum of the 16-bit words."""
     words = np.frombuffer(data + bytes(len(data) % 2), ">u2")
     return (int(words.sum()) & 0xFFFF).to_bytes(2)

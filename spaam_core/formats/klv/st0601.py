@@ -103,7 +103,7 @@ class Platform:
     """
 
     def __init__(self, fixed: Pose) -> None:
-        self.flaw = "it has no ST 0601 packet"
+        self.flaw = "no ST 0601 pose is near in time"
         self._fixed = fixed
         self._carried: dict[str, tuple[float, float]] = {}  # each value, and when it came
 
