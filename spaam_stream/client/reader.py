@@ -215,8 +215,11 @@ def _grow(live: dict[int, Track], segment: Segment, lonlat: bool, max_points: in
     if segment.points:
         track.track_class = str(segment.points[-1].attributes.get("track_class", track.track_class))
     track.points += segment.points
+    track.alternatives += segment.alternatives
     if max_points is not None:
         del track.points[: max(0, len(track.points) - max_points)]
+        since = track.points[0].time if track.points else math.inf
+        track.alternatives = [each for each in track.alternatives if each.time >= since]
     if not track.ended:
         live[track.track_id] = track
     return track

@@ -1,8 +1,11 @@
 """What the consumers of segments share: reading one partition, batch by batch, until it is given up."""
 
 import logging
+import math
 import threading
+import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -10,13 +13,18 @@ from kafka import KafkaConsumer, TopicPartition
 from prometheus_client import Counter
 
 from spaam_core.data.errors import InputError, SnapshotError
+from spaam_stream.client.parts import Part, Parts
 from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.messages.forms import is_newer
-from spaam_stream.messages.output import Joiner
+from spaam_stream.messages.output import decode_part
 from spaam_stream.messages.results import SegmentBatch
 from spaam_stream.monitoring.metrics import InstanceMetrics
 
 _POLL_MS = 200
+# A batch's parts are committed together. So one that is missing will never come if the partition has been
+# read to its end for this long, or if later messages are newer by more than the longest transaction.
+_PART_PATIENCE_S = 3.0
+_LONGEST_TRANSACTION_S = 600.0
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +51,9 @@ class SegmentWorker(ABC):
         self.restored = self.has_committed = False
         self.source = TopicPartition(instance.role.input, partition)
         self.stopped = threading.Event()
-        self._instance, self._finishing, self._joiner = instance, False, Joiner()
+        self._instance, self._finishing = instance, False
+        self._parts = Parts(self._report_missing)
+        self._whole_at = time.monotonic()
 
     @abstractmethod
     def restore(self, stack: ExitStack) -> int | None:
@@ -85,8 +95,11 @@ class SegmentWorker(ABC):
                     instance.metrics.lag.labels(label).set(
                         max(0, sample.ends[self.source.partition] - position)
                     )
-                # A batch's parts are committed together, so those that are missing are about to come.
-                if not self._joiner.is_waiting and not self.stopped.is_set():
+                if not self._parts.is_waiting or position < (consumer.highwater(self.source) or 0):
+                    self._whole_at = time.monotonic()
+                elif time.monotonic() - self._whole_at > _PART_PATIENCE_S:
+                    self._take_all(self._parts.give_up(math.inf))
+                if not self._parts.is_waiting and not self.stopped.is_set():
                     last = self._finishing
                     self.settle(position, at_once=last)
                     if last:
@@ -110,7 +123,7 @@ class SegmentWorker(ABC):
     def _read(self, record: Any) -> None:
         try:
             with self._instance.metrics.timing("decode"):
-                batch = self._joiner.add(record.value or b"")
+                part = Part(*decode_part(record.value or b""), record.offset, record.timestamp / 1000)
         except InputError as error:
             if is_newer(record.value or b""):
                 raise SnapshotError(f"cannot read {self.source.topic}: {error}") from None
@@ -119,5 +132,14 @@ class SegmentWorker(ABC):
             self._bad_messages.inc()
             log.error("skipping a message that holds no segments", extra=where)
             return
-        if batch is not None:
-            self.take(batch, record.offset, record.timestamp / 1000)
+        self._take_all(self._parts.give_up(part.published_s - _LONGEST_TRANSACTION_S))
+        self._take_all(self._parts.add(part))
+
+    def _take_all(self, batches: Iterable[Part]) -> None:
+        for whole in batches:
+            self.take(whole.batch, whole.offset, whole.published_s)
+
+    def _report_missing(self, last: Part) -> None:
+        self._bad_messages.inc()
+        where = {"partition": self.source.partition, "offset": last.offset, "feed": last.batch.feed}
+        log.error("a batch of segments lacks a part; going on with those that came", extra=where)

@@ -104,26 +104,6 @@ def joined(batches: Sequence[SegmentBatch]) -> SegmentBatch:
     )
 
 
-class Joiner:
-    """Puts together again the batches that took several messages."""
-
-    def __init__(self) -> None:
-        self._begun: dict[str, list[SegmentBatch]] = {}
-
-    @property
-    def is_waiting(self) -> bool:
-        return bool(self._begun)
-
-    def add(self, value: bytes) -> SegmentBatch | None:
-        """The whole batch, once this is its last message."""
-        batch, part, count = decode_part(value)
-        parts = [*self._begun.pop(batch.feed, []), batch]
-        if part < count - 1:
-            self._begun[batch.feed] = parts
-            return None
-        return joined(parts)
-
-
 def _batch(message: SegmentsMessage) -> SegmentBatch:
     heads, columns = message.segments, message.points
     optional = [column for column in (heads.end_reason, heads.waiting_since) if len(column)]

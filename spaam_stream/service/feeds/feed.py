@@ -4,7 +4,7 @@ import logging
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -31,6 +31,9 @@ _MAX_FRAMES_PER_S = 100
 _MIN_BUFFER_LIMIT = 2000
 # The positions of a frame with more detections are sent while the tracker goes on.
 _LARGE_FRAME = 5000
+# A feed is silent after its lag, but frames that are only slow or a little late do not make it so.
+_SILENT_INTERVALS = 3
+_SHORTEST_SILENCE_S = 2.0
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +66,7 @@ class Final(NamedTuple):
     lonlat: bool
     closed: Closure | None
     frame_times: tuple[float, ...] = ()
+    silent: bool = False
 
 
 class Rejection(NamedTuple):
@@ -105,6 +109,7 @@ class Feed:
         self._buffered: deque[Entry] = deque()
         self._centre: tuple[float, float] | None = None
         self._frames_elsewhere = 0
+        self._is_silent = False
         self._decoder = Decoder(name, limits.max_detections)
         self._plausibility = Plausibility(name, metrics)
 
@@ -122,6 +127,17 @@ class Feed:
                     self._reject(Refusal(step.reason, step.detail), part.offset, self._port.load(part))
             else:
                 self._finish("restart")
+
+    def note_silence(self, silent_s: float) -> None:
+        """Once no frame has come for the lag, make the last frames final. Their tracks may still go on."""
+        tracker, slowest_s = self._tracker, _SILENT_INTERVALS * (self.sequencer.interval_s or 0.0)
+        if tracker is None or self._is_silent:
+            return
+        if silent_s >= max(tracker.settings.lag_s, slowest_s, _SHORTEST_SILENCE_S):
+            self._is_silent = True
+            with suppress(Refusal), self._guarded():
+                self._publish(tracker, tracker.flush())
+                log.info("the feed is silent; its last frames are final", extra={"feed": self.name})
 
     def close(self, why: Closure) -> None:
         """Finalize everything and free the tracker. Later frames begin new tracks, with new ids."""
@@ -217,7 +233,7 @@ class Feed:
     def _track(self, entry: Entry, frame: Frame, again: bool) -> None:
         tracker, metrics = self._tracker, self._metrics
         assert tracker is not None
-        tracker.effort = self.effort
+        tracker.effort, self._is_silent = self.effort, False
         with self._guarded():
             provisional = tracker.link(frame)
         self._buffered.append(entry)
@@ -240,13 +256,7 @@ class Feed:
                 metrics.detections.labels(self.name).inc(len(frame))
             with self._guarded():
                 segments = tracker.advance()
-        done = [self._buffered.popleft() for _ in range(len(self._buffered) - tracker.buffered_frames)]
-        if done or len(segments):  # Even without segments, consumers must learn that time has passed.
-            self.output.finals.append(
-                Final(segments, tracker.lonlat, None, tuple(each.time for each in done))
-            )
-            self.output.finalized += done
-            self._plausibility.note_points(segments.points, tracker.lonlat, bool(self._decoder.in_pixels))
+        self._publish(tracker, segments)
         metrics.record_work(self.name, tracker.work)
         metrics.live_tracks.labels(self.name).set(tracker.live_tracks)
         if len(self._buffered) > max(_MIN_BUFFER_LIMIT, _MAX_FRAMES_PER_S * tracker.settings.lag_s):
@@ -255,6 +265,16 @@ class Feed:
                 extra={"feed": self.name, "count": len(self._buffered)},
             )
             self._finish("restart")
+
+    def _publish(self, tracker: Tracker, segments: Segments) -> None:
+        done = [self._buffered.popleft() for _ in range(len(self._buffered) - tracker.buffered_frames)]
+        # Even without segments, consumers must learn that time has passed.
+        if done or len(segments) or self._is_silent:
+            self.output.finals.append(
+                Final(segments, tracker.lonlat, None, tuple(each.time for each in done), self._is_silent)
+            )
+            self.output.finalized += done
+            self._plausibility.note_points(segments.points, tracker.lonlat, bool(self._decoder.in_pixels))
 
     def _finish(self, why: Closure) -> None:
         tracker, segments = self._tracker, Segments.empty()

@@ -67,6 +67,7 @@ class Lane:
         self.posted_at = time.monotonic()
         self.live_at = -math.inf
         self.closing = False
+        self.silent_s = 0.0  # how long the feed is known to have sent nothing
         self.unsaved_jobs = 0
         self._source, self._context, self._hand_over, self._fail = source, context, hand_over, fail
         self._settings, self._metrics = context.config.service, context.metrics
@@ -105,6 +106,7 @@ class Lane:
             self._jobs.append(job)
             self.posted_offset, self.posted_at, self.closing = job.next_offset, job.read_at, bool(job.close)
             self.unsaved_jobs += 1
+            self.silent_s = 0.0
             self._changed.notify()
         self._context.feeds.note(self, is_open=not job.close)
 

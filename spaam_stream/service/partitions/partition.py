@@ -161,8 +161,8 @@ class Partition:
             self._all_read_at, self._awaited = awaited.asked_at, None
         with self._committer.changed:
             for lane in self._committer.lanes.values():
-                silent_s = self._all_read_at - max(lane.posted_at, sample.up_since)
-                if silent_s > self._settings.idle_timeout_s and not lane.closing:
+                lane.silent_s = self._all_read_at - max(lane.posted_at, sample.up_since)
+                if lane.silent_s > self._settings.idle_timeout_s and not lane.closing:
                     lane.post(Job(None, "idle", lane.posted_offset, time.monotonic()))
 
     def _fail(self, error: BaseException) -> None:

@@ -98,3 +98,13 @@ def test_the_webhook_gets_each_event_in_order_though_it_is_down_across_a_restart
     for _, target, headers, body in server.requests:
         assert (target, headers["Authorization"]) == ("/hook?a=b", "Bearer secret")
         assert headers["Idempotency-Key"] == f'"{body["id"]}"'
+
+
+def test_a_batch_that_lacks_a_part_is_reported_and_holds_up_nothing(site, rules, caplog):
+    (halved,) = output.encode_segments(next(batches(path(1, [90, 110]), range(2), closed=None)))
+    site.producer.send(site.topics.segments, json.dumps(json.loads(halved) | {"parts": 2}).encode(), b"north")
+    publish(site, batches(path(2, [90, 110]), range(2), feed="south", closed=None))
+    with running(site, Alerts, rules) as alerts:
+        assert {(e.feed, e.kind) for e in events(site, 2)} == {("north", "enter"), ("south", "enter")}
+        assert alerts.scrape()("spaam_alerts_bad_messages_total") == 1
+    assert "lacks a part" in caplog.text

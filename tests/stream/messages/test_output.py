@@ -9,10 +9,10 @@ from spaam_core.data.arrays import TEXT
 from spaam_stream import SegmentBatch
 from spaam_stream.messages.output import (
     MAX_MESSAGE_BYTES,
-    Joiner,
     decode_provisional,
     decode_segments,
     encode_segments,
+    joined,
 )
 from spaam_stream.messages.schema import FOLDER, SENT, schema_of
 from tests.stream.support import assert_same_points, points_of, validator
@@ -50,8 +50,8 @@ def test_a_large_batch_is_split_between_segments_and_comes_back_exactly(form):
     assert [len(segment.points) for batch in batches for segment in batch] == counts.tolist()
     assert_same_points(points_of(batches), points)
     assert [batch.final_time for batch in batches] == [None] * (len(values) - 1) + [2.0]
-    *parts, whole = map(Joiner().add, values)
-    assert (set(parts), whole.closed, whole.frame_times) == ({None}, "end", (1.0, 2.0))
+    whole = joined(batches)
+    assert (whole.closed, whole.frame_times) == ("end", (1.0, 2.0))
     for name in ("track_id", "offsets", "end_reason", "waiting_since"):
         np.testing.assert_array_equal(getattr(whole.segments, name), getattr(segments, name))
     np.testing.assert_equal(whole.segments.points.attributes, points.attributes)
@@ -94,7 +94,7 @@ def test_a_message_without_the_fields_that_were_added_is_read_and_a_point_still_
         for name in names:
             del owner[name]
     validator("segments").validate(message)
-    first, _ = Joiner().add(json.dumps(message).encode())
+    first, _ = decode_segments(json.dumps(message).encode())
     assert (first.end_reason, first.waiting_since, first.points[0].attributes) == ("", None, {})
     assert len(next(iter(decode_segments(documented("segments")))).points[0]) == 7
 
