@@ -18,6 +18,7 @@ import duckdb
 import numpy as np
 
 from benchmarks.consumers.segments import true_batches
+from spaam_core.data.tracks import Alternatives
 from spaam_core.simulation import simulate
 from spaam_stream import History
 from spaam_stream.archive.store import Archive
@@ -25,18 +26,31 @@ from spaam_stream.archive.store import Archive
 ROUND_S = 300
 FLUSH_BATCHES = 5
 MAX_SHARE = 1 / 20
+# So many links are doubtful, with a rival this likely.
+DOUBTFUL_SHARE, RIVAL = 0.02, 0.1
+
+
+def with_doubts(segments, rng):
+    """Some points may instead follow the first point of the next track in their batch."""
+    points, firsts = segments.points, segments.offsets[:-1][np.diff(segments.offsets) > 0]
+    rows = np.flatnonzero(rng.random(len(points)) < DOUBTFUL_SHARE)
+    others = firsts[firsts.searchsorted(rows, "right") % max(len(firsts), 1)]
+    rows, others = (each[points.time[others] < points.time[rows]] for each in (rows, others))
+    heads, tails = (points.track_id[rows], points.time[rows]), (points.track_id[others], points.time[others])
+    return replace(segments, alternatives=Alternatives(*heads, *tails, np.full(len(rows), RIVAL)))
 
 
 def fill(folder, points, vehicles):
     archive, batches = Archive(folder), list(true_batches(simulate(vehicles, 2 * ROUND_S), "city"))
     ids, waiting = max(int(batch.segments.track_id.max()) for batch in batches) + 1, []
+    rng = np.random.default_rng(0)
     for offset in count():
         turn, batch = offset // len(batches), batches[offset % len(batches)]
         segments, own, later_s = batch.segments, batch.segments.points, turn * ROUND_S
         own = replace(
             own, track_id=own.track_id + turn * ids, time=own.time + later_s, frame=own.frame + 2 * later_s
         )
-        segments = replace(segments, track_id=segments.track_id + turn * ids, points=own)
+        segments = with_doubts(replace(segments, track_id=segments.track_id + turn * ids, points=own), rng)
         batch = replace(batch, segments=segments, final_time=batch.final_time + later_s, frame_times=())
         waiting += archive.slices(batch, "benchmark_0", offset, time.time())
         if len(waiting) == FLUSH_BATCHES:
@@ -71,10 +85,16 @@ def main():
     samples = [history.points(t, t) for t in rng.integers(60, history.span()[1] - 60, 20).tolist()]
     samples = [points[rng.integers(len(points), size=1)] for points in samples]
     found = []
+
+    def start(point):
+        return int(point.track_id[0]), point.time[0]
+
     calls = {
         "Full scan": [lambda: scan("sum(hash(COLUMNS(* EXCLUDE (feed, hour))))")] * 3,
         "Scan of id, time and position alone": [lambda: scan("sum(track_id + time + lon + lat)")] * 3,
         "By id": [lambda p=p: history.track(int(p.track_id[0])).origin for p in samples],
+        "By following 300 s on": [lambda p=p: history.follow(*start(p), p.time[0] + 300) for p in samples],
+        "By following 300 s back": [lambda p=p: history.follow(*start(p), p.time[0] - 300) for p in samples],
         "By place and minute": [
             lambda p=p: found.append(len(list(history.passed(p.position[0], p.time[0] - 30, p.time[0] + 30))))
             for p in samples

@@ -7,7 +7,7 @@ from importlib import import_module
 
 import click
 
-MODULES = ("spaam_core", "spaam_core.formats", "spaam_core.simulation", "spaam_stream")
+MODULES = ("spaam_core", "spaam_core.formats", "spaam_core.simulation", "spaam_stream", "spaam_stream.alerts")
 SHOWN = ("spaam_core.evaluation.evaluate", "spaam_core.evaluation.Scores", "spaam_core.plotting.plot_tracks")
 _PROTOCOLS = {"__enter__", "__exit__", "__iter__", "__len__", "__getitem__"}
 
@@ -106,6 +106,15 @@ def metrics():
     )
 
 
+def consumer_metrics():
+    """The names and types of those of alerts and the archive."""
+    from spaam_stream.alerts.metrics import AlertMetrics
+    from spaam_stream.archive.consumer import ArchiveMetrics
+
+    families = (family for kind in (AlertMetrics, ArchiveMetrics) for family in kind().registry.collect())
+    return sorted({f"{family.type} {family.name}" for family in families if family.name.startswith("spaam_")})
+
+
 def messages():
     """Each field's path, and what its schema asks of it."""
     from spaam_stream.messages.schema import FOLDER
@@ -131,8 +140,5 @@ def messages():
 
 
 if __name__ == "__main__":
-    print(
-        json.dumps(
-            {part.__name__: part() for part in (python, commands, settings, metrics, messages)}, indent=1
-        )
-    )
+    parts = python, commands, settings, metrics, consumer_metrics, messages
+    print(json.dumps({part.__name__: part() for part in parts}, indent=1))

@@ -13,10 +13,14 @@ from spaam_stream.viewer.server import ViewerServer
 from tests.stream.released import surface
 from tests.stream.support import validator
 
-RELEASED = json.loads((Path(__file__).parent / "0.1.0/surface.json").read_text())
 # Defaults that were changed on purpose.
 NEW_DEFAULTS = {"lag_s", "max_gap_s"}
 _BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+@pytest.fixture(params=["0.1.0", "efa8eca"])
+def released(request):
+    return json.loads((Path(__file__).parent / request.param / "surface.json").read_text())
 
 
 def broken_calls(then, now):
@@ -53,17 +57,21 @@ def test_the_comparison_knows_a_break(changed, fits):
     assert any(broken_calls(surface.parameters(lambda a, b=1: 0), surface.parameters(changed))) != fits
 
 
-def test_python_names_and_signatures():
+def test_python_names_and_signatures(released):
     now = surface.python()
-    assert RELEASED["python"].keys() - now.keys() == set()
-    called = {name: then for name, then in RELEASED["python"].items() if then is not None}
+    assert released["python"].keys() - now.keys() == set()
+    called = {name: then for name, then in released["python"].items() if then is not None}
     del called["spaam_core.formats.Detections"]  # Only `read_detections` can make one.
     assert [(name, why) for name, then in called.items() for why in broken_calls(then, now[name])] == []
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_commands_and_flags(command):
-    then, now = RELEASED["commands"][command], surface.commands()[command]
+def test_commands_and_flags(released):
+    now = surface.commands()
+    for command, then in released["commands"].items():
+        assert_same_flags(then, now[command])
+
+
+def assert_same_flags(then, now):
     assert then.keys() - now.keys() == set()
     for flag, own in then.items():
         assert (flag, now[flag]["takes_value"]) == (flag, own["takes_value"])
@@ -74,25 +82,26 @@ def test_commands_and_flags(command):
     }
 
 
-def test_settings_in_their_sections_and_as_variables():
+def test_settings_in_their_sections_and_as_variables(released):
     now = surface.settings()
-    for name, then in RELEASED["settings"].items():
+    for name, then in released["settings"].items():
         own = name.partition(".")[2]
         assert own in NEW_DEFAULTS or (name, now[name]["default"]) == (name, then["default"])
         assert set(then["choices"]) <= set(now[name]["choices"]), name
     variables = {
-        f"SPAAM_{n.partition('.')[2].upper()}": str(s["default"]) for n, s in RELEASED["settings"].items()
+        f"SPAAM_{n.partition('.')[2].upper()}": str(s["default"]) for n, s in released["settings"].items()
     }
-    assert load_config(environ=variables).tracker.lag_s == 20
+    assert load_config(environ=variables).tracker.lag_s == released["settings"]["tracker.lag_s"]["default"]
 
 
-def test_metrics_with_their_types_labels_and_buckets():
-    assert set(RELEASED["metrics"]) - set(surface.metrics()) == set()
+def test_metrics_with_their_types_labels_and_buckets(released):
+    assert set(released["metrics"]) - set(surface.metrics()) == set()
+    assert set(released.get("consumer_metrics", ())) - set(surface.consumer_metrics()) == set()
 
 
-def test_message_fields():
+def test_message_fields(released):
     """A frame may be asked for no more than it was, and what is sent must have no less."""
-    then, now = set(RELEASED["messages"]), set(surface.messages())
+    then, now = set(released["messages"]), set(surface.messages())
 
     def demands_on_frames(facts):
         return {fact for fact in facts if fact.startswith("frame") and " must have " in fact}

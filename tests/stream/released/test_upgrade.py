@@ -1,4 +1,4 @@
-"""What the first release stored is opened, and its instances are replaced in mid-feed."""
+"""What the first release stored is opened, and the instances of each release are replaced in mid-feed."""
 
 import base64
 import json
@@ -11,15 +11,20 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+import shapely
 
 from benchmarks.faults.check import violations
 from benchmarks.rig import ROOT, Instance, wait_for
-from spaam_stream import Client
+from spaam_stream import Client, History
+from spaam_stream.alerts import find_events, read_rules
 from spaam_stream.kafka.state.manifest import ID_RANGE
+from spaam_stream.messages.events import decode_event
 from tests.conftest import unavailable
 from tests.stream.support import CARS, LAG_S, WAIT_S, assert_whole_tracks, points_of
+from tests.stream.tracks import feature, save
 
 RELEASE = "81097649ae8aa1dcee2a1b0525e48a84de6f0bca"
+SECOND_RELEASE = "efa8eca"
 _COUNT_POINTS = """
 import sys, spaam_stream
 settings = spaam_stream.KafkaSettings(bootstrap_servers=sys.argv[1], topic_prefix=sys.argv[2])
@@ -66,23 +71,18 @@ def test_its_topics_are_read_and_its_feeds_go_on(wide_site):
     assert len(site.dead_letters(1)) == 1
 
 
-@pytest.fixture(scope="module")
-def release(require_tool, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    archive = [
-        require_tool("git"),
-        "archive",
-        "-o",
-        folder / "code.tar",
-        RELEASE,
-        "spaam_core",
-        "spaam_stream",
-    ]
+def checked_out(commit, git, folder):
+    archive = [git, "archive", "-o", folder / "code.tar", commit, "spaam_core", "spaam_stream"]
     if subprocess.run(archive, cwd=ROOT).returncode:
         unavailable("the project's git history, back to its first release")
     with tarfile.open(folder / "code.tar") as code:
         code.extractall(folder, filter="data")
     return folder
+
+
+@pytest.fixture
+def release(require_tool, tmp_path):
+    return checked_out(RELEASE, require_tool("git"), tmp_path)
 
 
 def test_a_rolling_upgrade_loses_and_repeats_nothing(wide_site, release):
@@ -138,3 +138,46 @@ def test_a_rolling_upgrade_loses_and_repeats_nothing(wide_site, release):
     ]
     home, points = subprocess.check_output(reader, cwd=release, text=True).splitlines()
     assert (Path(home).is_relative_to(release), int(points)) == (True, sent * CARS)
+
+
+def test_the_second_releases_service_and_consumers_are_replaced_in_mid_feed(site, require_tool, tmp_path):
+    old = checked_out(SECOND_RELEASE, require_tool("git"), tmp_path)
+    # Every car is inside this zone when the instances are replaced, and has not yet dwelt there long enough.
+    zone = feature(shapely.box(1025, 900, 1295, 1300), name="zone", dwell_s=22, count_s=10)
+    rules, archive = save(tmp_path / "rules.geojson", zone), tmp_path / "archive"
+    roles = {
+        "serve": ["--lag-s", LAG_S],
+        "alerts": ["--rules", rules],
+        "archive": ["-o", archive, "--flush-s", 0.1],
+    }
+
+    def started(stack, home):
+        common = site.settings.bootstrap_servers, "--topic-prefix", site.settings.topic_prefix
+        options = {"cwd": home, "env": {"PYTHONPATH": str(home)}}
+        own = [
+            Instance(*common, *flags, command=("spaam_stream", k), **options) for k, flags in roles.items()
+        ]
+        return [each.wait_until_ready() for each in list(map(stack.enter_context, own))]
+
+    def events():
+        return [decode_event(value) for value in site.values(site.topics.events)]
+
+    with ExitStack() as stack:
+        instances = started(stack, old)
+        site.drive(range(20))
+        wait_for(lambda: len(events()) >= CARS and any(archive.rglob("*.parquet")), "output", WAIT_S)
+        assert [each.terminate() for each in instances] == [0, 0, 0]
+        site.drive(range(20, 45), end=True)
+        started(stack, ROOT)
+        batches = site.batches()
+        assert violations(batches) == {}
+        assert_whole_tracks(points := points_of(batches), range(45))
+        expected = [event.id for event in find_events(points, read_rules(rules), feed="north")]
+        wait_for(lambda: len(events()) >= len(expected), "all events", WAIT_S)
+        wait_for(lambda: len(History(archive).points()) >= len(points), "all points", WAIT_S)
+    assert sorted(event.id for event in events()) == sorted(expected)
+    assert Counter(e.kind for e in events() if e.kind != "count") == dict.fromkeys(
+        ("enter", "dwell", "leave"), CARS
+    )
+    assert_whole_tracks(History(archive).points(), range(45))
+    assert len(History(archive).runs()) == 1
