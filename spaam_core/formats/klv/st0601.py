@@ -134,7 +134,7 @@ class Platform:
         try:
             found["pose"] = poses.checked_pose(poses.overridden(known, self._fixed))
         except InputError as error:
-            self.flaw = str(error)
+            self.flaw = str(error) if known else self.flaw
         full, offsets, centre = (
             np.array([values.get(name, math.nan) for name in names]).reshape(-1, 2)[:, ::-1]
             for names in (_CORNERS, _OFFSETS, ("centre_lat", "centre_lon"))

@@ -17,7 +17,7 @@ _SYNC = b"\x47"
 _TELLING_CELLS = 5
 _CHUNK_BYTES = 1 << 16
 # FFmpeg would otherwise study the video for seconds before it gives the first packet.
-_HASTE = {"analyzeduration": "1", "fpsprobesize": "0"}
+_HASTE = {"analyzeduration": "1", "fpsprobesize": "0", "max_ts_probe": "0"}
 
 
 def load_av() -> Any:

@@ -8,6 +8,7 @@ from contextlib import closing
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import tifffile
 from PIL import Image
 
@@ -110,3 +111,20 @@ def test_what_cannot_be_a_background_says_why(tmp_path, monkeypatch):
     monkeypatch.setattr(image, "MAX_PIXELS", 1000)
     with pytest.raises(InputError, match="cut it into MBTiles"):
         read_background(utm_image(tmp_path))
+
+
+@pytest.mark.parametrize(("dtype", "top", "nodata"), [("uint16", 4095, 65535), ("float32", 0.3, -9999)])
+def test_a_deep_geotiff_keeps_its_colours_and_is_clear_where_it_has_none(tmp_path, dtype, top, nodata):
+    east, north = pyproj.Proj("EPSG:32632")(*PLACE)
+    bands = (np.moveaxis(quarters(), 2, 0) / 255 * top).astype(dtype)
+    bands[:, 300:, :100] = nodata
+    grid = {"crs": "EPSG:32632", "transform": rasterio.Affine(2, 0, east - 400, 0, -2, north + 400)}
+    with rasterio.open(
+        tmp_path / "g.tif", "w", "GTiff", 400, 400, 3, dtype=dtype, nodata=nodata, **grid
+    ) as file:
+        file.write(bands)
+    (tmp_path / "g.tfw").write_text(f"2\n0\n0\n-2\n{east - 399}\n{north + 399}\n")
+    assert (
+        assert_meets_in_the_middle(read_background(tmp_path / "g.tif"), reach_m=380).getpixel((10, 90))[3]
+        == 0
+    )

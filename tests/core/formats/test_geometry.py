@@ -6,6 +6,7 @@ import numpy as np
 import pyproj
 import pytest
 import tifffile
+from PIL import Image
 
 from spaam_core import InputError
 from spaam_core.formats import read_detections
@@ -205,3 +206,90 @@ def test_the_image_size_tells_the_sky_from_the_ground_when_most_boxes_are_in_the
 def test_two_ways_to_the_ground_are_refused(save):
     with pytest.raises(InputError, match="--control-points and --pixel-size"):
         read_detections(save("d.csv", ""), control_points="gcp.csv", pixel_size_m=1)
+
+
+@pytest.mark.parametrize("crs", [None, CRS])
+def test_qgis_points_are_read_as_it_saves_them(placed, save, steps, crs):
+    pixels = np.r_[IMAGE, [(500, 400)]]
+    places = through(WORLD @ TILT, pixels) if crs else degrees(0, pixels)
+    rows = [(*place, x, -y, 1, 0, 0, 0) for place, (x, y) in zip(places, pixels, strict=True)]
+    rows = ["mapX,mapY,sourceX,sourceY,enable,dX,dY,residual", *rows, (1, 2, 3, -4, 0, 0, 0, 0)]
+    named = save("o.tif.points", [f"#CRS: {pyproj.CRS(crs or 'EPSG:4326').to_wkt()}", *rows])
+    assert_placed(placed(homographies=steps[:1], control_points=named))
+    assert_placed(placed(homographies=steps[:1], control_points=save("old.points", rows), crs=crs))
+
+
+FLIP = np.diag([1, -1, 1])
+MIRRORED = {
+    "control_points": np.c_[IMAGE * (1, -1), degrees(0, IMAGE)],
+    "corners": degrees(0, IMAGE)[::-1],
+    "world_file": [0.25, 0, 0, 0.25, 684000, 4929000],
+    "homography": WORLD @ FLIP @ TILT,
+}
+
+
+@pytest.mark.parametrize("way", MIRRORED)
+@pytest.mark.parametrize("size", [SIZE, None])
+def test_a_mirrored_way_to_the_ground_is_refused_in_files_and_messages(placed, frames, save, way, size):
+    values, crs = np.array(MIRRORED[way]), CRS if way in ("world_file", "homography") else None
+    size = SIZE if way == "corners" else size
+    header = {"control_points": ["x,y,lon,lat"], "corners": ["lon1,lat1,lon2,lat2,lon3,lat3,lon4,lat4"]}
+    path = save("way.txt", [*header.get(way, []), *(values if way == "control_points" else [values.ravel()])])
+    with pytest.raises(InputError, match="mirrors the image"):
+        placed(**{"homographies": [path]} if way == "homography" else {way: path}, crs=crs, image_size=size)
+    message = {"frame": 0, "time": 0, way: values.tolist(), "crs": crs, "image_size": size}
+    with pytest.raises(InputError, match="mirrors the image"):
+        frames([json.dumps(message | {"detections": [{"x": 5, "y": 5}]})])
+
+
+def test_two_mirrors_cancel(placed, save, steps):
+    flipped = [*steps, save("flip.txt", FLIP)]
+    world = save("o.tfw", "0.25\n0\n0\n0.25\n684000\n4929000\n")
+    assert_placed(placed(homographies=flipped, world_file=world, crs=CRS, image_size=SIZE))
+
+
+def test_corners_may_be_offsets_and_tables_may_go_by_time(placed, save):
+    axes = ("Longitude", "Latitude")
+    header = ["Precision Time Stamp", *(f"Frame Center {axis}" for axis in axes)]
+    header += [f"Offset Corner {axis} Point {k}" for k in range(1, 5) for axis in axes]
+    rows = [(f * 500_000 + 10**15, 11, 44, *(degrees(f, IMAGE) - (11, 44)).ravel()) for f in (0, 1, 3)]
+    found = placed(corners=save("c.csv", [header, *rows]), image_size=SIZE, time_offset_s=1e9)
+    for frame in found:
+        np.testing.assert_allclose(frame.positions, degrees(frame.number, PIXELS), rtol=0, atol=2e-7)
+    rows = [(f * 500, *((1 - f) * WORLD @ TILT @ drift(f)).ravel()) for f in (0, 3)]
+    matrices = save("h.csv", ["time_ms,h11,h12,h13,h21,h22,h23,h31,h32,h33", *rows])
+    for frame in placed(homographies=[matrices], crs=CRS):
+        np.testing.assert_allclose(frame.positions, degrees(frame.number, PIXELS), rtol=0, atol=2e-7)
+
+
+def test_shares_of_an_image_count_from_its_edge_and_a_world_file_from_a_pixels_centre(save):
+    labels = save("labels/clip_1.txt", "0 0.0005 0.000625 0.001 0.00125\n").parent  # the first pixel
+    world = save("o.tfw", "10\n0\n0\n-10\n684000\n4929000\n")
+    (frame,) = read_detections(labels, fps=1, image_size=SIZE, world_file=world, crs=CRS).frames()
+    np.testing.assert_allclose(frame.positions[0], TO_DEGREES.transform(684000, 4929000), rtol=0, atol=2e-8)
+
+
+def test_a_geotiffs_keys_may_define_its_system_or_change_its_unit(frames, tmp_path):
+    def placed(keys, tiepoint, doubles=(0.0,)):
+        keys = (1, 1, 0, len(keys) + 1, 1024, 0, 1, 1, *np.ravel(keys).tolist())
+        tags = {33550: (1, 1, 0), 33922: (0.5, 0.5, 0, *tiepoint, 0), 34736: doubles}
+        extra = [(code, "d", len(v), v) for code, v in tags.items()] + [(34735, "H", len(keys), keys)]
+        tifffile.imwrite(tmp_path / "o.tif", np.zeros((4, 4), np.uint8), extratags=extra)
+        return frames(["time,x,y", "0,0,0"], world_file=tmp_path / "o.tif")[0].positions[0]
+
+    expected = TO_DEGREES.transform(684000, 4929000)
+    in_feet = placed([(3072, 0, 1, 32632), (3076, 0, 1, 9002)], (684000 / 0.3048, 4929000 / 0.3048))
+    np.testing.assert_allclose(in_feet, expected, rtol=0, atol=2e-8)
+    keys = [(2048, 0, 1, 4326), (3072, 0, 1, 32767), (3074, 0, 1, 32767), (3075, 0, 1, 1), (3076, 0, 1, 9001)]
+    keys += [(3080, 34736, 1, 0), (3082, 34736, 1, 1), (3092, 34736, 1, 2)]
+    np.testing.assert_allclose(placed(keys, (684000, 4929000), (9, 5e5, 0.9996)), expected, rtol=0, atol=2e-8)
+
+
+def test_an_aux_xml_gives_the_crs_or_the_transform_too(placed, save, steps, tmp_path):
+    Image.new("L", (4, 4)).save(tmp_path / "o.png")
+    transform = "<GeoTransform>683999.875, 0.25, 0, 4929000.125, 0, -0.25</GeoTransform>"
+    save("o.png.aux.xml", f"<PAMDataset><SRS>{pyproj.CRS(CRS).to_wkt()}</SRS>{transform}</PAMDataset>")
+    assert_placed(placed(homographies=steps, world_file=tmp_path / "o.png"))
+    assert_placed(
+        placed(homographies=steps, world_file=save("o.pgw", "0.25\n0\n0\n-0.25\n684000\n4929000\n"))
+    )
