@@ -3,6 +3,7 @@
 import io
 import json
 import random
+import re
 from fractions import Fraction
 from pathlib import Path
 
@@ -143,10 +144,16 @@ def transport(packets, timed=True):
             container.mux(video.encode(picture))
             packet = av.Packet(each)
             packet.stream, packet.time_base = data, Fraction(1, 25)
-            if timed:
-                packet.pts = packet.dts = number
+            packet.pts = packet.dts = number
             container.mux(packet)
-    return file.getvalue()
+    # FFmpeg always writes a time stamp. Asynchronous metadata has none, and is a private stream.
+    untimed = re.sub(rb"(?s)\0\0\x01\xfc(..)\x84\x80\x05.{5}", asynchronous, file.getvalue())
+    assert untimed != file.getvalue()
+    return file.getvalue() if timed else untimed
+
+
+def asynchronous(header):
+    return b"\0\0\x01\xbd" + header[1] + b"\x84\0\x05" + b"\xff" * 5
 
 
 @pytest.mark.parametrize("timed", [True, False])
