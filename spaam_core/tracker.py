@@ -26,6 +26,7 @@ from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
 from spaam_core.formats.table.dates import seconds_of
+from spaam_core.mapfit.registration import MapRegistration
 from spaam_core.roads.network import build_network
 from spaam_core.runtime.threads import MIN_ROWS, Workers
 from spaam_core.sensor.scans import Scans
@@ -83,8 +84,12 @@ class Tracker:
 
     @property
     def sensor(self) -> dict[str, float]:
-        """What has been learnt of the sensor. Empty at first, and for the paper's methods."""
-        return self._method.sensor()
+        """What has been learnt of the sensor and of its registration to the map. Empty at first."""
+        return self._method.sensor() | self._map.summary()
+
+    def registered(self, frame: Frame) -> Frame:
+        """The newest frame, with its detections and footprint moved as the published points are."""
+        return self._map.moved_frame(frame)
 
     def push(self, frame: Frame) -> Segments:
         """Take the next frame, and return the segments that have become final."""
@@ -98,7 +103,8 @@ class Tracker:
             return Points.empty()
         confidence = self._method.assess(first_new)
         with self.work.stage("publish"):
-            return self._unproject(publishing.provisional(self._buffer, first_new, confidence))
+            points, rows = publishing.provisional(self._buffer, first_new, confidence)
+            return self._unproject(self._map.publish(points, rows, final=False))
 
     def advance(self) -> Segments:
         """The slow half of `push`: re-estimate links, and finalize the frames that cannot wait longer."""
@@ -129,9 +135,8 @@ class Tracker:
         """
         if not self._buffer.frames_received:
             return write_snapshot(Saved(self.lonlat, self.next_track_id))
-        return write_snapshot(
-            Saved.of(self._buffer, self._gaps, self._method.memory(), self.lonlat, with_buffer)
-        )
+        memory = self._method.memory() | self._map.memory()
+        return write_snapshot(Saved.of(self._buffer, self._gaps, memory, self.lonlat, with_buffer))
 
     @classmethod
     def restore(
@@ -149,11 +154,14 @@ class Tracker:
     def _resume(self, saved: Saved, plane: Projection | None = None) -> None:
         if saved.past:
             self._buffer, self._gaps, memory = saved.resume(saved.past)
+            self._map = MapRegistration(self._buffer, None, self.settings)
             if plane:  # What was learnt of the ground belongs to the old plane.
                 move(self._buffer, plane)
                 memory = {name: array for name, array in memory.items() if not name.endswith("_squares")}
             if self._buffer.projection:
-                self._start(self._buffer.projection).recall(memory)
+                self._start(self._buffer.projection)
+                self._map.recall(memory, same_plane=plane is None)
+                self._method.recall(memory)
         for frame in saved.frames():
             self._method.refine(self.effort, self.work)
             self._link(frame, recentre=plane is None)
@@ -161,6 +169,7 @@ class Tracker:
     def _begin(self, first_track_id: int) -> None:
         # Until the first detections come there is no plane, and the method does nothing.
         self._buffer, self._gaps, self._method = Buffer(first_track_id), GapFiller(), Method()
+        self._map = MapRegistration(self._buffer, None, self.settings)
 
     def _link(self, frame: Frame, recentre: bool = True) -> int:
         """Admit a frame and link it to the tracks so far. Returns the first of its rows."""
@@ -170,14 +179,17 @@ class Tracker:
             if self._buffer.projection is None and len(frame):
                 self._start(Projection.around(frame.positions, self.lonlat))
             first_new = self._buffer.append(frame, self.settings.max_gap_s)
+        with self.work.stage("register"):
+            self._map.admit(first_new)
         self._method.link(first_new, self.work)
         if recentre and (plane := self._centre.better(self._buffer, first_new)):
             self._resume(read_snapshot(self.snapshot()), plane)
             return len(self._buffer) - len(frame)
         return first_new
 
-    def _start(self, projection: Projection) -> Method:
+    def _start(self, projection: Projection) -> None:
         network = build_network(self._roads, projection)
+        self._map = MapRegistration(self._buffer, network, self.settings)
         if self.settings.method == "spaam":
             scans = Scans(self._buffer, self.settings)
             self._method = Spaam(scans, LikelihoodModel(scans, network))
@@ -186,7 +198,6 @@ class Tracker:
 
             self._method = PaperMethod(self._buffer, network, self.settings)
         self._buffer.projection = projection
-        return self._method
 
     def _finalize(self, frame_count: int, give_up_before: float) -> Segments:
         """Make the oldest frames final."""
@@ -200,6 +211,7 @@ class Tracker:
             )
             buffer["horizon"][:stale] = -math.inf
             segments, rows, keep = publishing.finalize(buffer, frame_count, give_up_before, settings)
+            segments = replace(segments, points=self._map.publish(segments.points, rows, final=True))
             self._gaps.remember(buffer.frames[:frame_count], longest_s, most_frames)
             if settings.fill_gaps:
                 segments = self._gaps.fill(segments, rows, buffer)

@@ -50,6 +50,8 @@ class GapFiller:
         frame = graph.frame[rows[source[new]]] - frames_back[new] - first_index
         start_s = self.times[graph.frame[tails] - first_index]
         start = smooth(graph, tails)
+        # A gap begins where its tail was published, which the registration to the map may have moved.
+        start[0][:] += buffer["moved"][tails] - buffer["steadied"][tails]
         points.position[new], points.velocity[new] = _between(*start, points[new], start_s, self.times[frame])
         points.frame[new], points.time[new] = self.numbers[frame], self.times[frame]
         points.detection_id[new] = np.array("", TEXT)

@@ -21,12 +21,12 @@ _MOVED_M = 5.0
 _STOPS_MPS, _GOES_MPS = 0.7, 1.6
 
 
-def provisional(buffer: Buffer, first_new: int, confidence: Floats) -> Points:
-    """The newest frame's linked detections. Positions are in the tracker's metres."""
+def provisional(buffer: Buffer, first_new: int, confidence: Floats) -> tuple[Points, Ints]:
+    """The newest frame's linked detections, and their rows. Positions are in the tracker's metres."""
     graph = buffer.graph
     rows = first_new + np.flatnonzero(linked := graph.predecessor[first_new:] != NONE)
     points = _points(buffer, rows, _chain_ids(graph, buffer.ledger, rows), buffer.frames[-1:], linked)
-    return replace(points, confidence=confidence[linked])
+    return replace(points, confidence=confidence[linked]), rows
 
 
 def finalize(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.cost.term import Link, Outcome, Term
-from spaam_core.data.arrays import Arrays, Records, record
+from spaam_core.data.arrays import Arrays, Ints, Records, record
 from spaam_core.motion.coasting import coasts
 from spaam_core.motion.filter import Motion, normal
 from spaam_core.motion.tracks import Tracks
@@ -18,8 +18,9 @@ from spaam_core.runtime.parts import inlined
 from spaam_core.runtime.threads import MIN_ROWS, Workers
 
 # The roads near a detection, nearest first. `on_road` runs from 0 to 1, and `on_any` is the most of it.
+# `trust` is how far the map is believed there. At 0 the detection has no roads, and the term does nothing.
 _NEAR = dict.fromkeys(("along_m", "offset_m", "on_road", "dx", "dy"), (np.float32, MAX_SNAPS))
-_ROADSIDE = record(edge=(np.int32, MAX_SNAPS), **_NEAR, on_any=np.float32)
+_ROADSIDE = record(edge=(np.int32, MAX_SNAPS), **_NEAR, on_any=np.float32, trust=np.float32)
 # How far beyond its lanes a road is half believed.
 _SLACK_M = 1.8
 _LANE_M = 3.4
@@ -42,8 +43,12 @@ class Roads(NamedTuple):
         if not link.directed or len(self.network.edges) == 0:
             return outcome
         a, b, noise = self.roadside[link.tail], self.roadside[link.head], tracks.dynamics.noise
+        trust = min(a.trust, b.trust)
+        if trust == 0.0:
+            return outcome
         if coasts(tracks.dynamics, link.dt, link.scans) and link.m.seen >= 3.0:
-            return outcome[0] * _over_long_gap(self, link, outcome[1], noise), outcome[1]
+            factor = _over_long_gap(self, link, outcome[1], noise)
+            return outcome[0] * (1.0 + trust * (factor - 1.0)), outcome[1]
         fit = _agreement(self.network.edges, b, link.dx, link.dy, noise)
         if fit < 0.9:
             fit = max(fit, 0.5 * _agreement(self.network.edges, a, link.dx, link.dy, noise))
@@ -52,7 +57,7 @@ class Roads(NamedTuple):
         factor = (floor + (1.0 - floor) * fit) * (1.0 + 2.0 * b.on_any * (link.m.seen < 2.0))
         if not _within_reach(self.network, a, b, link.dx**2 + link.dy**2):
             factor *= self.reach_floor
-        return outcome[0] * factor, outcome[1]
+        return outcome[0] * (1.0 + trust * (factor - 1.0)), outcome[1]
 
 
 class RoadsTerm(Term):
@@ -67,21 +72,31 @@ class RoadsTerm(Term):
 
     def review(self, first: int, end: int) -> None:
         if self.scans.registrar.warps.active:  # They may have moved by metres.
-            self._snap(first, end)
+            self.buffer["on_map"]["changed"][first:end] = 1
+        self._snap(first, end)
 
     def _snap(self, first: int, end: int) -> None:
-        snaps = snap(self.network, self.buffer["position"][first:end])
-        _note_roads(self.network.edges, snaps, self.buffer["roadside"][first:end])
+        """Find the roads near those rows whose place on the map has changed. Parked cars need none."""
+        on_map, roadside = self.buffer["on_map"], self.buffer["roadside"]
+        if not len(self.network.edges) or not len(
+            rows := first + np.flatnonzero(on_map["changed"][first:end])
+        ):
+            return
+        on_map["changed"][rows] = 0
+        roadside["trust"][rows] = on_map["trust"][rows] * (self.buffer["detection"]["parked"][rows] == 0)
+        roadside["edge"][rows], roadside["on_road"][rows], roadside["on_any"][rows] = NO_EDGE, 0.0, 0.0
+        rows = rows[roadside["trust"][rows] > 0]
+        places = self.buffer["position"].take(rows, axis=0) + on_map["shift"][rows]
+        _note_roads(self.network.edges, snap(self.network, places), rows, roadside)
 
     def recall(self, memory: Arrays) -> None:
         self.admit(0)
 
 
 @lean
-def _note_roads(edges: Records, snaps: Snaps, roadside: Records) -> None:
-    for row in range(len(roadside)):
-        side = roadside[row]
-        side.on_any = 0.0
+def _note_roads(edges: Records, snaps: Snaps, rows: Ints, roadside: Records) -> None:
+    for row in range(len(rows)):
+        side = roadside[rows[row]]
         for k in range(MAX_SNAPS):
             side.edge[k], side.along_m[k], side.on_road[k] = snaps.edge[row, k], snaps.along_m[row, k], 0.0
             side.dx[k], side.dy[k] = snaps.direction[row, k, 0], snaps.direction[row, k, 1]

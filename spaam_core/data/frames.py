@@ -64,6 +64,12 @@ class Frame:
         vars(part).update(positions=positions, ids=self.ids[rows], attributes=attributes)
         return part
 
+    def placed(self, positions: Floats, footprint: Floats | None) -> "Frame":
+        """The same detections at these positions, and with this footprint. Neither is checked."""
+        moved = copy(self)
+        vars(moved).update(positions=positions, footprint=footprint)
+        return moved
+
 
 def _checked_positions(number: int, positions: ArrayLike) -> Floats:
     try:

@@ -34,6 +34,8 @@ class TrackerSettings:
     keep_stationary: bool = setting(
         False, "Keep vehicles that never move, and points before a vehicle first moves."
     )
+    register_to_map: bool = setting(True, "Fit the traffic to the map, and trust the map as far as it fits.")
+    keep_feed_coordinates: bool = setting(False, "Never move published points onto the map.")
     seed: int = setting(0, "Seeds the random dissolving of links.", within=(0, 2**63 - 1))
     workers: int = setting(0, "Threads for one feed; 0 chooses by the cores.", within=(0, 256))
     solver_time_limit_s: float = setting(
