@@ -56,4 +56,5 @@ def _find_queues(tracks: Tracks, neighbours: Records, first: int, end: int, may_
     """Mark the rows that have a tracked neighbour a vehicle's distance away, as in a queue."""
     for row in range(first, end):
         other = row + neighbours[row].offset
-        may_stand[row] = other != row and first <= other < end and in_track(tracks, other)
+        if not tracks.detections[row].parked:
+            may_stand[row] = other != row and first <= other < end and in_track(tracks, other)

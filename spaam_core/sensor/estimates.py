@@ -21,6 +21,15 @@ NORMAL_MEDIAN = 0.6745
 # A detector sees standing vehicles if they give this share of the detections of slow ones.
 _SEES_STOPS = 0.07
 _MIN_NOISE = 0.2**2
+# More clutter makes fewer tracks, which makes for more clutter. This bound on the splits breaks that circle.
+_MAX_SPLIT_SHARE = 0.1
+# Clutter falls near a vehicle by chance too, and then this many times as often a little further off.
+_CHANCE_SPLITS = 1.2
+# A link commonly spans this many scans, and one more for each of these miss rates that the feed exceeds.
+_NEAR_SCANS, _LONGER_AT = 3, (0.06, 0.09)
+_STANDS_MPS = 0.6
+# How many frames the estimates of the interval and of the jitter remember.
+_INTERVAL_MEMORY, _JITTER_MEMORY = 20, 10
 
 
 @dataclass
@@ -55,13 +64,13 @@ class SensorEstimates:
 
     @property
     def splits(self) -> float:
-        """More clutter makes fewer tracks, which makes for more clutter; the bound breaks that circle."""
-        return min(max(self.split_share.value, 0.0), 0.1)
+        """The share of vehicles that are detected twice."""
+        return min(max(self.split_share.value, 0.0), _MAX_SPLIT_SHARE)
 
     @property
     def near_scans(self) -> int:
         """The longest link that misses alone commonly make."""
-        return 3 + (self.miss_rate.value > 0.06) + (self.miss_rate.value > 0.09)
+        return _NEAR_SCANS + sum(self.miss_rate.value > rate for rate in _LONGER_AT)
 
     @property
     def blindness(self) -> float:
@@ -69,52 +78,59 @@ class SensorEstimates:
         return 1.0 / (1.0 + (self.standing.value / _SEES_STOPS) ** 4)
 
     def summary(self) -> dict[str, float]:
-        spreads = {"noise_m": self.noise, "jitter_m": self.jitter, "warp_m": self.warp}
-        return {
-            **{name: max(mean.value, 0.0) ** 0.5 for name, mean in spreads.items()},
-            "detection_rate": 1.0 - self.miss_rate.value,
-            "clutter_share": max(self.clutter_share.value, 0.0),
-            "split_share": self.splits,
-            "interval_s": self.interval_s.value,
+        """The estimates by their public names, but for those that are still only their priors."""
+        values = {
+            "noise": ("noise_m", self.noise.value**0.5),
+            "jitter": ("jitter_m", self.jitter.value**0.5),
+            "warp": ("warp_m", max(self.warp.value, 0.0) ** 0.5),
+            "miss_rate": ("detection_rate", 1.0 - self.miss_rate.value),
+            "clutter_share": ("clutter_share", max(self.clutter_share.value, 0.0)),
+            "split_share": ("split_share", self.splits),
+            "interval_s": ("interval_s", self.interval_s.value),
         }
+        priors = vars(SensorEstimates())
+        return dict(named for name, named in values.items() if getattr(self, name) != priors[name])
 
     def learn(self, tracks: Tracks, neighbours: Records, first: int, end: int, turning: bool) -> None:
-        tracked, missed, linked, splits = _count(tracks, neighbours, first, end)
+        """Learn from these rows, whose links have settled."""
+        searched, tracked, missed, linked, splits = _count(tracks, neighbours, first, end)
         self.standing.add(*_count_standing(tracks, first, end))
         self.miss_rate.add(missed, linked + missed)
-        self.clutter_share.add(end - first - tracked - splits, end - first)
+        self.clutter_share.add(searched - tracked - splits, searched)
         # While the camera turns, parked cars seem to keep close at speed.
         self.split_share.add(0.0 if turning else splits, tracked)
 
     def learn_interval(self, interval_s: float) -> None:
-        self.interval_s.add(interval_s, 1, memory=20)
+        self.interval_s.add(interval_s, 1, _INTERVAL_MEMORY)
 
     def learn_jitter(self, steps_m: Floats) -> None:
         """From the differences between the shifts of consecutive frames."""
-        self.jitter.add(float(np.median(steps_m**2)) / (2 * NORMAL_MEDIAN**2), 1, memory=10)
+        self.jitter.add(float(np.median(steps_m**2)) / (2 * NORMAL_MEDIAN**2), 1, _JITTER_MEMORY)
 
     def learn_noise(self, variance: float, samples: int) -> None:
         self.noise.add(max(variance, _MIN_NOISE) * samples, samples)
 
 
 @lean
-def _count(tracks: Tracks, neighbours: Records, first: int, end: int) -> tuple[int, int, int, float]:
-    tracked = missed = linked = 0
+def _count(tracks: Tracks, neighbours: Records, first: int, end: int) -> tuple[int, int, int, int, float]:
+    searched = tracked = missed = linked = 0
     splits = 0.0
     for row in range(first, end):
+        if tracks.detections[row].parked:
+            continue
+        searched += 1
         before, near = tracks.predecessor[row], neighbours[row]
         if not in_track(tracks, row):
-            # Clutter falls near a vehicle by chance too, and then about as often a little further off.
             if near.offset != 0 and in_track(tracks, row + near.offset):
-                splits += 1.0 if near.split > CLOSE_SPLIT else -1.2
+                splits += 1.0 if near.split > CLOSE_SPLIT else -_CHANCE_SPLITS
             continue
         tracked += 1
         if tracks.motion[row].vx ** 2 + tracks.motion[row].vy ** 2 > _FREE_FLOW_MPS**2:
             splits += near.duplicate > _SURE_DUPLICATE
         scans = tracks.detections[row].scan - tracks.detections[before].scan
-        if before != NONE and tracks.motion[row].seen >= 3 and scans <= 3:
+        if before != NONE and tracks.motion[row].seen >= 3 and scans <= _NEAR_SCANS:
             linked, missed = linked + 1, missed + scans - 1
-    return tracked, missed, linked, splits
+    return searched, tracked, missed, linked, splits
 
 
 @lean
@@ -122,6 +138,7 @@ def _count_standing(tracks: Tracks, first: int, end: int) -> tuple[float, float]
     standing = slow = 0.0
     for row in range(first, end):
         m = load(tracks.motion, row)
-        if m.seen >= 4.0:
-            standing, slow = standing + (m.vx * m.vx + m.vy * m.vy < 0.6**2), slow + slowness(tracks, m)
+        if m.seen >= 4.0 and not tracks.detections[row].parked:
+            standing += m.vx * m.vx + m.vy * m.vy < _STANDS_MPS**2
+            slow += slowness(tracks, m)
     return standing, slow

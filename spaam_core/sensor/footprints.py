@@ -8,8 +8,8 @@ from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.runtime.parts import inlined
 
 _SCANS = 256
-# A frame of more areas counts as seeing everything.
-_MAX_AREAS = 32
+# This is twice the cameras that a feed may have. More areas count as the rectangle around them all.
+_MAX_AREAS = 1024
 
 
 class Sight(NamedTuple):
@@ -29,8 +29,11 @@ class Footprints:
         """`corners` are those of each area, in metres."""
         sight, slot = self.sight, scan % _SCANS
         sight.areas[slot], sight.times[slot] = -1, time
-        if corners is None or len(corners) > _MAX_AREAS:
+        if corners is None:
             return
+        if len(corners) > _MAX_AREAS:
+            (west, south), (east, north) = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+            corners = np.array([[(west, south), (east, south), (east, north), (west, north)]])
         room = ((0, 0), (0, max(len(corners) - sight.sides.shape[1], 0)), (0, 0), (0, 0))
         sight = self.sight = sight._replace(
             sides=np.pad(sight.sides, room) if room[1][1] else sight.sides, newest=scan
@@ -64,7 +67,7 @@ def _sees(sight: Sight, scan: int, x: float, y: float) -> bool:
     for area in range(sight.areas[scan % _SCANS]):
         sides, inside = sight.sides[scan % _SCANS, area], True
         for side in range(4):
-            inside &= sides[side, 0] * x + sides[side, 1] * y + sides[side, 2] > 0.0
+            inside = inside and sides[side, 0] * x + sides[side, 1] * y + sides[side, 2] > 0.0
         if inside:
             return True
     return sight.areas[scan % _SCANS] < 0

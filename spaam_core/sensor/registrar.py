@@ -1,22 +1,32 @@
-"""Keeps the buffered frames registered to one another. `registration.py` has the estimators."""
+"""Keeps the buffered frames registered to one another. `jumps.py` and `registration.py` estimate."""
 
 import math
+from collections import deque
+from dataclasses import astuple, replace
 
 import numpy as np
 
 from spaam_core.buffer.rows import Buffer
-from spaam_core.data.arrays import Floats, Ints
+from spaam_core.data.arrays import Arrays, Floats, Ints
 from spaam_core.sensor.estimates import SensorEstimates
-from spaam_core.sensor.registration import find_jump, find_stretches, fit_jitter, measure_noise, remainder
+from spaam_core.sensor.faults import Faults
+from spaam_core.sensor.freezes import is_frozen
+from spaam_core.sensor.jumps import Jump, Vote, Voters, voters_among
+from spaam_core.sensor.knocks import LARGE_M, Inherited, start_of_slide
+from spaam_core.sensor.registration import find_stretches, fit_jitter, measure_noise, remainder
 from spaam_core.sensor.warps import Warps
 
-# Each correction is measured against frames that were corrected before, so errors would add up without
-# bound. These three keep the frames anchored to the feed's own coordinates.
-_JUMP_RELEASE = 0.06  # the share of a lasting jump that is let go each frame
-_JITTER_GAIN = 0.85  # the share of any other jump that is corrected at once
-_QUIET_SCANS = 4  # a jump lasts only if it comes this long after the previous one
-# A smaller jump is jitter, which the next frame does not inherit.
-_LASTING_JUMP_M = 6.0
+# This share of a jump that is mere jitter is corrected at once. The rest anchors the frames to the feed's own
+# coordinates, since each correction is measured against frames that were corrected before.
+_JITTER_GAIN = 0.85
+# A sensor is shaky if its jitter has this share of the noise's variance. Every frame then gets a vote.
+_SHAKY = 0.7
+# After an outage of more than this, forecasts are too rough to vote.
+_OUTAGE_S = 1.0
+# So many tracks do not all lose their vehicles in one frame by chance.
+_MANY_VOTERS = 4
+# Frames stay at least this far apart in time.
+_APART_S = 1e-4
 # A fit moves a frame's time by at most this share of the way to its neighbour's.
 _MAX_TIME_STEP = 0.3
 # The errors that are expected of any frame: its shift, and its time as a share of the interval.
@@ -28,37 +38,86 @@ _NOTICED, _USUAL_MPS = 0.1, 10.0
 class Registrar:
     """An error is a frame's shift in x and y, and how much later than its timestamp it was taken."""
 
-    def __init__(self, buffer: Buffer, sensor: SensorEstimates) -> None:
-        self._buffer, self._sensor = buffer, sensor
+    def __init__(self, buffer: Buffer, sensor: SensorEstimates, faults: Faults) -> None:
+        self._buffer, self._sensor, self._faults = buffer, sensor, faults
+        buffer.add_column("given", np.float64, 2)  # each position before any correction
+        buffer.add_column("upset", np.float32, 2)  # what an upset that was going on has taken off it
         self.warps = Warps(buffer, sensor)
-        self.jump = np.zeros(2)  # what is left of the lasting jumps
-        self._last_jump_scan = self._fitted = 0
+        self._inherited = Inherited()
+        self._past: deque[tuple[int, Inherited]] = deque()  # what each open frame inherited, by its ordinal
         self._jitter: dict[int, Floats] = {}  # what has been corrected beyond that, by scan
+        self._fitted = 0
+        self._voters = voters_among(buffer, 0, 0)
+        self.frozen = self._was_in_place = False
 
-    def admit(self, first: int) -> None:
-        """Correct a new frame, the rows from `first` on, well enough for it to be linked."""
-        detections, sensor = self._buffer["detection"], self._sensor
-        self._buffer["warp"][first:] = 0.0
-        self.jump *= 1.0 - _JUMP_RELEASE
+    @property
+    def shift(self) -> Floats:
+        """What is taken off the positions of every new frame, in metres."""
+        return _pair(self._inherited.passing + self._inherited.held)
+
+    def is_frozen(self, first: int) -> bool:
+        """Whether a new frame, the rows from `first` on, repeats the last scan. Ask this before `admit`."""
+        buffer, sensor = self._buffer, self._sensor
+        buffer["given"][first:] = buffer["position"][first:]
+        previous = int(np.searchsorted(buffer["frame"], buffer["frame"][first - 1])) if first else 0
+        self._voters = voters_among(buffer, previous, first)
+        frozen = is_frozen(buffer, self._voters, first, sensor.interval_s.value, sensor.noise.value**0.5)
+        if frozen and not self.frozen:
+            self._faults.note("freeze")
+        self.frozen = frozen
+        return frozen
+
+    def admit(self, first: int) -> float:
+        """Correct a new frame well enough to be linked. Returns the time of any frames lost before it."""
+        buffer, sensor = self._buffer, self._sensor
+        detections, interval_s = buffer["detection"], sensor.interval_s.value
+        buffer["warp"][first:] = 0.0
+        self._past.append((buffer.frames[-1].ordinal, replace(self._inherited)))
+        while self._past[0][0] < buffer.frames[0].ordinal:
+            self._past.popleft()
+        self._inherited.advance(buffer.now, interval_s, self._faults)
+        buffer["upset"][first:] = _pair(self._inherited.net)
         # The frame before may have been moved to a later time.
-        overlap_s = max(detections[first - 1]["t"] + 1e-4 - detections[first]["t"], 0.0) if first else 0.0
-        self._correct(first, len(detections), np.append(self.jump, overlap_s))
-        if (
-            not first
-            or detections[first - 1]["scan"] + 1 != detections[first]["scan"]
-            or self._after_outage(first)
-        ):
-            return
-        previous = int(np.searchsorted(self._buffer["frame"], self._buffer["frame"][first - 1]))
-        noise, motion = sensor.noise.value, self._buffer["motion"]
+        overlap_s = max(detections[first - 1]["t"] + _APART_S - detections[first]["t"], 0.0) if first else 0.0
+        self._correct(first, len(detections), np.append(self.shift, overlap_s))
+        if not first or not self._follows_on(first):
+            return 0.0
         if self.warps.active:
             self.warps.admit(first)
-        shaky = sensor.jitter.value > 0.7 * noise and not self.warps.active
-        error = np.array(find_jump(detections, motion, previous, first, noise, shaky))
-        if error.any() and not (self.warps.active and math.hypot(*error[:2]) < _LASTING_JUMP_M):
-            self._correct(first, len(detections), self._book(int(detections[first]["scan"]), error))
-            if self.warps.active:
-                self.warps.admit(first)
+        jump = self._vote(first)
+        if jump is None or (self.warps.active and not jump.lost_s and math.hypot(*jump.shift) < LARGE_M):
+            return 0.0
+        if jump.lost_s:
+            self._faults.note("lost_frames")
+            self._inherited.lost_s += jump.lost_s
+            self._antedate(first, jump.lost_s)
+        else:
+            self._correct(first, len(detections), self._book(first, self._voters, jump))
+        if self.warps.active:
+            self.warps.admit(first)
+        return jump.lost_s
+
+    def memory(self) -> Arrays:
+        """What the first open frame inherited, since a restored tracker takes the open frames again."""
+        opening = self._buffer.frames_received - len(self._buffer.frames)
+        then = next((state for ordinal, state in self._past if ordinal >= opening), self._inherited)
+        final = slice(self._buffer.first_open)
+        return {
+            "jump": _pair(then.passing),
+            "inherited": np.array(astuple(then), complex),
+            "lost_since_s": np.array([self._inherited.lost_s - then.lost_s]),
+            "corrected": (self._buffer["given"][final] - self._buffer["position"][final]).astype(np.float32),
+        }
+
+    def recall(self, memory: Arrays) -> None:
+        """Resume from a `memory`, which may be an older one or another method's."""
+        self._buffer["given"][:] = self._buffer["position"] + memory.get("corrected", 0.0)
+        self._buffer["upset"][:] = 0.0
+        self._inherited = Inherited(complex(*memory.get("jump", (0.0, 0.0))))
+        if "inherited" in memory:
+            saved = memory["inherited"]
+            self._inherited = Inherited(*saved[:3].tolist(), *saved[3:].real.tolist())
+            self._antedate(len(self._buffer), -float(memory["lost_since_s"][0]))
 
     def fit(self, starts: Ints, fixed: int) -> bool:
         """Correct the frames that begin at rows `starts`, but for the first `fixed`; measure the noise.
@@ -94,23 +153,57 @@ class Registrar:
         squares = change[refitted] ** 2 @ (1.0, 1.0, _USUAL_MPS**2)
         return was_warped or bool((squares > _NOTICED * sensor.noise.value).any())
 
-    def _after_outage(self, first: int) -> bool:
+    def _follows_on(self, first: int) -> bool:
+        """Whether the rows before a new frame are of the scan before it, with no outage between."""
         before, now = self._buffer["detection"][first - 1 : first + 1]
-        return bool(now["t"] - before["t"] > now["watched"] - before["watched"] + 1.0)
+        outage_s = now["t"] - before["t"] - (now["watched"] - before["watched"])
+        return bool(before["scan"] + 1 == now["scan"] and outage_s <= _OUTAGE_S)
 
-    def _book(self, scan: int, error: Floats) -> Floats:
-        """Enter a jump as lasting or as jitter, and return the correction to make."""
-        size_m = math.hypot(*error[:2])
-        large = size_m > max(_LASTING_JUMP_M, 5.0 * math.sqrt(self._sensor.jitter.value))
-        undoes = math.hypot(*(self.jump + error[:2])) < 0.5 * math.hypot(*self.jump)
-        if large and (undoes or scan - self._last_jump_scan > _QUIET_SCANS):
-            self.jump += error[:2]
-            self._jitter[scan] = error * (0.0, 0.0, 1.0)
-        else:
-            error = self._jitter[scan] = _JITTER_GAIN * error
-        if size_m > 0.5 * _LASTING_JUMP_M:
-            self._last_jump_scan = scan
+    def _vote(self, first: int) -> Jump | None:
+        buffer, sensor = self._buffer, self._sensor
+        step_s = float(buffer["time"][first] - buffer["time"][first - 1])
+        vote = Vote(self._voters, buffer["position"][first:], step_s, sensor.noise.value)
+        shaky = sensor.jitter.value > _SHAKY * sensor.noise.value and not self.warps.active
+        jump = vote.find_jump(min(step_s, sensor.interval_s.value), shaky)
+        many = min(len(self._voters.rows), len(buffer) - first) >= _MANY_VOTERS
+        if jump is None and vote.astray and many and self._was_in_place and not self.warps.active:
+            self._faults.note("unexplained_jump")
+        self._was_in_place = many and vote.in_place
+        return jump
+
+    def _book(self, first: int, voters: Voters, jump: Jump) -> Floats:
+        """Enter a jump as inherited or as jitter, and return the correction to make."""
+        buffer, inherited, interval_s = self._buffer, self._inherited, self._sensor.interval_s.value
+        scan, error = int(buffer["detection"][first]["scan"]), np.append(jump.shift, jump.late_s)
+        jitter_m = math.sqrt(self._sensor.jitter.value)
+        if not inherited.takes(complex(*jump.shift), jump.sure, buffer.now, interval_s, jitter_m):
+            self._jitter[scan] = _JITTER_GAIN * error
+            return self._jitter[scan]
+        self._jitter[scan] = np.array([0.0, 0.0, jump.late_s])
+        if inherited.may_end_slide:
+            began_s = start_of_slide(buffer, voters.rows, complex(*jump.shift), interval_s)
+            if began_s is not None:
+                self._take_back(first, began_s, -jump.shift / (buffer["time"][first] - began_s))
+                error[:2] -= _pair(inherited.net)
+                inherited.slid_back()
+        buffer["upset"][first:] = _pair(inherited.net)
         return error
+
+    def _take_back(self, first: int, began_s: float, velocity: Floats) -> None:
+        """Take a slide of this velocity out of the open rows before `first`."""
+        buffer = self._buffer
+        rows = slice(max(int(np.searchsorted(buffer["time"], began_s, "right")), buffer.first_open), first)
+        buffer["position"][rows] -= (buffer["time"][rows, None] - began_s) * velocity - buffer["upset"][rows]
+        buffer["upset"][rows] = 0.0
+        buffer["detection"]["x"][rows], buffer["detection"]["y"][rows] = buffer["position"][rows].T
+        buffer["motion"]["vx"][rows] -= velocity[0]
+        buffer["motion"]["vy"][rows] -= velocity[1]
+
+    def _antedate(self, end: int, by_s: float) -> None:
+        """Make room for lost frames by moving the past back, so that the present keeps the feed's clock."""
+        buffer, detections = self._buffer, self._buffer["detection"]
+        for times in (buffer["time"], buffer["horizon"], detections["t"], detections["watched"]):
+            times[:end] -= by_s
 
     def _correct(self, first: int, end: int, error: Floats) -> None:
         position, time = self._buffer["position"][first:end], self._buffer["time"][first:end]
@@ -118,3 +211,7 @@ class Registrar:
         time += error[2]
         detections = self._buffer["detection"][first:end]
         detections["x"], detections["y"], detections["t"] = position[:, 0], position[:, 1], time
+
+
+def _pair(shift: complex) -> Floats:
+    return np.array([shift.real, shift.imag])

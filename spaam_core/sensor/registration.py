@@ -1,6 +1,6 @@
 """Self-registration: each frame's shift and timing error, from the vehicles that it shows.
 
-A jump of many metres would break every link, so it is found by a vote as the frame arrives. Jitter is
+A jump of many metres would break every link, so `jumps.py` finds it as the frame arrives. Jitter is
 fitted afterwards: the third differences of tracks are zero for smooth motion, so what they share within a
 frame is that frame's error.
 """
@@ -10,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.buffer.graph import NONE
-from spaam_core.data.arrays import Floats, Ints, Records
+from spaam_core.data.arrays import Flags, Floats, Ints, Records
 from spaam_core.runtime.kernels import kernel
 from spaam_core.sensor.estimates import NORMAL_MEDIAN
 
-# The tracks that vote on a jump, and the fewest whose vote counts.
-_MAX_VOTERS = 100
-_MIN_VOTERS = 8
-_MAX_JUMP_M = 24.0
-_SKEWS = (0.0, -0.08, 0.08, -0.16, 0.16, -0.24, 0.24, -0.32, 0.32, -0.4, 0.4)  # of the frame interval
 # The stretches of track that are fitted in each frame.
 _MAX_STRETCHES = 400
+# Parked cars are fitted only in a frame with fewer other rows than this, since their noise differs.
+_ENOUGH_ROWS = 30
+# A stretch counts half if its squared residual is this many variances: its vehicle may be manoeuvring.
+_OUTLIER_VARIANCES = 8.0
 
 
 class Stretches(NamedTuple):
@@ -30,61 +29,8 @@ class Stretches(NamedTuple):
     residual: Floats  # the third difference, scaled to the noise of one detection
     velocity: Floats
     warp: Floats  # the same difference of what has been corrected in warps
+    parked: Flags
     weights: Floats  # for each frame, those of the four detections in a stretch that starts there
-
-
-@kernel
-def find_jump(
-    detections: Records, motion: Records, previous: int, first: int, noise: float, shaky: bool
-) -> tuple[float, float, float]:
-    """The shift and the timing error of the rows from `first` on, against the frame from `previous` on."""
-    dt = detections[first].t - detections[previous].t
-    pairs = np.empty((16 * _MAX_VOTERS, 4))  # a detection's offset from a track's forecast, and its velocity
-    count = voters = hits = 0
-    tolerance = 2.5 + 10.0 * noise
-    for row in range(previous, first, 1 + (first - previous) // (3 * _MAX_VOTERS)):
-        if motion[row].seen < 4 or voters == _MAX_VOTERS:
-            continue
-        vx, vy = motion[row].vx, motion[row].vy
-        x, y = detections[row].x + motion[row].x + vx * dt, detections[row].y + motion[row].y + vy * dt
-        voters += 1
-        nearest = np.inf
-        for other in range(first, len(detections)):
-            ex, ey = detections[other].x - x, detections[other].y - y
-            if ex * ex + ey * ey < _MAX_JUMP_M**2 and count < 16 * voters:
-                pairs[count, 0], pairs[count, 1], pairs[count, 2], pairs[count, 3] = ex, ey, vx, vy
-                nearest = min(nearest, ex * ex + ey * ey)
-                count += 1
-        hits += nearest < tolerance
-        if hits >= 0.55 * voters and voters >= 24 and not shaky:
-            break
-    if voters < _MIN_VOTERS or (hits >= 0.55 * voters and not shaky):
-        return 0.0, 0.0, 0.0
-    best, jump = max(0.0 if shaky else 1.4 * hits + 3.0, 0.35 * voters), (0.0, 0.0, 0.0)
-    for skew in _SKEWS:
-        votes, x, y = _densest(pairs[:count], skew * dt, tolerance)
-        votes *= 1.0 if skew == 0.0 else 0.85 - 0.3 * abs(skew)  # A shift alone is the likelier cause.
-        if votes > best:
-            best, jump = votes, (x, y, skew * dt)
-        if best > 0.55 * voters and skew == 0.0:
-            break
-    return jump
-
-
-@kernel
-def _densest(pairs: Floats, skew_s: float, tolerance: float) -> tuple[float, float, float]:
-    """How many offsets agree best, and on what, if the frame was taken this much later than it says."""
-    best, best_x, best_y = 0, 0.0, 0.0
-    for k in range(len(pairs)):
-        x, y = pairs[k, 0] - skew_s * pairs[k, 2], pairs[k, 1] - skew_s * pairs[k, 3]
-        votes, sum_x, sum_y = 0, 0.0, 0.0
-        for other in range(len(pairs)):
-            ox, oy = pairs[other, 0] - skew_s * pairs[other, 2], pairs[other, 1] - skew_s * pairs[other, 3]
-            if (ox - x) ** 2 + (oy - y) ** 2 < tolerance:
-                votes, sum_x, sum_y = votes + 1, sum_x + ox, sum_y + oy
-        if votes > best:
-            best, best_x, best_y = votes, sum_x / votes, sum_y / votes
-    return float(best), best_x, best_y
 
 
 @kernel
@@ -94,6 +40,7 @@ def find_stretches(detections: Records, successor: Ints, warps: Floats, starts: 
     room = frames * _MAX_STRETCHES
     frame, residual, velocity = np.empty(room, np.int64), np.zeros((room, 2)), np.empty((room, 2))
     warp, weights, count = np.empty((room, 2)), np.ones((frames, 4)), 0
+    parked = np.empty(room, np.bool_)
     for f in range(frames):
         norm = 0.0
         for i in range(4):
@@ -103,7 +50,7 @@ def find_stretches(detections: Records, successor: Ints, warps: Floats, starts: 
             norm += weights[f, i] ** 2
         for i in range(4):
             weights[f, i] /= np.sqrt(norm)
-        for first in range(starts[f], starts[f + 1], 1 + (starts[f + 1] - starts[f]) // _MAX_STRETCHES):
+        for first in _sample(detections, starts[f], starts[f + 1]):
             row, x, y, warp_x, warp_y = first, 0.0, 0.0, 0.0, 0.0
             for i in range(1, 4):
                 row = successor[row]
@@ -119,8 +66,24 @@ def find_stretches(detections: Records, successor: Ints, warps: Floats, starts: 
                     frame[count], residual[count, 0], residual[count, 1] = f, x, y
                     velocity[count, 0] = (detections[row].x - detections[first].x) / dt
                     velocity[count, 1] = (detections[row].y - detections[first].y) / dt
+                    parked[count] = detections[first].parked != 0
                     count += 1
-    return Stretches(frame[:count], residual[:count], velocity[:count], warp[:count], weights)
+    return Stretches(frame[:count], residual[:count], velocity[:count], warp[:count], parked[:count], weights)
+
+
+@kernel
+def _sample(detections: Records, first: int, end: int) -> Ints:
+    """Rows from all over one frame, at even steps."""
+    rows, count = np.empty(end - first, np.int64), 0
+    for row in range(first, end):
+        rows[count] = row
+        count += detections[row].parked == 0
+    if count < _ENOUGH_ROWS:
+        for row in range(first, end):
+            if detections[row].parked != 0:
+                rows[count] = row
+                count += 1
+    return rows[: count : 1 + count // _MAX_STRETCHES]
 
 
 def fit_jitter(stretches: Stretches, so_far: Floats, prior: Floats, noise: float, fixed: int) -> Floats:
@@ -152,7 +115,7 @@ def _normal_equations(stretches: Stretches, change: Floats, noise: float) -> tup
         for i in range(4):
             ex -= stretches.weights[f, i] * (change[f + i, 0] + vx * change[f + i, 2])
             ey -= stretches.weights[f, i] * (change[f + i, 1] + vy * change[f + i, 2])
-        w = 1.0 / (noise + (ex * ex + ey * ey) / 8.0)
+        w = 1.0 / (noise + (ex * ex + ey * ey) / _OUTLIER_VARIANCES)
         squares[f, 0, 0] += w
         squares[f, 1, 1] += w
         squares[f, 2, 2] += w * (vx * vx + vy * vy)
@@ -181,4 +144,5 @@ def measure_noise(stretches: Stretches, left: Floats) -> float:
     """The variance of a detection on one axis, from the residuals across the tracks."""
     heading = np.arctan2(stretches.velocity[:, 1], stretches.velocity[:, 0])
     across = left[:, 1] * np.cos(heading) - left[:, 0] * np.sin(heading)
-    return float(np.median(np.abs(across)) / NORMAL_MEDIAN) ** 2
+    driving = across if stretches.parked.all() else across[~stretches.parked]
+    return float(np.median(np.abs(driving)) / NORMAL_MEDIAN) ** 2

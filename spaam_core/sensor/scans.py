@@ -9,10 +9,12 @@ from spaam_core.data.settings import TrackerSettings
 from spaam_core.motion.filter import MOTION, Dynamics, dynamics_at, first_sight, resumed, save
 from spaam_core.motion.tracks import DETECTION, Tracks
 from spaam_core.runtime.kernels import SameType, lean
+
+# No kernel uses these. Imported in this form, an edit of theirs leaves the compiled kernels valid.
+from spaam_core.sensor import boxes, faults, registrar
 from spaam_core.sensor.estimates import SensorEstimates
 from spaam_core.sensor.footprints import Footprints
 from spaam_core.sensor.neighbours import NEIGHBOUR, find_neighbours
-from spaam_core.sensor.registrar import Registrar
 
 # The measured noise includes some manoeuvring, which the filter has already.
 _NOISE_GAIN = 0.77
@@ -20,6 +22,10 @@ _NOISE_GAIN = 0.77
 MAX_OUTAGE_S = 30.0
 # Every so many scans, what was learnt of the ground loses half its weight.
 _HALF_LIFE_SCANS = 300
+# A step of more than so many intervals, and so many seconds besides, is an outage.
+_OUTAGE_INTERVALS, _OUTAGE_S = 2.5, 1.0
+# The cost takes the miss rate, and the share of the detections that are vehicles, within these bounds.
+_MISS_RATES, _VEHICLE_SHARES = (0.003, 0.6), (0.5, 0.999)
 # Version 1 of the snapshot knows these by other names.
 _SAVED_AS = {"split_share": "twin_share"}
 
@@ -33,7 +39,9 @@ class Scans:
         buffer.add_column("neighbour", NEIGHBOUR)
         buffer.add_column("motion", MOTION)
         self.sensor = SensorEstimates()
-        self.registrar = Registrar(buffer, self.sensor)
+        self.faults = faults.Faults()
+        self.boxes = boxes.Boxes(buffer)
+        self.registrar = registrar.Registrar(buffer, self.sensor, self.faults)
         self.footprints = Footprints()
         self._typed = SameType()
         self.newest, self.newest_t = -1, -np.inf
@@ -48,40 +56,48 @@ class Scans:
     def tracks(self) -> Tracks:
         columns = ("detection", "motion", "predecessor", "successor", "confidence", "horizon", "pinned")
         limits = self.settings.max_speed_mps, self.settings.max_gap_s, self.settings.max_stop_s
-        miss_rate = min(max(self.sensor.miss_rate.value, 0.003), 0.6)
+        miss_rate = min(max(self.sensor.miss_rate.value, _MISS_RATES[0]), _MISS_RATES[1])
         dynamics = dynamics_at(self.sensor.noise.value * _NOISE_GAIN, self.sensor.interval_s.value)
-        vehicle_share = min(max(1.0 - self.sensor.clutter_share.value, 0.5), 0.999)
+        vehicle_share = min(
+            max(1.0 - self.sensor.clutter_share.value, _VEHICLE_SHARES[0]), _VEHICLE_SHARES[1]
+        )
         models = miss_rate, vehicle_share, int(self.sensor.near_scans), float(self.cover_s), dynamics
         now = self.sensor.interval_s.value, self.newest, self.newest_t, self.newest_t - self.blind_s
         arrays = (self.buffer[name] for name in columns)
         return self._typed(Tracks._make((*arrays, *models, *map(float, limits), *now)))
 
-    def admit(self, first: int) -> None:
+    def admit(self, first: int) -> bool:
         """Describe a new frame, the rows from `first` on."""
-        time = float(self.buffer["time"][first])
+        time, thaws = float(self.buffer["time"][first]), self.registrar.frozen
+        self.faults.at_frame(self.buffer.frames[-1].frame.number, time)
+        self.boxes.read(first)
+        self.registrar.is_frozen(first)
         self.newest += 1
         step_s, interval = time - self.newest_t, self.sensor.interval_s
         if step_s > max(MAX_OUTAGE_S, self.settings.max_gap_s):
             self.fresh = self.newest
-        elif interval.weight > 1 and step_s > (longest_s := 2.5 * interval.value + 1.0):
+        elif interval.weight > 1 and step_s > (longest_s := _OUTAGE_INTERVALS * interval.value + _OUTAGE_S):
             self._pass_outage(first, step_s - interval.value)
-            self.sensor.learn_interval(longest_s)  # The rate may have fallen for good.
-        else:
+            step_s = longest_s  # The rate may have fallen for good.
+        if self.fresh != self.newest and not thaws:
             self.sensor.learn_interval(step_s)
         self.newest_t = time
         new = self.buffer["detection"][first:]
         new["t"], new["scan"], new["doubt"] = time, self.newest, 1.0
         new["watched"], new["parked"] = time - self.blind_s, 0
-        self.registrar.admit(first)
+        self.footprints.sight.times[:] -= self.registrar.admit(first)
         self.footprints.admit(self.newest, time, self._footprint_m())
+        self.boxes.admit(first)
         self.buffer["neighbour"][first:].view(np.int32)[:] = 0
         find_neighbours(new, self.buffer["neighbour"][first:])
+        return True
 
     def _footprint_m(self) -> Floats | None:
         corners, plane = self.buffer.frames[-1].frame.footprint, self.buffer.projection
         if corners is None or plane is None:
             return None
-        return np.nan_to_num(plane.to_metres(corners.reshape(-1, 2)), posinf=0, neginf=0).reshape(-1, 4, 2)
+        metres = plane.to_metres(corners.reshape(-1, 2)) - self.registrar.shift
+        return np.nan_to_num(metres, posinf=0, neginf=0).reshape(-1, 4, 2)
 
     def _pass_outage(self, first: int, length_s: float) -> None:
         """Time in which the sensor saw nothing does not count against a settled track."""
@@ -108,7 +124,8 @@ class Scans:
             "blind_s": (self.buffer["time"] - self.buffer["detection"]["watched"])[: len(motion)].astype(
                 np.float32
             ),
-            "jump": self.registrar.jump,
+            **self.registrar.memory(),
+            **self.boxes.memory(),
             **{
                 f"sensor_{_SAVED_AS.get(name, name)}": mean.saved()
                 for name, mean in vars(self.sensor).items()
@@ -120,7 +137,6 @@ class Scans:
         if "look" in memory:
             newest, fresh, self.learnt = memory["looks"].tolist()
             self.newest, self.fresh = int(newest), int(min(fresh, newest + 1))
-            self.registrar.jump = memory["jump"]
             scan, seen, velocity, heading = (memory[name] for name in ("look", "seen", "velocity", "heading"))
         else:  # Another method wrote the snapshot.
             scan, seen, self.newest = buffer["frame"], buffer["length"], buffer.frames_received - 1
@@ -129,9 +145,11 @@ class Scans:
             mean.recall(memory.get(f"sensor_{_SAVED_AS.get(name, name)}"))
         detections["x"], detections["y"] = buffer["position"].T
         detections["t"], detections["scan"], detections["doubt"] = buffer["time"], scan, 1.0
-        self.newest_t = float(buffer["time"].max(initial=-np.inf))
         blind_s = memory.get("blind_s", np.zeros(len(buffer))).astype(np.float64)
         detections["watched"], self.blind_s = buffer["time"] - blind_s, float(blind_s.max(initial=0.0))
+        self.registrar.recall(memory)
+        self.boxes.recall(memory)
+        self.newest_t = float(buffer["time"].max(initial=-np.inf))
         kinematics = np.hstack([velocity, heading]).astype(np.float64)
         _resume_filters(self.tracks.dynamics, seen.astype(np.int64), kinematics, buffer["motion"])
 

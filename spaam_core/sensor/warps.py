@@ -93,9 +93,8 @@ class Warps:
         cameras = buffer.frames[buffer["frame"][first] - buffer.frames[0].ordinal].frame.attributes.get(
             "camera"
         )
-        for rows in (
-            [slice(None)] if cameras is None else [cameras == name for name in np.unique(cameras)[:64]]
-        ):
+        camera = np.zeros(len(places), int) if cameras is None else np.unique(cameras, return_inverse=True)[1]
+        for rows in np.split(np.argsort(camera, kind="stable"), np.bincount(camera).cumsum()[:-1]):
             field[rows] = fit_field(
                 places[rows], errors[rows], weights[rows], variance, 2.0 * self._sensor.warp.value
             )
