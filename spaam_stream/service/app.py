@@ -3,6 +3,7 @@
 import logging
 from contextlib import ExitStack
 
+from spaam_core.formats.geometry.elevation import read_terrain
 from spaam_core.formats.maps.read import in_lonlat, read_roads
 from spaam_core.runtime.kernels import explaining_the_wait
 from spaam_core.tracker import warm_up
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 class Service(Instance):
-    """Making one checks the settings and reads the maps."""
+    """Making one checks the settings and reads the maps and the terrain."""
 
     metrics: Metrics
 
@@ -30,6 +31,8 @@ class Service(Instance):
         self._feed_configs = config.live_feeds()
         maps = {path: read_roads(path) for path in {each.roads for each in self._feed_configs} if path}
         self._maps = {path: Maps(roads, in_lonlat(roads, str(path))) for path, roads in maps.items()}
+        files = {(each.terrain, each.terrain_heights) for each in self._feed_configs if each.terrain}
+        self._terrains = {file: read_terrain(*file) for file in files}
         super().__init__(config, tracking_role(config.kafka.topic_prefix), Metrics(config.service.max_feeds))
 
     def warm_up(self) -> None:
@@ -48,7 +51,7 @@ class Service(Instance):
         )
         stack.callback(discard, provisional)
         provisional.partitions_for(self.connector.topics.provisional)
-        self._context = Context(self, self.metrics, self._maps, provisional)
+        self._context = Context(self, self.metrics, self._maps, self._terrains, provisional)
 
     def worker(self, partition: int) -> Partition:
         return Partition(partition, self._context)

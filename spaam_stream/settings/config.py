@@ -19,6 +19,8 @@ SECTIONS: dict[str, Any] = {"kafka": KafkaSettings, "service": ServiceSettings, 
 SETTINGS: dict[str, Field[Any]] = {s.name: s for kind in SECTIONS.values() for s in fields(kind)}
 _SECTION_OF = {s.name: section for section, kind in SECTIONS.items() for s in fields(kind)}
 _SECTION_OF["roads"] = "tracker"
+# The service's settings that a feed may also have for itself.
+_OF_A_FEED = ("terrain", "terrain_heights")
 
 # Kubernetes describes every Service in variables that begin with its name, which may well be "spaam".
 _KUBERNETES_VARIABLE = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)")
@@ -29,6 +31,8 @@ _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("fals
 class FeedConfig:
     tracker: TrackerSettings = field(default_factory=TrackerSettings)
     roads: Path | None = None
+    terrain: str = ""
+    terrain_heights: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,15 @@ class Config:
     given: frozenset[str] = field(default=frozenset(), compare=False)
 
     def feed(self, name: str) -> FeedConfig:
-        return self.feeds.get(name) or FeedConfig(self.tracker, self.roads)
+        return self.feeds.get(name) or self._any_feed
+
+    @property
+    def _any_feed(self) -> FeedConfig:
+        return FeedConfig(self.tracker, self.roads, self.service.terrain, self.service.terrain_heights)
 
     def live_feeds(self) -> list[FeedConfig]:
         """Every feed's settings, checked for a service. A file may have an endless lag, but no live feed."""
-        feeds = [FeedConfig(self.tracker, self.roads), *self.feeds.values()]
+        feeds = [self._any_feed, *self.feeds.values()]
         if any(math.isinf(each.tracker.lag_s) for each in feeds):
             raise SettingsError("lag_s is inf; a live feed needs a finite lag")
         return feeds
@@ -70,16 +78,14 @@ def load_config(
     def section(name: str) -> dict[str, Any]:
         return {key: value for key, value in values.items() if _SECTION_OF[key] == name}
 
-    default = _feed_config(section("tracker"), "")
+    shared = section("tracker") | {name: values[name] for name in _OF_A_FEED if name in values}
+    default = _feed_config(dict(shared), "")
     return Config(
         KafkaSettings(**section("kafka")),
         ServiceSettings(**section("service")),
         default.tracker,
         default.roads,
-        {
-            name: _feed_config(section("tracker") | own, f"{path}, [feeds.{name}]: ")
-            for name, own in feeds.items()
-        },
+        {name: _feed_config(shared | own, f"{path}, [feeds.{name}]: ") for name, own in feeds.items()},
         frozenset(values),
     )
 
@@ -89,7 +95,10 @@ def _feed_config(values: dict[str, Any], where: str) -> FeedConfig:
     if not isinstance(roads, str | Path):
         raise SettingsError(f"{where}roads is {roads!r}; it must be the path of a map")
     try:
-        return FeedConfig(TrackerSettings(**values), Path(roads) if roads else None)
+        own = ServiceSettings(**{name: values.pop(name) for name in _OF_A_FEED if name in values})
+        return FeedConfig(
+            TrackerSettings(**values), Path(roads) if roads else None, own.terrain, own.terrain_heights
+        )
     except SettingsError as error:
         raise SettingsError(f"{where}{error}") from None
 
@@ -127,13 +136,13 @@ def _table(table: Any, section: str, title: str, path: Path) -> dict[str, Any]:
     where, values = f"{path}, [{title}]", {}
     for name, value in table.items():
         _require_known(name, _SECTION_OF, where)
-        if _SECTION_OF[name] != section:
+        if _SECTION_OF[name] != section and not (title.startswith("feeds.") and name in _OF_A_FEED):
             raise SettingsError(f"{where}: {name} must stand under [{_SECTION_OF[name]}]")
         if name in SETTINGS and SETTINGS[name].metadata.get("secret"):
             raise SettingsError(
                 f"{where}: keep {name} out of this file; set SPAAM_{name.upper()} or {name}_file"
             )
-        is_path = name in ("roads", "paper_model") or name.endswith("_file")
+        is_path = name in ("roads", "terrain", "paper_model") or name.endswith("_file")
         if is_path and value and isinstance(value, str):
             value = str(path.parent / os.path.expanduser(value))
         values[name] = value

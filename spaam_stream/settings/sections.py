@@ -7,6 +7,7 @@ from typing import Any
 
 from spaam_core.data.checks import check_settings, setting
 from spaam_core.data.errors import SettingsError
+from spaam_core.formats import DATUMS
 
 _ADDRESS = re.compile(r"\s*(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?\s*")
 # A secret is sent there, so plain HTTP will do on loopback only.
@@ -118,6 +119,8 @@ class ServiceSettings:
     max_delay_s: float = setting(5.0, "A feed is behind when frames wait so long.", within=(0.01, 86400))
     max_detections: int = setting(200_000, "The most detections in a frame.", within=(1, 10**7))
     max_feeds: int = setting(64, "The most open feeds in one instance.", within=(1, 1000))
+    terrain: str = setting("", "An elevation GeoTIFF, where the rays from a pose end.")
+    terrain_heights: str = setting("auto", "What its heights are above.", among=("auto", *DATUMS))
     session_timeout_s: float = setting(
         10.0, "An instance silent for so long loses its feeds.", within=(1, 300)
     )

@@ -21,8 +21,8 @@ _METRES_PER_UNIT = {
 }
 
 
-def read_terrain(path: FilePath, datum: Datum | None = None) -> Terrain:
-    """`datum` is what the heights are above. By default it is sea level, unless the file's CRS is 3D."""
+def read_terrain(path: FilePath, heights: str | None = None) -> Terrain:
+    """`heights` names their datum. With None or `auto`, it is sea level unless the file's CRS is a 3D one."""
     import pyproj
 
     file = name_of(path)
@@ -46,8 +46,10 @@ def read_terrain(path: FilePath, datum: Datum | None = None) -> Terrain:
     heights_m[(heights_m < _LAND_M[0]) | (heights_m > _LAND_M[1])] = np.nan
     if np.isnan(heights_m).all():
         raise InputError(f"{file} holds no height from {_LAND_M[0]:g} to {_LAND_M[1]:g} m")
-    if datum is None:
-        datum = "ellipsoid" if len(system.axis_info) == 3 and not system.is_compound else "sea-level"
+    above_ellipsoid = len(system.axis_info) == 3 and not system.is_compound
+    if heights not in (None, "auto"):
+        above_ellipsoid = heights == "ellipsoid"
+    datum: Datum = "ellipsoid" if above_ellipsoid else "sea-level"
     return Terrain(file, heights_m, matrix, system_of(system.to_2d().to_wkt()), datum)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from spaam_core import InputError, RoadMap, TrackerSettings
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import Floats
+from spaam_core.georeference.terrain import Terrain
 from spaam_stream.messages.frames import Refusal
 from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, offsets_from
 
@@ -24,6 +25,7 @@ class Setup(NamedTuple):
     settings: TrackerSettings
     maps: Maps | None
     form: str = "json"  # of the messages that the feed sends
+    terrain: Terrain | None = None
 
     def roads(self, lonlat: bool) -> RoadMap | None:
         return None if self.maps is None else self.maps.lonlat if lonlat else self.maps.planar

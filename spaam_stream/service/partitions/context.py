@@ -9,6 +9,7 @@ from typing import Any
 from kafka import KafkaProducer
 from kafka.errors import KafkaError
 
+from spaam_core.georeference.terrain import Terrain
 from spaam_stream.kafka.decompression import raise_if_refused
 from spaam_stream.kafka.group.instance import Instance
 from spaam_stream.kafka.state.manifest import Limits
@@ -43,11 +44,17 @@ class FeedCount:
 
 class Context:
     def __init__(
-        self, instance: Instance, metrics: Metrics, maps: Mapping[Path, Maps], provisional: KafkaProducer
+        self,
+        instance: Instance,
+        metrics: Metrics,
+        maps: Mapping[Path, Maps],
+        terrains: Mapping[tuple[str, str], Terrain],
+        provisional: KafkaProducer,
     ) -> None:
         self.config, self.role, self.connector = instance.config, instance.role, instance.connector
         self.metrics, self.membership, self.watch = metrics, instance.membership, instance.watch
         self.maps, self.provisional = maps, provisional
+        self.terrains = terrains  # by file and datum
         self.instance = instance
         self.too_large_to_relay: set[tuple[int, int]] = set()  # partitions and offsets
         self.feeds = FeedCount(self.config.service.max_feeds)
@@ -55,7 +62,10 @@ class Context:
     def setup(self, feed: str) -> Setup:
         own = self.config.feed(feed)
         return Setup(
-            own.tracker, self.maps[own.roads] if own.roads else None, self.config.kafka.message_format
+            own.tracker,
+            self.maps[own.roads] if own.roads else None,
+            self.config.kafka.message_format,
+            self.terrains.get((own.terrain, own.terrain_heights)),
         )
 
     def open(self, record: Any, limits: Limits) -> Message:
