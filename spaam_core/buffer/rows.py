@@ -14,8 +14,8 @@ from spaam_core.runtime.threads import MIN_ROWS, Workers
 
 # Rows are sorted in strips of this height, so that neighbours on the ground are neighbours in memory.
 _STRIP_M = 128.0
-# Any further classes count as unknown.
-_MAX_CLASSES = 1000
+# Beyond so many, a new class takes the number of one that no row has any more, so that memory stays bounded.
+_LASTING_CLASSES = 1000
 
 # The fates of a vehicle, and the reasons for which its track then ends.
 LOST, LEFT, STOPPED = range(3)
@@ -121,14 +121,20 @@ class Buffer:
         self["fate"][new] = self["pinned"][new] = self["vote"][new] = self["class"][new] = 0
         self.frames.append(OpenFrame(frame := frame.take(order), self.frames_received, time))
         if "class" in frame.attributes:
-            self["class"][new] = [self._class_number(name) for name in frame.attributes["class"].tolist()]
+            self["class"][new] = self._class_numbers(frame.attributes["class"].tolist())
         self.frames_received += 1
         self.next_serial += len(frame)
         return new.start
 
-    def _class_number(self, name: str) -> int:
-        room = len(self.classes) < _MAX_CLASSES
-        return self.classes.setdefault(name, len(self.classes)) if room else self.classes.get(name, 0)
+    def _class_numbers(self, names: list[str]) -> list[int]:
+        present = dict.fromkeys(names)
+        if fresh := [name for name in present if name not in self.classes]:
+            known = list(self.classes)
+            in_use = np.r_[[self.classes.get(name, 0) for name in present], self["class"], self["vote"][:, 0]]
+            for number in np.setdiff1d(np.arange(_LASTING_CLASSES, len(known)), in_use)[: len(fresh)]:
+                known[number] = fresh.pop()
+            self.classes = {name: number for number, name in enumerate(known + fresh)}
+        return [self.classes[name] for name in names]
 
     def attribute(self, name: str, first: int, end: int) -> Floats:
         """A numeric attribute of these open rows; NaN where it is missing, or no finite number."""
