@@ -1,32 +1,39 @@
-"""Columns between numpy and Arrow.
+"""Columns between numpy and Arrow, through the buffers that they share.
 
-pyarrow's own conversions import pandas wherever it is installed, which costs half a second at every start.
+`pyarrow.array` and `Array.to_numpy` import pandas wherever it is installed, which slows every start, and they
+take numpy's text one Python object at a time. Where neither matters, call pyarrow itself.
 """
 
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from spaam_core.data.arrays import TEXT, Flags, Ints, Texts
+from spaam_core.data.arrays import TEXT, Flags, Texts
 
-# Text of up to so many bytes is converted in bulk.
+# Text of up to so many bytes is converted in bulk, padded to one width.
 _MAX_WIDTH = 64
 
 
 def from_numpy(values: NDArray[Any], missing: Flags | None = None) -> pa.Array:
-    if missing is not None and missing.any():
-        full, valid = from_numpy(values), np.packbits(~missing, bitorder="little")
-        return pa.Array.from_buffers(full.type, len(full), [pa.py_buffer(valid), *full.buffers()[1:]])
+    """Numbers, flags or text as an Arrow array, with nulls where `missing` is true."""
     if values.dtype.kind in "TUO":
-        return _from_ascii(values) or _from_texts(values.tolist())
-    data = np.packbits(values, bitorder="little") if values.dtype == bool else np.ascontiguousarray(values)
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(data)])
+        column = _from_texts(values)
+    else:
+        data = (
+            np.packbits(values, bitorder="little") if values.dtype == bool else np.ascontiguousarray(values)
+        )
+        column = _from_buffer(pa.from_numpy_dtype(values.dtype), len(values), data)
+    if missing is None or not missing.any():
+        return column
+    return pc.if_else(from_numpy(missing), pa.nulls(len(column), column.type), column)
 
 
 def to_numpy(column: pa.Array) -> NDArray[Any]:
-    """Flags, whole numbers or floats. A missing float is NaN."""
+    """Flags, whole numbers or floats, which may share the column's memory. A missing number is NaN."""
     if pa.types.is_boolean(column.type):
         return to_numpy(column.cast(pa.int8())).astype(bool)
     kind = np.dtype(f"{'f' if pa.types.is_floating(column.type) else 'i'}{column.type.byte_width}")
@@ -37,19 +44,18 @@ def to_numpy(column: pa.Array) -> NDArray[Any]:
 
 
 def to_texts(column: pa.Array) -> Texts:
-    """Through bytes of one width where that loses nothing, since numpy is slow to take Python's text."""
+    """A column of text as numpy's. The padding is NUL, so text that holds one goes the slow way."""
     if column.type == pa.string() and len(column) and not column.null_count:
-        offsets = np.frombuffer(column.buffers()[1], np.int32, len(column) + 1, 4 * column.offset)
-        lengths, data = np.diff(offsets), np.frombuffer(joined_bytes(column), np.uint8)
-        if 0 < (width := int(lengths.max())) <= _MAX_WIDTH and data.all():
-            cells = np.zeros((len(column), width), np.uint8)
-            cells.reshape(-1)[_filled(lengths, width)] = data
-            return cast(Texts, cells.view(f"S{width}")[:, 0].astype(TEXT))
+        width = pc.max(pc.binary_length(column)).as_py()
+        if 0 < width <= _MAX_WIDTH and b"\0" not in joined_bytes(column):
+            padded = joined_bytes(pc.ascii_rpad(column, width, "\0"))
+            return cast(Texts, np.frombuffer(padded, f"S{width}").astype(TEXT))
     return cast(Texts, np.array(column.to_pylist(), dtype=TEXT))
 
 
 def text(value: str) -> pa.Scalar:
-    return _from_texts([value])[0]
+    """One text, as an argument of pyarrow's compute functions."""
+    return _from_buffer(pa.binary(len(value.encode())), 1, value.encode()).cast(pa.string())[0]
 
 
 def joined_bytes(column: pa.Array) -> bytes:
@@ -60,34 +66,15 @@ def joined_bytes(column: pa.Array) -> bytes:
     return column.buffers()[2][offsets[column.offset] : offsets[column.offset + len(column)]].to_pybytes()
 
 
-def _from_ascii(values: NDArray[Any]) -> pa.Array | None:
-    """The quick way, for short ASCII. Bytes of one width lose a NUL at the end, so they are compared."""
-    if values.dtype.kind != "T":
-        return None
-    lengths = np.strings.str_len(values)
-    if (width := int(lengths.max(initial=1))) > _MAX_WIDTH:
-        return None
-    try:
-        cells = values.astype(f"S{width}")
-    except UnicodeEncodeError:
-        return None
-    if (cells.astype(TEXT) != values).any():
-        return None
-    return _from_bytes(lengths, cells.view(np.uint8)[_filled(lengths, width)])
+def _from_texts(values: NDArray[Any]) -> pa.Array:
+    if values.dtype.kind != "O" and (width := int(np.strings.str_len(values).max(initial=1))) <= _MAX_WIDTH:
+        with suppress(UnicodeEncodeError):
+            padded = values.astype(f"S{width}")
+            if (padded.astype(TEXT) == values).all():  # A NUL at the end would be lost with the padding.
+                cells = _from_buffer(pa.binary(width), len(values), padded)
+                return pc.ascii_rtrim(cells.cast(pa.string()), "\0")
+    return pa.array(values.tolist(), pa.string())
 
 
-def _filled(lengths: Ints, width: int) -> Flags:
-    """Which bytes of cells of one width are text."""
-    return np.tri(width + 1, width, -1, dtype=bool).take(lengths, axis=0).reshape(-1)
-
-
-def _from_texts(cells: list[str]) -> pa.Array:
-    whole = "".join(cells)
-    lengths = map(len, cells if whole.isascii() else map(str.encode, cells))
-    return _from_bytes(np.fromiter(lengths, np.int32, len(cells)), whole.encode())
-
-
-def _from_bytes(lengths: Ints, data: Any) -> pa.Array:
-    offsets = np.zeros(len(lengths) + 1, np.int32)
-    np.cumsum(lengths, out=offsets[1:])
-    return pa.StringArray.from_buffers(len(lengths), pa.py_buffer(offsets), pa.py_buffer(data))
+def _from_buffer(kind: pa.DataType, length: int, data: Any) -> pa.Array:
+    return pa.Array.from_buffers(kind, length, [None, pa.py_buffer(data)])
