@@ -1,7 +1,8 @@
 """Gathers the parts of each frame, one from each camera, before the frame is put in order."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from statistics import mode
 
 from msgspec import Struct, field
 
@@ -20,6 +21,9 @@ class Gathering(Struct):
     frames: list[list[Entry]] = field(default_factory=list)  # in the order in which they were begun
     heard: dict[str, float] = field(default_factory=dict)  # each camera, and its latest time
     knows_cameras: bool = False  # whether a frame has gone on, by which time they have all had their chance
+    ahead: dict[str, int] = field(
+        default_factory=dict
+    )  # by how much a camera's count is ahead of the others'
 
 
 class Joiner:
@@ -30,6 +34,8 @@ class Joiner:
         self._max_held, self._sequencer = max_held, sequencer
         # By the offset of each frame's first part. After a restore, the wait begins anew.
         self._begun_at: dict[int, float] = {}
+        # The recent frames' parts by camera, so that a part is placed without a look at all the others.
+        self._indexes: dict[int, dict[str | None, Entry]] = {}
 
     @property
     def waiting(self) -> list[Entry]:
@@ -43,11 +49,15 @@ class Joiner:
         frames, heard = self.gathering.frames, self.gathering.heard
         if entry.camera in heard or len(heard) < MAX_CAMERAS:
             heard[entry.camera] = entry.time
-        if rejection := self._rejection(entry):
+        if len(frames) > 1 and not self.gathering.ahead:  # The first frame may wait long before it goes on.
+            self._learn_counts(frames[0])
+        mates = [parts for parts in frames if self._belong_together(parts[0], entry)]
+        if rejection := self._rejection(entry, bool(mates)):
             yield rejection
             return
-        for parts in frames:
-            if _belong_together(parts[0], entry) and _lacks(parts, entry) and len(parts) < MAX_CAMERAS:
+        # An equal time is surer than an equal number, which may be stale.
+        for parts in sorted(mates, key=lambda parts: parts[0].time != entry.time):
+            if entry.camera not in self._by_camera(parts) and len(parts) < MAX_CAMERAS:
                 parts.append(entry)
                 break
         else:
@@ -71,21 +81,33 @@ class Joiner:
         yield from self._sequencer.drain()
         self.gathering = Gathering()
 
-    def _rejection(self, part: Entry) -> Reject | None:
+    def _belong_together(self, one: Entry, other: Entry) -> bool:
+        """By number, since the cameras' clocks may differ a little, or by time, since their counters may."""
+        is_near = abs(one.time - other.time) < _SAME_FRAME_S
+        return one.time == other.time or (is_near and self._number(one) == self._number(other))
+
+    def _number(self, part: Entry) -> int:
+        """As most cameras count."""
+        return part.number - self.gathering.ahead.get(part.camera or "", 0)
+
+    def _by_camera(self, parts: Sequence[Entry]) -> dict[str | None, Entry]:
+        index = self._indexes.setdefault(parts[0].offset, {})
+        index.update((part.camera, part) for part in parts[len(index) :])
+        return index
+
+    def _rejection(self, part: Entry, awaited: bool) -> Reject | None:
         name = f"the part of camera {part.camera!r} in frame {part.number}"
+        recent = (*self._sequencer.order.released, *self._sequencer.waiting)
         gone_on = [
-            e
-            for e in (*self._sequencer.order.released, *self._sequencer.waiting)
-            if _belong_together(e, part)
+            self._by_camera(e.messages).get(part.camera) for e in recent if self._belong_together(e, part)
         ]
-        earlier = [*self.waiting, *(other for frame in gone_on for other in frame.messages)]
-        if any(other.checksum == part.checksum and other.time == part.time for other in earlier):
+        waiting = [self._by_camera(parts).get(part.camera) for parts in self.gathering.frames]
+        if any(own and (own.checksum, own.time) == (part.checksum, part.time) for own in waiting + gone_on):
             return Reject(part, "repeated", f"{name} has arrived before")
-        if any(other.camera == part.camera and other.time == part.time for other in self.waiting):
+        if any(own and own.time == part.time for own in waiting):
             return Reject(part, "repeated", f"{name} has the time of another from that camera, {part.time}")
         # With its camera there already, it may be the start of a new clock, which is the sequencer's to tell.
-        awaited = any(_belong_together(parts[0], part) for parts in self.gathering.frames)
-        if gone_on and not awaited and all(_lacks(frame.messages, part) for frame in gone_on):
+        if gone_on and not awaited and not any(gone_on):
             return Reject(part, "late", f"{name} came after the wait for it had ended")
         return None
 
@@ -95,6 +117,9 @@ class Joiner:
         return sum(abs(parts[0].time - at_s) <= _FORGOTTEN_S for at_s in self.gathering.heard.values())
 
     def _is_whole(self, parts: list[Entry]) -> bool:
+        # Most parts leave their frame far from whole, which shows without a look at the others.
+        if len(parts) < parts[-1].cameras:
+            return False
         known = self.gathering.knows_cameras or any(part.cameras for part in parts)
         return known and len(parts) >= self._expected(parts)
 
@@ -104,9 +129,10 @@ class Joiner:
             self._begun_at.pop(parts[0].offset, None)
             first, released = min(parts, key=lambda part: part.time), self._sequencer.order.released
             stamp_s, expected = max(part.stamp_s for part in parts), max(self._expected(parts), len(parts))
+            number = self._learn_counts([first, *(part for part in parts if part is not first)])
             frame = Entry(
                 parts[0].offset,
-                first.number,
+                number,
                 first.time,
                 first.checksum,
                 stamp_s,
@@ -129,14 +155,14 @@ class Joiner:
                     name for name, at_s in heard.items() if abs(frame.time - at_s) > 2 * _FORGOTTEN_S
                 ]:
                     del heard[camera]
+                    self.gathering.ahead.pop(camera, None)
+            self._indexes.clear()  # The frames that still need an index get it again.
 
-
-def _belong_together(one: Entry, other: Entry) -> bool:
-    """By number, since the cameras' clocks may differ a little, or by time, since their counters may."""
-    return one.time == other.time or (
-        one.number == other.number and abs(one.time - other.time) < _SAME_FRAME_S
-    )
-
-
-def _lacks(parts: list[Entry] | tuple[Entry, ...], part: Entry) -> bool:
-    return all(other.camera != part.camera for other in parts)
+    def _learn_counts(self, parts: list[Entry]) -> int:
+        """The number of the frame of these parts. Notes how each camera's own count differs from it."""
+        number = mode(map(self._number, parts))
+        for part in parts:
+            # A snapshot holds numbers of 64 bits.
+            if part.camera in self.gathering.heard and abs(part.number - number) < 2**32:
+                self.gathering.ahead[part.camera] = part.number - number
+        return number
