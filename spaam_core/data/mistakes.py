@@ -8,7 +8,7 @@ import logging
 
 import numpy as np
 
-from spaam_core.data.arrays import Floats
+from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
@@ -31,12 +31,24 @@ _MAX_SAMPLE = 2000
 _MIN_TRACKED = 0.2
 # Faster than any camera that films a city.
 _MAX_FPS = 60.0
+# Tools write these for a position that they do not know: 0 without a fix, -1 in MOTChallenge, 444 in KWIVER.
+_PLACEHOLDERS = (0, -1, 444, -999, -9999)
+
+COARSE_DEGREES = (
+    "lon and lat have 32 bits or fewer, which rounds positions by up to a metre; write 64-bit floats"
+)
 
 log = logging.getLogger(__name__)
 
 
+def are_placeholders(positions: Floats) -> Flags:
+    """Which positions are such as tools write where they know none."""
+    return (positions[:, 0] == positions[:, 1]) & np.isin(positions[:, 0], _PLACEHOLDERS)
+
+
 def looks_like_degrees(positions: Floats) -> bool:
     """Whether planar positions are a tiny cloud, in the range of lon/lat and finer than millimetres."""
+    positions = positions[~are_placeholders(positions)]
     if len(positions) < 2 or not (np.abs(positions) <= 360).all() or np.abs(positions).max(axis=0).min() > 90:
         return False
     spread = np.abs((positions - positions[0] + 180) % 360 - 180).max()

@@ -1,21 +1,26 @@
 """The binary form of a message: an Arrow IPC stream of one record batch, which holds its columns.
 
-Its other fields, its head, are a JSON object in the schema's metadata.
+Its other fields, its head, are a JSON object in the schema's metadata. A frame may have them as columns
+instead, since some writers, such as Polars, cannot set metadata.
 """
 
 import struct
 from collections.abc import Mapping
 from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core.data.arrays import Floats
+from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.table.arrow import from_numpy, to_numpy, to_texts
+from spaam_core.formats.table.box_cells import listed_as_text
 
 _HEADER = ("content-type", b"application/vnd.apache.arrow.stream")
 _HEAD_KEY = b"spaam"
+_PLAIN_HEAD = ("version", "feed", "frame", "time", "end", "camera", "cameras")
+_MAX_BOX_TEXT = 200
 # No UTF-8 holds these bytes, so no JSON begins with them.
 _MARKER = b"\xff\xff\xff\xff"
 _END = _MARKER + bytes(4)
@@ -42,7 +47,7 @@ def pack(head: bytes, columns: Mapping[str, pa.Array]) -> bytes:
 
 
 def unpack(value: bytes) -> tuple[bytes, dict[str, pa.Array]]:
-    """The head and the columns, which are not copied, and not checked until they are read."""
+    """The head, which is empty if the metadata has none, and the columns, which are not checked yet."""
     if not value.endswith(_END):
         raise BadArrow("it is cut short, or its writer was not closed")
     try:
@@ -58,9 +63,40 @@ def unpack(value: bytes) -> tuple[bytes, dict[str, pa.Array]]:
         raise BadArrow("a column has a type for which pyarrow has no array") from None
     if any(len(column) != table.num_rows for column in columns.values()):
         raise BadArrow("its columns differ in length")
-    if (head := (table.schema.metadata or {}).get(_HEAD_KEY)) is None:
-        raise BadArrow(f"its schema's metadata must have the key {_HEAD_KEY.decode()}, with a JSON object")
-    return head, columns
+    return (table.schema.metadata or {}).get(_HEAD_KEY, b""), columns
+
+
+def head_in_columns(columns: dict[str, pa.Array], max_length: int) -> tuple[bytes, dict[str, pa.Array]]:
+    """The head of a frame whose rows all repeat it, and its other columns.
+
+    The column `spaam` has the head as JSON, or else each plain field has a column. One row of nulls beside
+    them is an empty frame.
+    """
+    key, length = _HEAD_KEY.decode(), max(map(len, columns.values()), default=0)
+    names = [key] if key in columns else [name for name in _PLAIN_HEAD if name in columns]
+    if not length or not (key in columns or "feed" in columns):
+        raise BadArrow(
+            f"its schema's metadata must have the key {key}, with a JSON object; "
+            "or else it needs the columns feed, frame and time, and a row"
+        )
+    if "camera" in names and "cameras" not in names:  # Each detection may then name a camera of its own.
+        names.remove("camera")
+    head = {}
+    for name in names:
+        column = columns[name]
+        if pa.types.is_timestamp(column.type):
+            _validate(column)
+            ticks = column.cast(pa.int64()).cast(pa.float64(), safe=False)
+            column = pc.divide(ticks, round(1 / SECONDS_PER_UNIT[column.type.unit]))
+        # The JSON may be long, so only its first row is read.
+        values = read_labels(column[:1], 2**31 - 2) if name == key else read_labels(column, max_length)
+        if not pa.types.is_null(values.type) and len(values.unique()) > 1:
+            raise BadArrow(f"its rows differ in {name}; a message holds one frame")
+        head[name] = values[0].as_py()
+    rest = {name: column for name, column in columns.items() if name not in names}
+    if length == 1 and all(column.null_count for column in rest.values()):
+        rest = {name: column[:0] for name, column in rest.items()}
+    return str(head[key]).encode() if key in head else msgspec.json.encode(head), rest
 
 
 def _check_batches(value: bytes) -> None:
@@ -123,17 +159,29 @@ def _read_structs(rows: pa.Array) -> dict[str, Any]:
     return columns
 
 
-def read_numbers(column: pa.Array) -> Floats:
-    """A missing one is NaN."""
+def read_numbers(column: pa.Array) -> pa.Array:
+    """A column that must hold numbers, checked. A NaN becomes a null."""
     if not any(test(column.type) for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_null)):
         raise BadArrow(f"it has the type {column.type}, and not one of numbers")
     _validate(column)
-    return to_numpy(column.cast(pa.float64(), safe=False))
+    if not pa.types.is_floating(column.type):
+        return column.cast(pa.float64(), safe=False)
+    return from_numpy(values := to_numpy(column), np.isnan(values))
 
 
-def read_labels(column: pa.Array, max_length: int) -> list[Any]:
-    """Text, numbers or flags. Longer text is cut to one character too many, since rows may share it."""
-    return _bounded(column, max_length + 1).to_pylist()
+def read_boxes(column: pa.Array) -> pa.Array:
+    """A column with a list of numbers, or its text, in each cell, checked and as text."""
+    _validate(column, full=pa.types.is_nested(column.type))
+    # Views of lists could all share one long list.
+    is_view = pa.types.is_list_view(column.type) or pa.types.is_large_list_view(column.type)
+    is_list = pa.types.is_nested(column.type) and not is_view
+    return read_labels(listed_as_text(column) if is_list else column, _MAX_BOX_TEXT)
+
+
+def read_labels(column: pa.Array, max_length: int) -> pa.Array:
+    """Text, numbers or flags, checked. Rows may share a long text, so it is cut to one character too many."""
+    labels = _bounded(column, max_length + 1)
+    return labels.cast(pa.string()) if labels.type == pa.large_string() else labels
 
 
 def _bounded(column: pa.Array, length: int) -> pa.Array:

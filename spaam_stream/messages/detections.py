@@ -1,30 +1,38 @@
 """The detections of a frame message: points or boxes, on the ground or in pixels, with their attributes."""
 
-from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from msgspec import Raw, Struct
+import pyarrow as pa
+import pyarrow.compute as pc
+from msgspec import Raw
 
-from spaam_core.data.arrays import TEXT, Arrays, Flags, Floats, Texts
+from spaam_core.data.arrays import TEXT, Arrays, Flags, Floats
 from spaam_core.data.columns import kept_name
 from spaam_core.data.errors import InputError
+from spaam_core.formats.messages import MAX_TEXT, Fields, as_cells, read_message
+from spaam_core.formats.table.arrow import to_numpy, to_texts
+from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.box_cells import with_box_columns
+from spaam_core.formats.table.columns import BOX_CELLS, CLIP_ROLES, DETECTION_ROLES, KEPT, TWIN, unit_of
 from spaam_core.georeference.boxes import Boxes, sides_among
 from spaam_core.georeference.fields import Described, view_of
+from spaam_core.georeference.terrain import Terrain
 from spaam_core.georeference.views import View
 from spaam_stream.messages import arrow
-from spaam_stream.messages.frames import ABSENT, MAX_TEXT, UNREADABLE, Envelope, Refusal
+from spaam_stream.messages.frames import UNREADABLE, Envelope, Refusal
 
 MAX_FEATURES = 256
-MAX_KEPT = 32
-_SIDES = {"x1": "left", "y1": "top", "x2": "right", "y2": "bottom"}
-_NUMBERS = ("score", "left", "top", "width", "height", *_SIDES)
-_TEXTS = ("class", "camera")
-
-Columns = dict[str, Any]  # each a list of anything, or an array of numbers
-Read = tuple[Floats, list[Any], bool | None, Columns]  # positions, ids, whether they are lon and lat
+# The envelope has the frame's own fields. A detection's `id` wins over other names for it.
+_ROLES = {
+    role: ("id", *names) if role == "detection_id" else names
+    for role, names in DETECTION_ROLES.items()
+    if role not in ("frame", "time", "date", *CLIP_ROLES)
+}
+_AXES = {True: ("lon", "lat"), False: ("x", "y")}
+_SIDES = ("left", "top", "right", "bottom", "width", "height")
 
 
 class RawDetections(NamedTuple):
@@ -37,47 +45,34 @@ class RawDetections(NamedTuple):
     geometry: Described
     in_sky: Flags  # the pixels beyond the horizon
     unread: list[str]  # the optional fields in which a value is taken as missing, since it is of no use
+    coarse: bool = False  # whether lon and lat have too few bits
 
 
-class _Row(Struct, gc=False):
-    id: str | int | None = None
-    lon: float | None = None
-    lat: float | None = None
-    x: float | None = None
-    y: float | None = None
-
-
-class _UsualRow(_Row, gc=False, forbid_unknown_fields=True):
-    score: float | None = None
-
-
-def read_detections(envelope: Envelope, max_detections: int) -> RawDetections:
+def read_detections(envelope: Envelope, max_detections: int, terrain: Terrain | None = None) -> RawDetections:
+    """The detections of a message that is a frame. `Refusal` says why none of them can be used."""
+    others = {name: _parsed(value, name) for name, value in envelope.others.items()}
+    key = "columns" if envelope.columnar else "detections"
+    body = envelope.body if isinstance(envelope.body, dict) else _parsed(envelope.body, key, lenient_depth=2)
     try:
-        others = {name: msgspec.json.decode(value) for name, value in envelope.others.items()}
-    except (*UNREADABLE, RecursionError) as error:
-        raise Refusal("bad_message", f"one of {', '.join(envelope.others)} cannot be read: {error}") from None
-    kept = others.get("keep", [])
-    if not isinstance(kept, list) or len(kept) > MAX_KEPT or not all(_is_name(name) for name in kept):
+        fields = read_message({key: body, "keep": others.get("keep")}, _ROLES)
+    except InputError as error:
+        raise Refusal("bad_message", str(error)) from None
+    if fields.length > max_detections:
         raise Refusal(
-            "bad_message", f"keep is {repr(kept)[:80]}; it must list up to {MAX_KEPT} names of fields"
+            "too_many_detections", f"the frame has {fields.length}; max_detections is {max_detections}"
         )
-    try:
-        positions, ids, lonlat, columns = _read_body(envelope, kept)
-    except (*UNREADABLE, RecursionError) as error:
-        wanted = "columns must be an object of lists" if envelope.columnar else "detections must be a list"
-        raise Refusal("bad_message", f"{wanted}: {error}") from None
-    if len(ids) > max_detections:
-        raise Refusal("too_many_detections", f"the frame has {len(ids)}; max_detections is {max_detections}")
-    attributes, unread = _attributes(columns, kept)
+    if (features := sum(role.startswith("feature_") for role in fields.values)) > MAX_FEATURES:
+        raise Refusal("bad_message", f"detections have {features} features; the most is {MAX_FEATURES}")
+    batch, unread = _batch(fields)
+    positions, lonlat = _points(batch, envelope.columnar)
+    ids, attributes = _ids(fields), _attributes(batch, unread)
     if envelope.camera:
         attributes["camera"] = np.full(len(ids), envelope.camera, TEXT)
-    geometry = _geometry(others, bool(lonlat), len(ids)) if others else Described(View())
+    geometry = _geometry(others, bool(lonlat), len(ids), terrain) if others else Described(View())
     view = geometry.view
-    sides: Arrays = {
-        name: attributes.pop(name)
-        for name in ("left", "top", "right", "bottom", "width", "height")
-        if name in attributes
-    }
+    if view.matrix is None and not lonlat:
+        _require_metres(batch.headers.get("left" if lonlat is None else "x", ""))
+    sides: Arrays = {name: attributes.pop(name) for name in _SIDES if name in attributes}
     if names := sides_among(sides):
         boxes = Boxes.of(names, sides.__getitem__)
         attributes |= boxes.attributes
@@ -91,14 +86,19 @@ def read_detections(envelope: Envelope, max_detections: int) -> RawDetections:
         )
     in_sky = np.zeros(len(ids), bool)
     if view.matrix is not None:
-        pixels, positions, lonlat = positions, view.to_ground(positions), view.plane is not None
+        pixels, lonlat = positions, view.plane is not None
+        try:
+            positions = view.to_ground(pixels)
+        except InputError as error:
+            raise Refusal("wrong_coordinates", str(error)) from None
         in_sky = np.isfinite(pixels).all(axis=1) & np.isnan(positions[:, 0])
-    return RawDetections(positions, ids, lonlat, attributes, geometry, in_sky, unread)
+    coarse = "lon" in batch and batch.cells["lon"].type in (pa.float32(), pa.float16())
+    return RawDetections(positions, ids, lonlat, attributes, geometry, in_sky, unread, coarse)
 
 
-def _geometry(fields: dict[str, Any], lonlat: bool, count: int) -> Described:
+def _geometry(fields: dict[str, Any], lonlat: bool, count: int, terrain: Terrain | None) -> Described:
     try:
-        return view_of(fields, lonlat)
+        return view_of(fields, lonlat, terrain)
     except InputError as error:
         # Without detections, nothing tells whether these fields place pixels or come with lon and lat.
         if not count and not fields.keys() & {"homography", "world_file", "control_points"}:
@@ -107,166 +107,100 @@ def _geometry(fields: dict[str, Any], lonlat: bool, count: int) -> Described:
         raise Refusal("wrong_coordinates", str(error)) from None
 
 
-def _read_body(envelope: Envelope, kept: list[str]) -> Read:
-    assert envelope.body is not None
-    if isinstance(envelope.body, dict):
-        return _read_columns(_ArrowColumns(envelope.body), kept)
-    if envelope.columnar:
-        return _read_columns(_JsonColumns(envelope.body), kept)
-    return _read_rows(envelope.body, kept)
-
-
-def _read_rows(body: Raw, kept: list[str]) -> Read:
-    rows: list[Any]
+def _parsed(text: Any, name: str, lenient_depth: int = 0) -> Any:
+    """Within `lenient_depth` levels, a value that cannot be read, such as 1e999, costs only itself."""
     try:
-        rows = msgspec.json.decode(body, type=list[_UsualRow], strict=False)
-        scores = _floats([row.score for row in rows])
-        columns: Columns = {} if np.isnan(scores).all() else {"score": scores}
-    except UNREADABLE:
-        rows, whole = _each(body, _Row, _Row), _each(body, dict[str, Any], dict)
-        columns = {name: [row.get(name) for row in whole] for name in _wanted(set().union(*whole), kept)}
-    ids = [row.id for row in rows]
-    degrees = _pairs([row.lon for row in rows], [row.lat for row in rows])
-    in_degrees = int(np.isfinite(degrees[:, 0]).sum())
-    if 2 * in_degrees > len(rows):
-        return degrees, ids, True, columns
-    metres = _pairs([row.x for row in rows], [row.y for row in rows])
-    in_metres = int(np.isfinite(metres[:, 0]).sum())
-    if in_degrees > in_metres:
-        return degrees, ids, True, columns
-    return metres, ids, False if in_metres else None, columns
+        return msgspec.json.decode(text)
+    except (*UNREADABLE, RecursionError) as error:
+        if not lenient_depth:
+            raise Refusal("bad_message", f"{name} cannot be read: {error}") from None
+
+    def part(text: Raw) -> Any:
+        with suppress(Refusal, *UNREADABLE):
+            return _parsed(text, name, lenient_depth - 1)
+        return []  # which is no value of any field
+
+    parts = msgspec.json.decode(text, type=list[Raw] | dict[str, Raw])
+    return list(map(part, parts)) if isinstance(parts, list) else {key: part(parts[key]) for key in parts}
 
 
-class _JsonColumns(dict[str, Raw]):
-    def __init__(self, body: Raw) -> None:
-        columns = msgspec.json.decode(body, type=dict[str, Raw])
-        super().__init__({name: raw for name, raw in columns.items() if raw != ABSENT})
-
-    def coordinates(self, name: str) -> Any:
-        return _each(self[name], float | None, lambda: None)
-
-    def ids(self) -> list[Any]:
-        return _each(self["id"], str | int | None, lambda: None)
-
-    def optional(self, name: str) -> Any:
-        return _each(self[name], Any, lambda: ...)
-
-
-class _ArrowColumns(dict[str, Any]):
-    def coordinates(self, name: str) -> Any:
+def _batch(fields: Fields) -> tuple[Batch, list[str]]:
+    """All fields but the ids as cells, and the names of those in which values are of no use."""
+    cells, unread = {}, list(fields.ragged)
+    for role, values in fields.values.items():
+        name = fields.headers[role]
+        if role == "detection_id" or role.startswith(TWIN):
+            continue
+        if isinstance(values, list):
+            cells[role] = as_cells(role, values)
+            unread += [name] * (_is_text(role) and cells[role].null_count > values.count(None))
+            continue
         try:
-            return arrow.read_numbers(self[name])
+            if role in BOX_CELLS:
+                cells[role] = arrow.read_boxes(values)
+            else:
+                cells[role] = (
+                    arrow.read_labels(values, MAX_TEXT) if _is_text(role) else arrow.read_numbers(values)
+                )
         except arrow.BadArrow as error:
-            raise Refusal("bad_message", f"the column {name} cannot be read: {error}") from None
-
-    def ids(self) -> list[Any]:
-        try:
-            labels = arrow.read_labels(self["id"], MAX_TEXT)
-            return msgspec.convert(labels, list[str | int | None], strict=False)
-        except (arrow.BadArrow, msgspec.ValidationError) as error:
-            raise Refusal("bad_message", f"the column id must hold text or whole numbers: {error}") from None
-
-    def optional(self, name: str) -> Any:
-        return arrow.read_numbers(self[name]) if _is_number(name) else arrow.read_labels(self[name], MAX_TEXT)
+            if role in (*_AXES[True], *_AXES[False], "left"):
+                raise Refusal("bad_message", f"the column {name} cannot be read: {error}") from None
+            cells[role] = pa.nulls(fields.length, pa.string())
+            unread.append(name)
+    return with_box_columns(Batch("", cells, fields.headers, fields.names, np.arange(fields.length))), unread
 
 
-def _read_columns(given: _JsonColumns | _ArrowColumns, kept: list[str]) -> Read:
-    lonlat = True if "lon" in given else False if "x" in given else None
-    axes = ("lon", "lat") if lonlat else ("x", "y")
-    if lonlat is None and sides_among({_SIDES.get(name, name) for name in given}):
-        first = second = [None] * len(given.coordinates("x1" if "x1" in given else "left"))
-    elif all(axis in given for axis in axes):
-        first, second = map(given.coordinates, axes)
-    else:
+def _points(batch: Batch, columnar: bool) -> tuple[Floats, bool | None]:
+    """The kind of position that most detections have, and whether it is lon and lat, or None."""
+    kinds = [lonlat for lonlat, axes in _AXES.items() if all(role in batch for role in axes)]
+    if not kinds and columnar and not sides_among(batch) and (len(batch) or "box" not in batch):
         raise Refusal("bad_message", "columns must hold lon and lat, or x and y, or x1, y1, x2 and y2")
-    ids = given.ids() if "id" in given else [None] * len(first)
-    if not len(first) == len(second) == len(ids):
-        raise Refusal("bad_message", f"columns have {len(first)}, {len(second)} and {len(ids)} entries")
-    columns = {}
-    for name in _wanted(given, kept):
-        columns[name] = [...] * len(ids)  # which is no value of any kind
-        with suppress(*UNREADABLE, arrow.BadArrow):
-            if len(values := given.optional(name)) == len(ids):
-                columns[name] = values
-    return _pairs(first, second), ids, lonlat, columns
+    # Beside a position under the schema's own names, a `latitude` or a `cx` is somebody else's field.
+    if any(batch.headers.get(role) in ("lon", "x", "x1", "left") for role in ("lon", "x", "left")):
+        kinds = [lonlat for lonlat in kinds if batch.headers[_AXES[lonlat][0]] == _AXES[lonlat][0]]
+    found = {kind: np.column_stack([batch.usable_numbers(role)[0] for role in _AXES[kind]]) for kind in kinds}
+    counts = {kind: int(np.isfinite(positions[:, 0]).sum()) for kind, positions in found.items()}
+    if any(counts.values()) or (columnar and kinds):
+        lonlat = max(kinds, key=counts.__getitem__)
+        return found[lonlat], lonlat
+    return np.full((len(batch), 2), np.nan), None
 
 
-def _wanted(names: Iterable[str], kept: list[str]) -> list[str]:
-    features = sorted(name for name in names if name.startswith("feature_") and _is_name(name))
-    if len(features) > MAX_FEATURES:
-        raise Refusal("bad_message", f"detections have {len(features)} features; the most is {MAX_FEATURES}")
-    return [name for name in dict.fromkeys((*_NUMBERS, *_TEXTS, *features, *kept)) if name in names]
+def _require_metres(name: str) -> None:
+    if unit_of(name) in ("px", "ft", "km"):
+        raise Refusal("wrong_coordinates", f"{name} is not in metres; send a homography with it, or metres")
 
 
-def _attributes(columns: Columns, kept: list[str]) -> tuple[Arrays, list[str]]:
-    attributes: Arrays = {}
-    unread = []
-    for name, values in columns.items():
-        column: Any
-        if isinstance(values, np.ndarray):
-            attributes[_SIDES.get(name, name)] = np.where(np.isinf(values), np.nan, values)
-            lost = bool(np.isinf(values).any())
-        elif _is_number(name):
-            column = attributes[_SIDES.get(name, name)] = _numbers(values)
-            lost = int(np.isnan(column).sum()) > values.count(None)
-        else:
-            column = attributes[name if name in _TEXTS else kept_name(name)] = _texts(values)
-            lost = int((column == "").sum()) > values.count(None) + values.count("")
-        unread += [name] * lost
-    return attributes, unread
-
-
-def _is_number(name: str) -> bool:
-    return name in _NUMBERS or name.startswith("feature_")
-
-
-def _numbers(values: list[Any]) -> Floats:
-    def number(value: Any) -> float | None:
-        with suppress(msgspec.ValidationError):
-            return msgspec.convert(value, float, strict=False)
-        return None
-
+def _ids(fields: Fields) -> list[Any]:
+    ids = fields.values.get("detection_id", [None] * fields.length)
     try:
-        found = np.array(msgspec.convert(values, list[float | None], strict=False), np.float64)
-    except msgspec.ValidationError:
-        found = np.array(list(map(number, values)), np.float64)
-    return np.where(np.isfinite(found), found, np.nan)
+        if isinstance(ids, list):
+            return ids
+        return msgspec.convert(
+            arrow.read_labels(ids, MAX_TEXT).to_pylist(), list[str | int | None], strict=False
+        )
+    except (arrow.BadArrow, msgspec.ValidationError) as error:
+        raise Refusal("bad_message", f"the column id must hold text or whole numbers: {error}") from None
 
 
-def _texts(values: list[Any]) -> Texts:
-    texts = [
-        value
-        if type(value) is str
-        else str(value).removesuffix(".0").lower()
-        if isinstance(value, int | float)
-        else ""
-        for value in values
-    ]
-    return np.array([text if len(text) <= MAX_TEXT else "" for text in texts], TEXT)
+def _attributes(batch: Batch, unread: list[str]) -> Arrays:
+    """Adds to `unread` the fields in which a value is taken as missing."""
+    attributes: Arrays = {}
+    for role in batch.cells:
+        name, lost = batch.headers[role], False
+        if _is_text(role):
+            is_kept = role.startswith(KEPT)
+            cells = batch.texts(role) if is_kept else batch.ids(role)
+            too_long = to_numpy(pc.utf8_length(cells)) > MAX_TEXT
+            texts = attributes[kept_name(name) if is_kept else role] = to_texts(cells)
+            texts[too_long], lost = "", bool(too_long.any())
+        elif role == "score" or role in _SIDES or role.startswith("feature_"):
+            values, complaint = batch.usable_numbers(role)
+            attributes[name if name.startswith("feature_") else role], lost = values, bool(complaint)
+        unread += [name] * (lost and name not in unread)
+    unread.sort(key=batch.all_headers.index)
+    return attributes
 
 
-def _is_name(name: Any) -> bool:
-    return isinstance(name, str) and 0 < len(name) <= MAX_TEXT
-
-
-def _each(body: Raw, kind: Any, blank: Callable[[], Any]) -> list[Any]:
-    """A list, with a blank for each entry of the wrong kind."""
-    with suppress(*UNREADABLE):
-        return msgspec.json.decode(body, type=list[kind], strict=False)
-    decode = msgspec.json.Decoder(kind, strict=False).decode
-    entries = msgspec.json.decode(body, type=list[Raw])
-    for place, entry in enumerate(entries):
-        try:
-            entries[place] = decode(entry)
-        except UNREADABLE:
-            entries[place] = blank()
-    return entries
-
-
-def _pairs(first: Any, second: Any) -> Floats:
-    return np.column_stack((_floats(first), _floats(second)))
-
-
-def _floats(values: Any) -> Floats:
-    """None becomes NaN."""
-    return values if isinstance(values, np.ndarray) else np.fromiter(values, np.float64, len(values))
+def _is_text(role: str) -> bool:
+    return role in ("class", "camera") or role.startswith(KEPT)

@@ -12,6 +12,7 @@ from msgspec import Raw, Struct
 from spaam_core.data.columns import ATTRIBUTES, kept_name
 from spaam_core.data.frames import Frame
 from spaam_core.data.mistakes import MAX_EPOCH_S
+from spaam_core.formats.messages import MAX_TEXT
 from spaam_core.formats.table.dates import seconds_of
 from spaam_core.georeference.cameras import MAX_CAMERAS
 from spaam_core.georeference.fields import FIELDS
@@ -20,7 +21,6 @@ from spaam_stream.messages.forms import encode_json
 from spaam_stream.messages.types import VERSION, Reason
 
 MAX_FEED_NAME = 128
-MAX_TEXT = 128  # characters of a class, a camera or a kept field
 MAX_DEPTH = 32
 ABSENT = Raw(b"null")
 # Per allowed detection: room for unknown fields, yet a bound on the memory that decoding takes.
@@ -140,7 +140,8 @@ def open_envelope(value: bytes | None, max_bytes: int, max_detections: int) -> E
 
 def _unpack(value: bytes) -> tuple[bytes, dict[str, Any]]:
     try:
-        return arrow.unpack(value)
+        head, columns = arrow.unpack(value)
+        return (head, columns) if head else arrow.head_in_columns(columns, MAX_TEXT)
     except arrow.BadArrow as error:
         raise Refusal("bad_message", f"the message cannot be read as an Arrow stream: {error}") from None
 

@@ -12,7 +12,6 @@ from spaam_core.formats.detections.options import Options
 from spaam_core.formats.table.arrow import from_numpy, to_numpy
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import KEPT
-from spaam_core.formats.table.reading import BadRows
 
 _TEXTS = ("class", "camera")
 
@@ -63,6 +62,7 @@ class AttributeReader:
         return passed
 
     def read(self, batch: Batch) -> dict[str, pa.Array]:
+        """The score, class, camera, features and kept columns, by the names that a frame gives them."""
         columns = {}
         for role in batch.cells:
             if role == "score" or role.startswith("feature_"):
@@ -76,16 +76,11 @@ class AttributeReader:
         return columns
 
     def numbers(self, batch: Batch, role: str) -> Floats:
-        values, usable = np.full(len(batch), np.nan), np.ones(len(batch), bool)
-        while True:
-            try:
-                values[usable] = batch.select(usable).optional_numbers(role)
-                return values
-            except BadRows as bad:
-                if role not in self._warned:
-                    log.warning("%s. Such cells are taken as missing", bad)
-                self._warned.add(role)
-                usable &= ~np.isin(batch.serials, bad.serials)
+        values, complaint = batch.usable_numbers(role)
+        if complaint and role not in self._warned:
+            log.warning("%s. Such cells are taken as missing", complaint)
+            self._warned.add(role)
+        return values
 
 
 def _folded(name: str) -> str:

@@ -1,16 +1,19 @@
 """Makes frames of the rows that `RowReader` gives, and checks each as a whole."""
 
 import math
+from array import array
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spaam_core.data import clocks
+from spaam_core.data import clocks, crowds
 from spaam_core.data.arrays import TEXT, Arrays, Floats, Ints
 from spaam_core.data.attributes import missing
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
+from spaam_core.data.plane import Plane
+from spaam_core.data.scale import car_lengths
 from spaam_core.formats.detections.rows import COLUMNS
 from spaam_core.formats.table.arrow import from_numpy, text, to_numpy, to_texts
 from spaam_core.formats.table.reading import Unstated
@@ -19,12 +22,14 @@ from spaam_core.georeference.cameras import MAX_CAMERAS
 
 # Enough positions to judge their units and a map's coverage.
 _SAMPLE_SIZE = 2000
+# Enough boxes to judge the scale, from enough frames.
+_SAMPLE_BOXES, _BOXES_PER_FRAME = 20_000, 50
 
 
 class Survey:
     """One pass over a file's frames, before any is tracked or sent."""
 
-    def __init__(self, file: str, spool: Spool, numbered: bool) -> None:
+    def __init__(self, file: str, spool: Spool, numbered: bool, lonlat: bool) -> None:
         self.numbers: list[int] = []
         self.times: list[float] = []
         self.counts: list[int] = []
@@ -32,7 +37,8 @@ class Survey:
         self.cameras: dict[str, tuple[int, int]] = {}  # the first and the last frame of each
         self.sample: Floats = np.empty((0, 2))
         self.low, self.high = np.full(2, np.inf), np.full(2, -np.inf)
-        self._lengths: list[float] = []
+        self.crowded: tuple[int, Floats] | None = None  # the first frame that is too dense, and where
+        self._lengths = array("f")
         self._file, self._numbered = file, numbered
         random, draws = np.random.default_rng(0), np.empty(0)
         latest, disorder = -math.inf, ""
@@ -52,6 +58,9 @@ class Survey:
             positions = _positions(rows)
             positions = positions if (used := np.isfinite(positions[:, 0])).all() else positions[used]
             self.counts.append(len(positions))
+            if self.crowded is None and len(positions) > crowds.MAX_IN_SQUARE:
+                beyond = crowds.beyond_crowd(Plane.around(positions[0], lonlat).to_metres(positions))
+                self.crowded = (number, positions[beyond.argmax()]) if beyond.any() else None
             for axis in (0, 1) if len(positions) else ():
                 self.low[axis] = min(self.low[axis], positions[:, axis].min())
                 self.high[axis] = max(self.high[axis], positions[:, axis].max())
@@ -70,9 +79,9 @@ class Survey:
             )
 
     @property
-    def box_length(self) -> float | None:
-        """The usual longer side of a box, in the file's unit."""
-        return float(np.median(self._lengths)) if self._lengths else None
+    def car_lengths(self) -> Floats:
+        """The longer sides of a sample of the boxes that may be cars, in the file's unit."""
+        return np.array(self._lengths, float)
 
     def cameras_in(self, rows: pa.RecordBatch) -> list[str]:
         """Those that have a row, if only one that marks their part as empty."""
@@ -97,10 +106,10 @@ class Survey:
             )
 
     def _note_boxes(self, rows: pa.RecordBatch) -> None:
-        if "width" in rows.schema.names:
-            sides = np.maximum(to_numpy(rows["width"]), to_numpy(rows["height"]))
-            if len(sides := np.sort(sides[(sides > 0) & (sides < np.inf)])):
-                self._lengths.append(sides[len(sides) // 2])
+        if "width" in rows.schema.names and len(self._lengths) < _SAMPLE_BOXES:
+            rows = rows.take(from_numpy(np.arange(len(rows))[:: len(rows) // _BOXES_PER_FRAME + 1]))
+            classes = rows["class"].to_pylist() if "class" in rows.schema.names else [""] * len(rows)
+            self._lengths.extend(car_lengths(to_numpy(rows["width"]), to_numpy(rows["height"]), classes))
 
     def _check_ids(self, number: int, rows: pa.RecordBatch) -> None:
         if rows["id"].null_count == len(rows):

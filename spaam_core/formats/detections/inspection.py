@@ -12,7 +12,7 @@ from spaam_core.data import mistakes
 from spaam_core.data.errors import InputError
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
-from spaam_core.data.scale import CAR_M
+from spaam_core.data.scale import CAR_M, usual_length
 from spaam_core.formats.detections.read import Detections, read_detections
 from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.table.columns import KEPT
@@ -107,7 +107,7 @@ def _reading(detections: Detections, options: dict[str, Any], unknown: set[str])
         units += f" of {coordinates.metres_per_unit:g} m a unit" * (not coordinates.lonlat)
     elif "pixel_size_m" in unknown:
         units = "pixels of unknown size"
-        if (length := detections.survey.box_length) and "image_size" not in unknown:
+        if (length := usual_length(detections.survey.car_lengths)) and "image_size" not in unknown:
             units += f"; about {CAR_M / length:.2g} m if the boxes are cars"
     elif coordinates.in_pixels:
         units = f"pixels of {coordinates.metres_per_unit:g} m"

@@ -44,8 +44,11 @@ class PositionReader:
             log.warning("%s: if lon and lat are the sensor's own, give this file as --poses too", first.file)
         if not self.axes:
             advice = RENAME
-            if "bbox" in first.all_headers:
-                advice = "If bbox is left, top, width and height, give --input-format coco"
+            if name := first.headers.get("box") or next((n for n in first.all_headers if "xywh" in n), None):
+                advice = (
+                    f"{name} does not hold corners. If it is left, top, width and height, give --column "
+                    f"ltwh={name}, or --input-format coco; if the centre and size, --column cxcywh={name}"
+                )
             raise first.lacks("columns x and y, or lon and lat, and no boxes", advice)
         if self.axes == _DEGREES and self._pixels:
             what = "--pixel-size needs" if options.pixel_size_m else "hold pixels"
@@ -228,6 +231,12 @@ class PositionReader:
         return np.array(options.image_size if shares else (1.0, 1.0))
 
     def _check_range(self, batch: Batch, positions: Floats) -> None:
+        if self._placement.from_edges:
+            problem = "it must be a share of the image, from 0 to 1; YOLO labels are never in pixels"
+            if batch.format != "yolo":
+                problem = "the first rows are shares of the image, from 0 to 1, so use one kind throughout"
+            for role, shares in zip(self.axes, (positions / self._scale).T, strict=False):
+                batch.require(role, np.abs(shares - 0.5) <= 1, problem)
         lonlat = self.coordinates.file_lonlat and not self.coordinates.warped
         limits = (360, 90) if lonlat else (MAX_COORDINATE_M, MAX_COORDINATE_M)
         for role, values, limit in zip(self.axes, positions.T, limits, strict=False):

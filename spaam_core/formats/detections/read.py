@@ -8,6 +8,7 @@ import numpy as np
 
 from spaam_core.data import clocks, mistakes
 from spaam_core.data.arrays import Arrays, Floats
+from spaam_core.data.crowds import TOO_DENSE
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
 from spaam_core.data.roadmap import RoadMap
@@ -17,6 +18,7 @@ from spaam_core.formats.detections.grouping import Survey, frame_of
 from spaam_core.formats.detections.options import Options
 from spaam_core.formats.detections.rows import RowReader
 from spaam_core.formats.files.atomic import naming_failures
+from spaam_core.formats.files.limits import MAX_FRAME_ROWS
 from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.geometry.keyed import Key
 from spaam_core.formats.geometry.placement import Placement
@@ -40,7 +42,7 @@ class Detections:
     def __init__(self, file: str, spool: Spool, reader: RowReader) -> None:
         self.coordinates = reader.positions.coordinates
         self._file, self._spool, self.reader = file, spool, reader
-        self.survey = Survey(file, spool, reader.numbered)
+        self.survey = Survey(file, spool, reader.numbered, self.coordinates.lonlat)
         self.detection_count = sum(self.survey.counts)
 
     @property
@@ -71,7 +73,7 @@ class Detections:
 
     def check_outcome(self, scale: ScaleCheck, tracked: int, settings: TrackerSettings) -> None:
         """Warns if the tracks suggest that the file was misread. `tracked` counts their detections."""
-        self.coordinates.check_scale(scale, self.survey.box_length)
+        self.coordinates.check_scale(scale, self.survey.car_lengths)
         mistakes.check_outcome(tracked, self.detection_count, self.times, settings)
 
     def parts(self) -> Iterator[Parts]:
@@ -155,6 +157,14 @@ def _read(source: Any, options: Options) -> Detections:
         with naming_failures("a temporary file (TMPDIR chooses the folder)"):
             spool.add(to_numpy(rows["frame" if reader.numbered else "time"]), rows)
     skipped.report(file)
+    if reader is not None:
+        reader.clips.check(file)
+        key, count = spool.largest_group()
+        if count > MAX_FRAME_ROWS:
+            raise InputError(
+                f"{file}: {'frame' if reader.numbered else 'time'} {key:.15g} has {count:,} rows, and the "
+                f"limit of a frame is {MAX_FRAME_ROWS:,}; check the frame and time columns"
+            )
     if reader is None or not len(detections := Detections(file, spool, reader)):
         raise InputError(
             f"{file} is empty: it holds no detections{' that can be read' * bool(skipped.count)}"
@@ -175,6 +185,13 @@ def _check_whole(detections: Detections, options: Options) -> None:
             mistakes.check_positions(survey.sample, detections.lonlat)
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
+    if survey.crowded:
+        number, place = survey.crowded
+        around = detections.coordinates.to_file(place[None])[0].round(6).tolist()
+        raise InputError(
+            f"{file}: frame {number} has {TOO_DENSE}, around {around}, which cannot be vehicles. Check the "
+            "unit of the positions; if a detector gives many boxes of each vehicle, raise --min-score"
+        )
     try:
         if reader.guessed_seconds:
             mistakes.check_times(detections.times)

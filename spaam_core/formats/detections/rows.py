@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.detections.attributes import AttributeReader
+from spaam_core.formats.detections.clips import Clips
 from spaam_core.formats.detections.options import Options
 from spaam_core.formats.detections.positions import RENAME, PositionReader
 from spaam_core.formats.geometry.placement import Placement
@@ -29,6 +30,7 @@ class RowReader:
         self.attributes = AttributeReader(options)
         self.positions = PositionReader(first, options, placement, self.attributes)
         self.attributes.check(first)
+        self.clips = Clips()
         self.numbered = "frame" in first
         self.missed = 0  # the detections whose rays do not meet the ground
         self._fps = fps = options.fps
@@ -83,6 +85,7 @@ class RowReader:
             columns[name] = from_numpy(spread)
         columns |= self.attributes.read(batch)
         self.missed += int(np.isinf(found[:, 0]).sum())
+        self.clips.note(batch, frames.astype(float) if self.numbered else times)
         return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
     def _placed(self, batch: Batch) -> Flags:

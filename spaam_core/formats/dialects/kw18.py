@@ -3,6 +3,7 @@
 The columns are those of `write_object_track_set_kw18.cxx` in KWIVER. Tools fill in only some of the places.
 """
 
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -10,6 +11,7 @@ from itertools import chain
 import numpy as np
 
 from spaam_core.data import mistakes
+from spaam_core.data.arrays import Flags
 from spaam_core.data.errors import InputError
 from spaam_core.formats.dialects.headerless import Glimpse, are_whole, glimpse, mostly
 from spaam_core.formats.table.batch import Batch
@@ -23,7 +25,12 @@ HEADER = (
 _FRAME, _TIME, _CONFIDENCE = 2, 17, 18
 _PLANE, _IMAGE, _BOX, _WORLD = slice(3, 5), slice(7, 9), slice(9, 13), slice(14, 16)
 _WIDTHS = range(18, 22)
-_NO_WORLD = (444, 0, -1)
+# So few rows with a place do not make it the place of the file.
+_STRAY_SHARE = 0.1
+# A vehicle moves less than this from one frame to the next.
+_NEIGHBOUR_M = 30.0
+
+log = logging.getLogger(__name__)
 
 
 def surely_is(seen: Glimpse) -> bool:
@@ -48,9 +55,33 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     if seen is None or seen.width < _WIDTHS[0]:
         raise InputError(f"{file} is not kw18, whose rows have {_WIDTHS[0]} numbers or more")
     roles, in_pixels = _roles(seen, reading)
+    unplaced = []
     for batch in seen.read(chain([first], blocks), file, reading, roles):
+        if not in_pixels and ("lon" in roles or not _names_world(seen)):
+            if (absent := _without_place(batch, ("lon", "lat") if "lon" in roles else ("x", "y"))).any():
+                unplaced.append((batch.where(int(absent.argmax())), int(absent.sum())))
+            batch = batch.select(~absent)
         units = {role: f"{role} (px)" for role in ("x", "left") if role in batch and in_pixels}
         yield replace(batch, format="kw18", headers=batch.headers | units)
+    if unplaced:
+        log.warning(
+            "%s has no place on the ground; %d such rows are left out. With --pixel-size, all are kept",
+            unplaced[0][0],
+            sum(count for _, count in unplaced),
+        )
+
+
+def _without_place(batch: Batch, axes: tuple[str, str]) -> Flags:
+    """The rows with a placeholder. In metres, a vehicle that passes the origin has rows near it too."""
+    if not all(role in batch for role in axes):
+        return np.zeros(len(batch), bool)
+    points = np.column_stack([batch.usable_numbers(role)[0] for role in axes])
+    absent = mistakes.are_placeholders(points)
+    if "x" in axes:
+        for value in np.unique(points[absent, 0]):
+            if (np.abs(points[~absent] - value).max(axis=1) < _NEIGHBOUR_M).any():
+                absent &= points[:, 0] != value
+    return absent
 
 
 def _roles(seen: Glimpse, reading: Reading) -> tuple[list[str], bool]:
@@ -70,11 +101,13 @@ def _roles(seen: Glimpse, reading: Reading) -> tuple[list[str], bool]:
         roles[_BOX] = "left", "top", "right", "bottom"
     slack_px = max(1.0, float(np.nanmedian(box[:, 2:] - box[:, :2])) / 2)
     for place in () if reading.pixels else (_WORLD, _PLANE):
-        points = values[:, place]
-        absent = mostly(np.isin(points, _NO_WORLD).all(axis=1))
+        placed = values[~mistakes.are_placeholders(values[:, place])]
+        points = placed[:, place]
         # A tracker that works in the image writes its filtered pixel here.
-        in_image = np.nanmedian(np.abs(points - values[:, _IMAGE]).max(axis=1)) <= slack_px
-        if not absent and not in_image:
+        if (
+            len(placed) > _STRAY_SHARE * len(values)
+            and np.nanmedian(np.abs(points - placed[:, _IMAGE]).max(axis=1)) > slack_px
+        ):
             said = "longitude" in "".join(seen.above).casefold() and (np.abs(points) <= (360, 90)).all()
             lonlat = place == _WORLD and (said or mistakes.looks_like_degrees(points))
             roles[place] = ("lon", "lat") if lonlat else ("x", "y")

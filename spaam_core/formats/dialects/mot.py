@@ -1,4 +1,6 @@
-"""MOTChallenge text and its variants: frame, id, left, top, width and height, then up to four more.
+"""MOTChallenge text and its variants: frame, id, left, top, width and height, then four more or fewer.
+
+Some tools add further columns, such as features, which are not read.
 
 | Columns 7 to 10                              | Written by                                  |
 | -------------------------------------------- | ------------------------------------------- |
@@ -19,7 +21,7 @@ from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.reading import Reading
 
 COLUMNS = "frame,id,left,top,width,height"
-_WIDTHS = range(6, 11)
+_MIN_WIDTH, _FULL_WIDTH = 6, 10
 _TRUTH_WIDTH = 9
 _VISDRONE_CLASSES = range(12)  # 0 is a region to ignore
 _MAX_ASPECT = 10.0
@@ -27,7 +29,7 @@ _ENOUGH_ROWS = 20
 
 
 def could_be(seen: Glimpse) -> bool:
-    return seen.width in _WIDTHS and are_whole(seen.values[:, 0]) and are_whole(seen.values[:, 1])
+    return seen.width >= _MIN_WIDTH and are_whole(seen.values[:, 0]) and are_whole(seen.values[:, 1])
 
 
 def surely_is(seen: Glimpse) -> bool:
@@ -35,11 +37,13 @@ def surely_is(seen: Glimpse) -> bool:
     if not could_be(seen):
         return False
     values = seen.values
+    if seen.width > _FULL_WIDTH + 1 and not mostly(values[:, 8:_FULL_WIDTH] == -1):
+        return False
     ids, sizes = values[:, 1], values[:, 4:6]
     if not mostly(ids == -1) and not _are_ids(values[:, :2]):
         return False
     if mostly((sizes == -1).all(axis=1)):
-        return seen.width == _WIDTHS[-1]
+        return seen.width >= _FULL_WIDTH
     boxes = (sizes > 0).all(axis=1)
     if not mostly(boxes) or not 1 / _MAX_ASPECT < np.median(sizes[boxes, 0] / sizes[boxes, 1]) < _MAX_ASPECT:
         return False
@@ -48,8 +52,8 @@ def surely_is(seen: Glimpse) -> bool:
 
 def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     first = next(blocks, "")
-    if (seen := glimpse(first)) is None or seen.width not in _WIDTHS:
-        raise InputError(f"{file} is not MOTChallenge text, whose rows are {COLUMNS} and up to four more")
+    if (seen := glimpse(first)) is None or seen.width < _MIN_WIDTH:
+        raise InputError(f"{file} is not MOTChallenge text, whose rows begin with {COLUMNS}")
     visdrone = reading.format == "visdrone" or (reading.format is None and _is_visdrone(seen))
     roles = _roles(seen, reading, visdrone)
     for batch in seen.read(chain([first], blocks), file, reading, roles):
@@ -72,7 +76,7 @@ def _roles(seen: Glimpse, reading: Reading, visdrone: bool) -> list[str]:
         return roles
     if seen.width > 6 and not mostly(values[:, 6] == -1):
         roles[6] = "confidence" if reading.of_tracks else "score"
-    if seen.width == _WIDTHS[-1] and mostly(values[:, 4] < 0):
+    if seen.width >= _FULL_WIDTH and mostly(values[:, 4] < 0):
         roles[2:6], roles[7:9] = [""] * 4, ["x", "y"]
     elif visdrone or (seen.width > 7 and _are_classes(values)):
         roles[7] = "class"
@@ -98,7 +102,7 @@ def _are_classes(values: np.ndarray) -> bool:
 
 
 def _is_visdrone(seen: Glimpse) -> bool:
-    if seen.width != _WIDTHS[-1]:
+    if seen.width != _FULL_WIDTH:
         return False
     kinds, codes = seen.values[:, 7], seen.values[:, 8:]
     return mostly(np.isin(kinds, _VISDRONE_CLASSES) & np.isin(codes, (0, 1, 2)).all(axis=1)) and bool(

@@ -1,7 +1,5 @@
 """VIAME's CSV: id, image or time, frame, box corners, confidence, length, then pairs of class and score."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator
 from itertools import chain
@@ -11,6 +9,7 @@ import pyarrow as pa
 
 from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, is_remark
 from spaam_core.formats.table.batch import Batch
+from spaam_core.formats.table.delimited import split_records
 from spaam_core.formats.table.reading import Reading
 
 _ROLES = ("id", "time", "frame", "left", "top", "right", "bottom", "score")
@@ -42,9 +41,8 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     line = 1
     for block in chain([first], blocks):
         records, rows = [], []
-        reader = csv.reader(io.StringIO(block), delimiter=separator, skipinitialspace=True)
-        for cells in reader:
-            row = line + reader.line_num - 1
+        for index, cells in split_records(block, separator, _FIRST_PAIR, (file, line), reading.skipped):
+            row = line + index
             if row <= len(above) or not "".join(cells).strip() or is_remark(cells[0]):
                 continue
             if len(cells) < _FIRST_PAIR:

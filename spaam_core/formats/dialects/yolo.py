@@ -1,33 +1,55 @@
 """A folder of YOLO labels: a file for each image, and in it a line for each box, in shares of the image.
 
-A line is the class, then the centre, width and height or an oriented box's four corners, then perhaps the
-confidence and a track's id, as in Ultralytics' `Results.save_txt`.
+A line is the class and a shape, then perhaps the confidence and a track's id, as in Ultralytics'
+`Results.save_txt`. The shape is a box's centre, width and height; or that and keypoints; or the vertices of
+an outline, of which an oriented box has four. Only the numbers tell which, so the first lines decide for all.
 """
 
-import re
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import suppress
+from itertools import chain, islice, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.formats.dialects.headerless import is_remark
+from spaam_core.formats.files.names import TIME_STAMP, split_number
 from spaam_core.formats.files.source import FilePath, name_of
 from spaam_core.formats.files.text import read_text
 from spaam_core.formats.table.batch import ROWS_PER_FILE, Batch
 from spaam_core.formats.table.reading import Reading
 
 _ROLES = ("frame", "class", "x", "y", "width", "height", "score")
-_PLAIN, _ORIENTED = (5, 6, 7), (9, 10, 11)
 _BATCH_ROWS = 1 << 15
+_SAMPLE_LINES = 1000
+# An outline's second and third vertices are about as far from its first. A box's size and a keypoint are not.
+_NEARER = 3.0
+
+Line = tuple[int, int, list[str]]  # the index of its file, its number there, and its cells
 
 
-def split_number(stem: str) -> tuple[str, int] | None:
-    """What stands before the last number of a name, and that number."""
-    found = re.fullmatch(r"(.*?)(\d+)\D*", re.sub(r"\.[A-Za-z]\w*$", "", stem))
-    return (found[1], int(found[2])) if found else None
+class _Layout(NamedTuple):
+    """What the lines of a folder hold after the class."""
+
+    has_ids: bool
+    keypoint_size: int  # the numbers of each keypoint: 2, 3 with its visibility, or 0 if there are none
+
+    def box_and_score(self, cells: list[str]) -> list[str]:
+        """The centre, the size and the score or "". `ValueError` if these cells are no shape."""
+        cells = cells[: len(cells) - (self.has_ids and len(cells) > 4)]
+        if len(cells) < 4:
+            raise ValueError
+        if len(cells) < 6:
+            return [*cells, ""][:5]
+        if self.keypoint_size:
+            return [*cells[:4], cells[-1] if (len(cells) - 4) % self.keypoint_size == 1 else ""]
+        score, numbers = cells[-1] if len(cells) % 2 else "", _numbers(cells[: len(cells) // 2 * 2])
+        low, high = numbers.reshape(-1, 2).min(axis=0), numbers.reshape(-1, 2).max(axis=0)
+        return [*map(repr, np.r_[(low + high) / 2, high - low].tolist()), score]
 
 
 def read(folder: FilePath, reading: Reading) -> Iterator[Batch]:
@@ -35,26 +57,80 @@ def read(folder: FilePath, reading: Reading) -> Iterator[Batch]:
         raise InputError(f"{name_of(folder)} is a folder; give a file")
     files = _label_files(Path(folder))
     names = [str(path) for path in files.values()]
-    records: list[list[str]] = []
-    rows: list[int] = []
-    scored = None
-    for index, (frame, path) in enumerate(files.items()):
-        for line, cells in _lines(path, reading):
-            records.append([str(frame), *cells])
-            rows.append(index * ROWS_PER_FILE + line)
-        if len(records) >= _BATCH_ROWS or index == len(files) - 1:
-            columns = {
-                role: pa.array(cells, pa.string())
-                for role, cells in zip(_ROLES, zip(*records, strict=True), strict=True)
-            }
-            if scored is None:  # Without confidences, a tracker's ids stand in their place.
-                scored = any(not re.fullmatch(r"\d*", record[-1]) for record in records)
-            batch = Batch(
-                name_of(folder), columns, {role: role for role in columns}, list(columns), np.array(rows)
-            )
-            batch = batch.only({role: role for role in columns if scored or role != "score"})
-            yield replace(batch, format="yolo", files=names, decimal_comma=True)
-            records, rows = [], []
+    frames, lines = list(files), _lines(list(files.values()), reading.encoding)
+    first = list(islice(lines, _SAMPLE_LINES))
+    while not any(cells for *_, cells in first[-_SAMPLE_LINES:]) and (
+        more := list(islice(lines, _SAMPLE_LINES))
+    ):
+        first += more
+    layout, lines = _layout([cells[1:] for *_, cells in first if len(cells) > 4]), chain(first, lines)
+    while chunk := list(islice(lines, _BATCH_ROWS)):
+        records, rows = [], []
+        for index, line, cells in chunk:
+            try:
+                records.append(
+                    [
+                        str(frames[index]),
+                        *([cells[0], *layout.box_and_score(cells[1:])] if cells else [""] * 6),
+                    ]
+                )
+                rows.append(index * ROWS_PER_FILE + line)
+            except ValueError:
+                reading.skipped.add(
+                    f"{names[index]}, line {line}: {' '.join(cells)[:60]!r} is no YOLO label, which is a "
+                    "class, then x, y, width and height or an outline, and perhaps a confidence"
+                )
+        columns = {
+            role: pa.array([record[k] for record in records], pa.string()) for k, role in enumerate(_ROLES)
+        }
+        if not any(record[-1] for record in records):
+            del columns["score"]
+        headers = {role: role for role in columns}
+        yield Batch(
+            name_of(folder),
+            columns,
+            headers,
+            list(columns),
+            np.array(rows, np.int64),
+            decimal_comma=True,
+            format="yolo",
+            files=names,
+        )
+
+
+def _layout(shapes: list[list[str]]) -> _Layout:
+    """By the majority of these lines, which are without their classes."""
+    shapes = [cells for cells in shapes if len(cells) > 4]
+    # Every line has an id once there is a tracker. A confidence is hardly ever a whole number.
+    has_ids = bool(shapes) and all(cells[-1].isdecimal() for cells in shapes)
+    sample = []
+    for cells in shapes:
+        with suppress(ValueError):
+            sample += [_numbers(cells)] * (len(cells) - has_ids >= 6)
+    if not sample or 2 * sum(map(_has_keypoints, sample)) <= len(sample):
+        return _Layout(has_ids, 0)
+    # With the wrong size, visibilities are taken for coordinates, which then lie outside the box.
+    size = max((3, 2), key=lambda size: sum(size * _inside(numbers, size).sum() for numbers in sample))
+    return _Layout(has_ids and (len(sample[0]) - 4) % size != 0, size)
+
+
+def _has_keypoints(numbers: Floats) -> bool:
+    centre, size, first = numbers[:2], numbers[2:4], numbers[4:6]
+    if not first.any():  # It was not seen.
+        return bool(np.abs(size - centre).max() > size.max())
+    return bool(
+        _inside(numbers, 2)[0] and np.abs(size - centre).max() > _NEARER * np.abs(first - centre).max()
+    )
+
+
+def _inside(numbers: Floats, size: int) -> Flags:
+    """Which keypoints of so many numbers each lie in or near their box, or are unseen, which is at 0, 0."""
+    points = numbers[4 : len(numbers) - (len(numbers) - 4) % size].reshape(-1, size)[:, :2]
+    return np.asarray((np.abs(points - numbers[:2]) <= numbers[2:4]).all(axis=1) | ~points.any(axis=1))
+
+
+def _numbers(cells: list[str]) -> Floats:
+    return np.array([cell.replace(",", ".") for cell in cells], float)
 
 
 def _label_files(folder: Path) -> dict[int, Path]:
@@ -81,34 +157,23 @@ def _label_files(folder: Path) -> dict[int, Path]:
         files[parts[1]] = path
     if not files:
         raise InputError(f"{folder} holds no YOLO label files, such as clip_17.txt")
-    return dict(sorted(files.items()))
-
-
-def _lines(path: Path, reading: Reading) -> list[tuple[int, list[str]]]:
-    """Class, centre, size and score. A file without boxes gives one blank row, which marks an empty frame."""
-    found = []
-    for line, text in enumerate(read_text(path, reading.encoding).split("\n"), 1):
-        cells = text.replace(";", " ").split()
-        cells = text.split(",") if len(cells) == 1 else [cell.rstrip(",") for cell in cells]
-        if not "".join(cells) or is_remark(text):
-            continue
-        if len(cells) in _ORIENTED:
-            cells = [cells[0], *_upright(cells[1:9]), *cells[9:]]
-        if len(cells) in _PLAIN:
-            found.append((line, [*cells, ""][:6]))
-        else:
-            reading.skipped.add(
-                f"{path}, line {line}: {text[:60]!r} is no YOLO box, which is class, x, y, width, height "
-                "and perhaps a confidence"
+    files = dict(sorted(files.items()))
+    stamped = [(found[0], path) for path in files.values() if (found := TIME_STAMP.search(path.name))]
+    for (stamp, path), (next_stamp, other) in pairwise(stamped):
+        if next_stamp < stamp:
+            raise InputError(
+                f"{other} has a later number than {path}, but an earlier time; give each flight a folder"
             )
-    return found or [(1, [""] * 6)]
+    return files
 
 
-def _upright(corners: list[str]) -> list[str]:
-    """The centre and size of the box around an oriented one. Nothing if these are no numbers."""
-    try:
-        points = np.array(corners, float).reshape(4, 2)
-    except ValueError:
-        return []
-    low, high = points.min(axis=0), points.max(axis=0)
-    return [repr(value) for value in np.r_[(low + high) / 2, high - low].tolist()]
+def _lines(paths: list[Path], encoding: str | None) -> Iterator[Line]:
+    """A file without labels gives one line without cells, which marks an empty frame."""
+    for index, path in enumerate(paths):
+        found = []
+        for line, text in enumerate(read_text(path, encoding).split("\n"), 1):
+            cells = text.replace(";", " ").split()
+            cells = text.rstrip(",").split(",") if len(cells) == 1 else [cell.rstrip(",") for cell in cells]
+            if "".join(cells) and not is_remark(text):
+                found.append((index, line, cells))
+        yield from found or [(index, 1, [])]

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 
 from spaam_core.data.errors import InputError
+from spaam_core.formats.files.limits import MAX_JSON_VALUES
 
 # A string is matched first and kept, so that nothing inside one is taken for a comment or a comma.
 _EXTRAS = re.compile(r'("(?:[^"\\\n]|\\.)*")|//[^\n]*|^```[^\n]*|\x1e|,(?=\s*[\]}])', re.MULTILINE)
@@ -14,6 +15,10 @@ _EXTRAS = re.compile(r'("(?:[^"\\\n]|\\.)*")|//[^\n]*|^```[^\n]*|\x1e|,(?=\s*[\]
 
 def parse_json(text: str, name: str, first_line: int = 1) -> Any:
     """Comments, trailing commas and code fences are passed over. None if there is nothing else."""
+    if len(text) > MAX_JSON_VALUES and sum(map(text.count, ",[{")) > MAX_JSON_VALUES:
+        raise InputError(
+            f"{name}, line {first_line}: this JSON has over {MAX_JSON_VALUES:,} values, which is the limit"
+        )
     try:
         return msgspec.json.decode(text)
     except (msgspec.DecodeError, RecursionError):

@@ -58,15 +58,16 @@ class Coordinates:
             return positions / self.metres_per_unit
         return self._system.from_lonlat(positions)
 
-    def check_scale(self, check: ScaleCheck, box_length: float | None) -> None:
-        """Warns if the tracks that `check` has gathered make no sense at this scale."""
+    def check_scale(self, check: ScaleCheck, car_lengths: Floats) -> None:
+        """Warns if the tracks in `check`, or boxes of these lengths, make no sense at this scale."""
         if self.lonlat and not self.warped:
             return
-        length_m = box_length * self.metres_per_unit if box_length and self.boxes_to_scale else None
-        if doubt := check.doubt(self.lonlat, self.in_pixels or self.warped, length_m):
-            if self.lonlat:
+        lengths_m = car_lengths * self.metres_per_unit if self.boxes_to_scale else None
+        if doubt := check.doubt(self.lonlat, self.in_pixels or self.warped, lengths_m):
+            advice = "Check both"
+            if doubt.factor and self.warped:
                 advice = f"Distances may be {doubt.factor:.2g} times as long; check the georeference"
-            else:
+            elif doubt.factor:
                 advice = f"A better guess is --pixel-size {self.metres_per_unit * doubt.factor:.2g}"
             log.warning("the scale or the frame rate seems wrong: %s. %s", doubt.cause, advice)
 

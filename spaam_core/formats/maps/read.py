@@ -7,8 +7,9 @@ from itertools import chain
 from spaam_core.data.errors import InputError
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.formats.files.jsontext import parse_documents
+from spaam_core.formats.files.limits import MAX_MAP_BYTES
 from spaam_core.formats.files.source import FilePath, name_of, open_source, peek
-from spaam_core.formats.files.text import text_blocks
+from spaam_core.formats.files.text import text_blocks, whole_text
 from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.formats.maps import geojson, osm
 
@@ -16,10 +17,11 @@ from spaam_core.formats.maps import geojson, osm
 def read_roads(path: FilePath, *, to_lonlat: bool = False) -> RoadMap:
     """The drivable roads of a GeoJSON, OSM XML, OSM PBF or Overpass JSON file, compressed or not.
 
-    The content tells the format. With `to_lonlat`, GeoJSON that names a projected CRS is converted.
+    The content tells the format. With `to_lonlat`, GeoJSON that names a projected CRS is converted. The
+    result is for `Tracker` or `track`. A file that cannot be read, or has no roads, raises `InputError`.
     """
     name = name_of(path)
-    with open_source(path) as stream:
+    with open_source(path, MAX_MAP_BYTES) as stream:
         if b"OSMHeader" in peek(stream, 20):
             roads = osm.read_pbf(stream.read(), name)
         else:
@@ -28,7 +30,7 @@ def read_roads(path: FilePath, *, to_lonlat: bool = False) -> RoadMap:
             if first.lstrip().startswith("<"):
                 roads = osm.read_xml(chain([first], blocks), name)
             else:
-                roads = _read_json("".join([first, *blocks]), name)
+                roads = _read_json(whole_text(chain([first], blocks), name), name)
     if not len(roads):
         raise InputError(
             f"{name} holds no drivable roads; a map needs LineStrings or OSM highways, "

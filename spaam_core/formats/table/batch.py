@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.data.errors import InputError
 from spaam_core.formats.table.arrow import from_numpy, text, to_numpy
+from spaam_core.formats.table.columns import CLIP_ROLES
 from spaam_core.formats.table.dates import seconds_of
 from spaam_core.formats.table.reading import BadRows, Unstated
 
@@ -60,7 +61,7 @@ class Batch:
     def without_blank_rows(self) -> "Batch":
         blank = np.full(len(self), bool(self.cells))
         for role in self.cells:
-            if blank.any():
+            if blank.any() and role not in CLIP_ROLES:
                 blank &= self.blank(role)
         return self.select(~blank)
 
@@ -130,6 +131,17 @@ class Batch:
             given = ~self.blank(role)
             values[given] = self.select(given).numbers(role)
         return values
+
+    def usable_numbers(self, role: str) -> tuple[Floats, str]:
+        """NaN also where a cell is no number, with the complaint about the first such cell, if any."""
+        values, usable, complaint = np.full(len(self), np.nan), np.ones(len(self), bool), ""
+        while True:
+            try:
+                values[usable] = self.select(usable).optional_numbers(role)
+                return values, complaint
+            except BadRows as bad:
+                complaint = complaint or str(bad)
+                usable &= ~np.isin(self.serials, bad.serials)
 
     def whole_numbers(self, role: str) -> Ints:
         values = self.numbers(role)

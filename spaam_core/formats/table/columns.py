@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from spaam_core.data.columns import kept_name
 from spaam_core.data.errors import InputError
@@ -38,7 +39,25 @@ _OPTIONAL_NAMES = {
     "score": "score detectionscore conf confidence",
     "class": "class cls classid classname category categoryid label objectclass vehicleclass",
     "camera": "camera cameraid cam camid",
+    "box": "bbox box boundingbox",
+    "xyxy": "xyxy tlbr ltrb x1y1x2y2 bboxxyxy boxxyxy",
+    "ltwh": "ltwh tlwh bboxltwh bboxtlwh",
+    "cxcywh": "cxcywh",
+    "clip": "feed video videoid videoname videofile videopath clip clipid clipname sequencename seqname "
+    "recording recordingid flight flightid movie",
+    "source": "sequence sequenceid seq seqid scene sceneid run runid session stream dataset source file "
+    "filename filepath path image imagename imagepath",
 }
+_CORNERS = ("left", "top", "right", "bottom")
+# The roles of a column that has a whole box in each cell, and those of its four numbers.
+BOX_CELLS = {
+    "xyxy": _CORNERS,
+    "ltwh": ("left", "top", "width", "height"),
+    "cxcywh": ("x", "y", "width", "height"),
+    "box": _CORNERS,
+}
+# The roles that tell which recording a row is of: for certain, and perhaps.
+CLIP_ROLES = ("clip", "source")
 FEATURES = "feature_*"
 KEPT = "kept:"  # starts the role of a column that is only carried
 TWIN = "twin:"  # starts the role of a further column that could have another's role
@@ -46,7 +65,7 @@ TWIN = "twin:"  # starts the role of a further column that could have another's 
 _COMMON: Roles = {role: names.split() for role, names in (_NAMES | _OPTIONAL_NAMES).items()}
 DETECTION_ROLES: Roles = {**_COMMON, FEATURES: ()}
 TRACK_ROLES: Roles = {
-    **_COMMON,
+    **{role: names for role, names in _COMMON.items() if role not in CLIP_ROLES},
     "score": ("score",),
     "track_class": ("trackclass",),
     "ignored": ("ignore", "ignored", "isignored"),
@@ -82,6 +101,7 @@ def unit_of(name: str) -> str | None:
     return _UNITS.get(words[-1]) if words else None
 
 
+@lru_cache(maxsize=1024)
 def plain(name: str) -> str:
     """`Frame No.` gives `frameno`, and `X [m]` gives `x`."""
     words = _words(re.sub(r"\(.*\)|\[.*\]", "", name))
@@ -90,18 +110,21 @@ def plain(name: str) -> str:
 
 def is_spare(role: str) -> bool:
     """Whether a row can be tracked without this cell."""
+    role = role.split(":", 2)[2] if role.startswith(TWIN) else role
     return role in _OPTIONAL_NAMES or role.startswith((KEPT, "feature_"))
 
 
 def match_columns(names: Sequence[str], roles: Roles) -> dict[str, int]:
     """The place in `names` of each role that is there."""
-    plain_names = [plain(name) for name in names]
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        exact.setdefault(name.strip(), []).append(place)
+        loose.setdefault(plain(name), []).append(place)
     found = {}
     for role, spellings in roles.items():
-        for spelling in spellings:
-            places = [place for place, name in enumerate(names) if name.strip() == spelling]
-            places = places or [place for place, name in enumerate(plain_names) if name and name == spelling]
-            if places:
+        for spelling in filter(None, spellings):
+            if places := exact.get(spelling) or loose.get(spelling):
                 found[role] = places[0]
                 found |= {f"{TWIN}{place}:{role}": place for place in places[1:]}
                 break
@@ -110,7 +133,7 @@ def match_columns(names: Sequence[str], roles: Roles) -> dict[str, int]:
         found |= {KEPT + name: place for place, name in enumerate(names) if name and kept_name(name) == name}
     if FEATURES in roles:
         for place, name in enumerate(names):
-            if len(words := _words(name)) > 1 and words[0] == "feature":
+            if plain(name).startswith("feature") and len(words := _words(name)) > 1 and words[0] == "feature":
                 found.setdefault("_".join(words), place)
     return found
 
@@ -118,7 +141,8 @@ def match_columns(names: Sequence[str], roles: Roles) -> dict[str, int]:
 def count_known(names: Sequence[str], roles: Roles) -> int:
     """How many roles these names fill."""
     present = set(map(plain, names)) - {""}
-    return sum(not present.isdisjoint(known) for role, known in roles.items() if not role.startswith(KEPT))
+    telling = (known for role, known in roles.items() if not role.startswith(KEPT) and role not in CLIP_ROLES)
+    return sum(not present.isdisjoint(known) for known in telling)
 
 
 def with_choices(roles: Roles, choices: Mapping[str, str], kept: Sequence[str] = ()) -> Roles:

@@ -1,9 +1,8 @@
 """Reads CSV and its relatives: any usual separator, with titles, units and blank rows around the table."""
 
 import csv
-import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import pyarrow.csv
 
 from spaam_core.data.arrays import Ints
 from spaam_core.data.errors import InputError
+from spaam_core.formats.files.limits import MAX_COLUMNS, MAX_DOCUMENT_CHARACTERS
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import Roles, count_known, is_spare, match_columns, unit_of
 from spaam_core.formats.table.reading import Reading, Skipped
@@ -37,7 +37,9 @@ def read_delimited(
 ) -> Iterator[Batch]:
     """At least one batch, which may have no rows."""
     first = next(blocks, "")
-    layout = layout or _find_header(first, file, reading.roles)
+    layout = layout or _find_header(first, file, reading.roles, reading.header)
+    if len(layout.names) > MAX_COLUMNS:
+        raise InputError(f"{file} has over {MAX_COLUMNS:,} columns, which is the limit")
     places = match_columns(layout.names, reading.roles) | {FIRST_CELL: 0}
     headers = {role: layout.names[place] for role, place in places.items()}
     line = layout.lines_before_data + 1
@@ -54,17 +56,59 @@ def read_delimited(
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-    except csv.Error:
-        return []
+    """The trimmed cells of one line, up to one more than a table may have."""
+    return [cell.strip() for cell in next(_reader([line], separator))[: MAX_COLUMNS + 1]]
+
+
+def _reader(records: Iterable[str], separator: str) -> Iterator[list[str]]:
+    # The module's own limit, which is one for the whole process, is too low for an outline in a cell.
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_DOCUMENT_CHARACTERS))
+    return csv.reader(records, delimiter=separator, skipinitialspace=True)
+
+
+def split_records(
+    block: str, separator: str, width: int, start_at: tuple[str, int], skipped: Skipped
+) -> Iterator[tuple[int, list[str]]]:
+    """The cells of each record, with the index of its line. `start_at` is the file and the block's line.
+
+    A quoted cell may run over several lines, but not over a row of `width` cells. A quote that would is a
+    stray one, and costs only its own line.
+    """
+    lines = block.replace("\ufeff", "").split("\n")
+    rows, records, end = [], [], 0
+    while (start := end) < len(lines):
+        end += 1
+        if lines[start].startswith("# "):  # A remark's quotes mean nothing.
+            continue
+        is_open = '"' in lines[start] and _ends_in_quotes(lines[start], separator)
+        while is_open and end < len(lines) and not _is_row(lines[end], separator, width):
+            is_open = _ends_in_quotes('"' + lines[end], separator)
+            end += 1
+        if is_open:
+            skipped.add(f"{start_at[0]}, line {start_at[1] + start}: a quote is opened and never closed")
+            end = start + 1
+        else:
+            rows.append(start)
+            records.append("\n".join(lines[start:end]))
+    return zip(rows, _reader(records, separator), strict=True)
+
+
+def _ends_in_quotes(line: str, separator: str) -> bool:
+    return next(_reader([line + "\n"], separator))[-1].endswith("\n")
+
+
+def _is_row(line: str, separator: str, width: int) -> bool:
+    """As against the rest of a quoted cell, which has no such numbers before the quote that closes it."""
+    cells = line.partition('"')[0].split(separator, width)
+    numbers = sum(re.fullmatch(r"\s*-?\d[\d.,]*\s*", cell) is not None for cell in cells)
+    return line.count(separator) >= width - 1 and numbers >= 2
 
 
 def first_lines(block: str) -> list[str]:
     return block.split("\n", _MAX_PREAMBLE_LINES)[:_MAX_PREAMBLE_LINES]
 
 
-def _find_header(block: str, file: str, roles: Roles) -> Layout:
+def _find_header(block: str, file: str, roles: Roles, example: str) -> Layout:
     """The line and separator that give the most known column names."""
     lines = first_lines(block)
 
@@ -82,7 +126,7 @@ def _find_header(block: str, file: str, roles: Roles) -> Layout:
     ]
     if not candidates:
         found = "has no header row with several columns" if block.strip() else "is empty"
-        raise InputError(f"{file} {found}; it needs a header such as frame,time,x,y, and rows")
+        raise InputError(f"{file} {found}; it needs a header such as {example or 'frame,time,x,y'}, and rows")
     header = max(candidates, key=merit)
     below = split_line("".join(lines[header.lines_before_data :][:1]), header.separator)
     if any(below) and not re.search(r"\d", "".join(below)):  # a row of units
@@ -120,6 +164,8 @@ def _parse_regular(block: str, layout: Layout, wanted: list[int]) -> tuple[list[
         block.startswith(" ") or any(gap in block for gap in ("  ", "\n ", " \n"))
     ):
         return None
+    if '"' in block and _ends_in_quotes(block.rstrip("\n").rpartition("\n")[2], layout.separator):
+        return None
     names = [str(place) for place in range(len(layout.names))]
     try:
         table = pyarrow.csv.read_csv(
@@ -145,30 +191,21 @@ def _parse_ragged(
 ) -> tuple[list[pa.Array], Ints]:
     file, first_line = start_at
     width = len(layout.names)
-    lines = io.StringIO(block.replace("\ufeff", ""))
-    reader = csv.reader(lines, delimiter=layout.separator, skipinitialspace=True)
     records, rows = [], []
-    start = 0
-    try:
-        for cells in reader:
-            row, start = start, reader.line_num
-            if not "".join(cells).strip() or cells == layout.names or _is_remark(cells, width):
-                continue
-            if len(cells) < width and re.match(TOTAL, cells[0]):
-                cells += [""] * (width - len(cells))
-            if "".join(cells[width:]).strip() or len(cells) < needed:
-                advice = "; quote cells that hold the separator" if len(cells) > width else ""
-                found = layout.separator.join(cells)[:60]
-                skipped.add(
-                    f"{file}, line {first_line + row}: {found!r} has {len(cells)} cells, not {width}{advice}"
-                )
-                continue
-            records.append(cells)
-            rows.append(row)
-        if records and "\n" in records[-1][-1] and block.count('"') % 2:
-            raise InputError(f"{file}, line {first_line + rows[-1]}: a quote is opened and never closed")
-    except csv.Error as error:
-        raise InputError(f"{file}, line {first_line + start}: {error}; is a quote left open?") from error
+    for row, cells in split_records(block, layout.separator, width, start_at, skipped):
+        if not "".join(cells).strip() or cells == layout.names or _is_remark(cells, width):
+            continue
+        if len(cells) < width and re.match(TOTAL, cells[0]):
+            cells += [""] * (width - len(cells))
+        if "".join(cells[width:]).strip() or len(cells) < needed:
+            advice = "; quote cells that hold the separator" if len(cells) > width else ""
+            found = layout.separator.join(cells)[:60]
+            skipped.add(
+                f"{file}, line {first_line + row}: {found!r} has {len(cells)} cells, not {width}{advice}"
+            )
+            continue
+        records.append(cells)
+        rows.append(row)
     columns = [
         pa.array([cells[place] if place < len(cells) else "" for cells in records], pa.string())
         for place in wanted

@@ -12,13 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spaam_core.data.errors import InputError
+from spaam_core.data.mistakes import COARSE_DEGREES
 from spaam_core.formats.dialects import headerless, kw18, mot, viame, yolo
 from spaam_core.formats.dialects.recognition import format_of
-from spaam_core.formats.files.source import FilePath, extension_of, name_of, open_source, peek
+from spaam_core.formats.files.source import FilePath, check_size, extension_of, name_of, open_source, peek
 from spaam_core.formats.files.text import text_blocks
 from spaam_core.formats.table.arrow import to_numpy
 from spaam_core.formats.table.batch import Batch
-from spaam_core.formats.table.columns import TWIN, Roles, is_spare, match_columns
+from spaam_core.formats.table.box_cells import listed_as_text, with_box_columns
+from spaam_core.formats.table.columns import CLIP_ROLES, TWIN, Roles, is_spare, match_columns
 from spaam_core.formats.table.delimited import FIRST_CELL, TOTAL, read_delimited
 from spaam_core.formats.table.reading import Reading
 from spaam_core.formats.table.records import read_records
@@ -36,7 +38,7 @@ _TEXT_READERS: dict[str, Callable[[Iterator[str], str, Reading], Iterator[Batch]
     "named": headerless.read,
 }
 _IN_MEMORY = "the table"
-_POINT = "doubtful point"
+_POINT, _COARSE = "doubtful point", "coarse degrees"
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +47,14 @@ def read_table(source: FilePath | pa.Table, reading: Reading) -> Iterator[Batch]
     """Batches without blank rows or totals. The content tells the format unless `reading` does."""
     warned: set[str] = set()
     for batch in _batches(source, reading):
-        batch = _without_twins(_without_totals(batch, reading.id_role), warned)
+        batch = with_box_columns(_without_twins(_without_totals(batch, reading.id_role), warned))
+        if (
+            _COARSE not in warned
+            and "lon" in batch
+            and batch.cells["lon"].type in (pa.float32(), pa.float16())
+        ):
+            log.warning("%s: %s", batch.file, COARSE_DEGREES)
+            warned.add(_COARSE)
         if _POINT not in warned and (cell := batch.doubtful_point()):
             problem = "the point is read as a decimal point; if it marks thousands, take it out"
             log.warning("%s", batch.complaint(*cell, problem))
@@ -109,9 +118,14 @@ def _read_parquet(stream: IO[bytes], file: str, roles: Roles) -> Iterator[Batch]
     import pyarrow.parquet
 
     try:
-        parquet = pyarrow.parquet.ParquetFile(stream)
-        schema = parquet.schema_arrow
+        size, parquet = stream.seek(0, os.SEEK_END), pyarrow.parquet.ParquetFile(stream)
+        schema, footer = parquet.schema_arrow, parquet.metadata
         wanted = {schema.names[place] for place in match_columns(schema.names, roles).values()}
+        pages = sum(footer.row_group(group).total_byte_size for group in range(footer.num_row_groups))
+        # A value that repeats takes no room in the file, so each row counts for a number's eight bytes.
+        check_size(file, max(pages, 8 * footer.num_rows), size)
+        texts = [name for name in wanted if schema.field(schema.names.index(name)).type == pa.string()]
+        parquet = pyarrow.parquet.ParquetFile(stream, metadata=footer, read_dictionary=texts)
         parts = parquet.iter_batches(_BATCH_ROWS, columns=sorted(wanted), use_threads=False)
         for batch in _arrow_batches(schema, parts if parquet.metadata.num_rows else [], file, roles):
             yield replace(batch, format="parquet")
@@ -126,14 +140,21 @@ def _arrow_batches(
     row = int(file != _IN_MEMORY)
     for part in parts or [pa.RecordBatch.from_pylist([], schema)]:
         places = match_columns(part.schema.names, roles)
-        headers = {role: part.schema.names[place] for role, place in places.items()}
-        cells = {role: _simple(part.column(place)) for role, place in places.items()}
+        cells = {role: _simple(part.column(place), file) for role, place in places.items()}
+        cells = {r: c for r, c in cells.items() if r not in CLIP_ROLES or not pa.types.is_nested(c.type)}
+        headers = {role: part.schema.names[places[role]] for role in cells}
         yield Batch(file, cells, headers, schema.names, row + np.arange(part.num_rows), "row")
         row += part.num_rows
 
 
-def _simple(column: pa.Array) -> pa.Array:
+def _simple(column: pa.Array, file: str) -> pa.Array:
+    """Any kind of text as plain text. A list of numbers, such as a box, becomes text too."""
     if pa.types.is_dictionary(column.type):
-        column = _simple(column.dictionary).take(column.indices)
+        values = _simple(column.dictionary, file)
+        if values.type == pa.string():
+            check_size(
+                file, pc.sum(pc.binary_length(values).take(column.indices)).as_py() or 0, values.nbytes
+            )
+        column = values.take(column.indices)
     is_text = pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type)
-    return column.cast(pa.string()) if is_text else column
+    return column.cast(pa.string()) if is_text else listed_as_text(column)

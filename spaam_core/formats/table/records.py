@@ -10,8 +10,10 @@ import pyarrow as pa
 from spaam_core.data.errors import InputError
 from spaam_core.formats.dialects import coco
 from spaam_core.formats.files.jsontext import has_value_per_line, parse_json
+from spaam_core.formats.files.text import whole_text
+from spaam_core.formats.messages import Fields, as_cells, read_message, read_rows, with_frame
 from spaam_core.formats.table.batch import Batch
-from spaam_core.formats.table.columns import match_columns
+from spaam_core.formats.table.columns import unit_of
 from spaam_core.formats.table.reading import Reading
 from spaam_core.georeference.fields import FIELDS
 
@@ -21,9 +23,9 @@ Record = dict[str, Any]
 def read_records(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     first = next(blocks, "")
     if not has_value_per_line(first) or '"FeatureCollection"' in first or coco.is_data_set(first):
-        document = parse_json("".join([first, *blocks]), file) or []
+        document = parse_json(whole_text(chain([first], blocks), file), file) or []
         if isinstance(document, dict):
-            document = coco.annotations(document, file) or document.get("features", [document])
+            document = coco.annotations(document) or document.get("features", [document])
         yield _batch(
             enumerate(document if isinstance(document, list) else [document], 1), file, reading, "record"
         )
@@ -44,46 +46,68 @@ def _lines(block: str, first_line: int, file: str, reading: Reading) -> Iterator
 
 
 def _batch(values: Iterable[tuple[int, Any]], file: str, reading: Reading, row_word: str) -> Batch:
-    records: list[Record] = []
+    parts: list[Fields | list[Record]] = []  # the fields of each message, and the other records in between
     rows: list[int] = []
     geometry, format = {}, "jsonl"
     for row, value in values:
         try:
+            if isinstance(value, dict) and ("detections" in value or isinstance(value.get("columns"), dict)):
+                fields = with_frame(read_message(value, reading.roles), value, reading.roles)
+                if fields.ragged:
+                    raise InputError(f"the column {fields.ragged[0]} is not as long as the others")
+                if not value.keys().isdisjoint(FIELDS):
+                    geometry[row] = {name: value[name] for name in FIELDS if name in value}
+                parts.append(fields)
+                rows += [row] * fields.length
+                continue
             if value and "bbox" in value and (reading.format == "coco" or coco.is_result(value)):
-                found, format = [coco.as_row(value)], "coco"
+                format = "coco"
+                records = coco.as_rows(value)
             else:
-                found = _flatten(value)
+                records = _records(value)
+        except InputError as error:
+            reading.skipped.add(f"{file}, {row_word} {row}: {error}")
         except (AttributeError, LookupError, TypeError, ValueError):
             example = coco.EXAMPLE if format == "coco" else '{"frame": 1, "time": 0.5, "x": 10, "y": 20}'
             reading.skipped.add(
                 f"{file}, {row_word} {row}: {str(value)[:60]} cannot be read; a record looks like {example}"
             )
-            continue
-        if found and ("detections" in value or "columns" in value) and not value.keys().isdisjoint(FIELDS):
-            geometry[row] = {name: value[name] for name in FIELDS if name in value}
-        records += found
-        rows += [row] * len(found)
-    names = list(dict.fromkeys(chain.from_iterable(records)))
-    headers = {role: names[place] for role, place in match_columns(names, reading.roles).items()}
-    cells = {role: _column([record.get(name) for record in records]) for role, name in headers.items()}
+        else:
+            if parts and isinstance(parts[-1], list):
+                parts[-1] += records
+            else:
+                parts.append(records)
+            rows += [row] * len(records)
+    try:
+        cells, headers, names = _joined(
+            [read_rows(p, reading.roles) if isinstance(p, list) else p for p in parts]
+        )
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
     return Batch(
         file, cells, headers, names, np.array(rows, np.int64), row_word, format=format, geometry=geometry
     )
 
 
-def _flatten(value: Any) -> list[Record]:
+def _joined(parts: list[Fields]) -> tuple[dict[str, pa.Array], dict[str, str], list[str]]:
+    """The cells and headers by role, and all names. Each part may call a role by a name of its own."""
+    headers: dict[str, str] = {}
+    for role, name in dict.fromkeys(chain.from_iterable(part.headers.items() for part in parts)):
+        if unit_of(headers.setdefault(role, name)) != unit_of(name):
+            raise InputError(f"{role} is {headers[role]} in some records and {name} in others; use one unit")
+    cells = {
+        role: as_cells(role, list(chain.from_iterable(p.values.get(role, [None] * p.length) for p in parts)))
+        for role in headers
+    }
+    return cells, headers, list(dict.fromkeys(chain.from_iterable(part.names for part in parts)))
+
+
+def _records(value: Any) -> list[Record]:
     if value is None or (value.get("end") is True and value.keys() <= {"feed", "end", "version"}):
         return []
-    if isinstance(columns := value.get("columns"), dict):
-        rows = zip(*columns.values(), strict=True)
-        value = {key: item for key, item in value.items() if key != "columns"}
-        value["detections"] = [dict(zip(columns, row, strict=True)) for row in rows]
-    if "detections" in value:
-        frame = {key: item for key, item in value.items() if key not in ("detections", "id", *FIELDS)}
-        return [frame | detection for detection in value["detections"]] or [frame]
     if isinstance(value.get("geometry"), dict):
         return _feature_rows(value["geometry"], value["properties"])
-    return [value | box] if isinstance(box := value.get("box"), dict) else [value]
+    return [value]
 
 
 def _feature_rows(geometry: Record, properties: Record) -> list[Record]:
@@ -104,10 +128,3 @@ def _feature_rows(geometry: Record, properties: Record) -> list[Record]:
         properties | {key: item[index] for key, item in listed.items()} | {"lon": place[0], "lat": place[1]}
         for index, place in enumerate(positions)
     ]
-
-
-def _column(values: list[Any]) -> pa.Array:
-    kinds = set(map(type, values)) - {type(None)}
-    if kinds == {float}:
-        return pa.array(values, pa.float64())
-    return pa.array([None if value is None else str(value) for value in values], pa.string())

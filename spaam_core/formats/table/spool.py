@@ -23,6 +23,7 @@ class Spool:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=folder)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)
         self._keys = array("d")
+        self._lengths = array("q")
         self._offsets = array("q", [0])
         self._schemas: list[
             pa.Schema
@@ -39,8 +40,15 @@ class Spool:
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(keys)) + 1), len(keys)]):
             self._file.write(rows.slice(start, stop - start).serialize())
             self._keys.append(keys[start])
+            self._lengths.append(stop - start)
             self._schemas.append(schema)
             self._offsets.append(self._file.tell())
+
+    def largest_group(self) -> tuple[float, int]:
+        """Its key and its number of rows. Both are 0 if there is none."""
+        keys, group = np.unique(self._keys or [0], return_inverse=True)
+        lengths = np.bincount(group, self._lengths or [0])
+        return float(keys[lengths.argmax()]), int(lengths.max())
 
     def groups(self) -> Iterator[pa.RecordBatch]:
         keys = np.array(self._keys)

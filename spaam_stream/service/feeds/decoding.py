@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core import Frame
+from spaam_core.data.mistakes import COARSE_DEGREES
 from spaam_core.georeference.cameras import MAX_CAMERAS, Parts, join, seeing, split
+from spaam_core.georeference.terrain import Terrain
 from spaam_stream.messages.detections import read_detections
 from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
 from spaam_stream.service.feeds.ordering import Entry
@@ -34,22 +36,23 @@ class Decoded(NamedTuple):
 
 
 class Decoder:
-    def __init__(self, feed: str, max_detections: int) -> None:
-        self.in_pixels: set[str] = (
-            set()
-        )  # the cameras, or "", whose x and y have come with a way to the ground
-        self._feed, self._max_detections = feed, max_detections
+    """Decodes the frames of `feed`. `terrain` is the ground on which the rays from a pose end."""
+
+    def __init__(self, feed: str, max_detections: int, terrain: Terrain | None = None) -> None:
+        # The cameras, or "", whose x and y have come with a way to the ground.
+        self.in_pixels: set[str] = set()
+        self._feed, self._max_detections, self._terrain = feed, max_detections, terrain
         self._remarked: set[tuple[str, str]] = set()
 
     def decode(self, entry: Entry, envelopes: dict[int, Envelope], again: bool) -> Decoded:
         """A part that cannot be used costs the frame only that camera."""
         parts: dict[int, Part] = {}
-        refusals = {}
+        refusals, room = {}, self._max_detections
         for offset, envelope in envelopes.items():
             try:
                 with refusing_the_unforeseen():
-                    room = self._max_detections - sum(len(part.frame) for part in parts.values())
                     parts[offset] = self._part(entry, envelope, room, again)
+                    room -= len(parts[offset].frame)
             except Refusal as refusal:
                 refusals[offset] = refusal
         for offset in _strays(parts):
@@ -74,8 +77,13 @@ class Decoder:
 
     def _part(self, entry: Entry, envelope: Envelope, room: int, again: bool) -> Part:
         # A frame that was tracked before must be tracked again, though the limit has been lowered since.
-        found = read_detections(envelope, sys.maxsize if again else self._max_detections)
-        camera = envelope.camera or ""
+        most, camera = sys.maxsize if again else self._max_detections, envelope.camera or ""
+        try:
+            found = read_detections(envelope, most, self._terrain)
+        except Refusal:
+            if envelope.others.keys() & {"pose", "homography", "world_file", "control_points"}:
+                self._note_pixels(camera)
+            raise
         if len(found.ids) > room and not again:
             raise Refusal(
                 "too_many_detections",
@@ -91,14 +99,16 @@ class Decoder:
         ):
             raise Refusal(
                 "wrong_coordinates",
-                "the frame has no homography, world_file, control_points or corners, but those before it "
-                "had; its x and y would be pixels",
+                "the frame has no homography, world_file, control_points, corners or pose, but those before "
+                "it had; its x and y would be pixels",
             )
         screened = screen(found)
-        if view.matrix is not None and len(self.in_pixels) < MAX_CAMERAS:
-            self.in_pixels.add(camera)
+        if view.matrix is not None:
+            self._note_pixels(camera)
         for name in found.unread:
             self._remark(logging.WARNING, "values of a field are of no use, and are taken as missing", name)
+        if found.coarse:
+            self._remark(logging.WARNING, COARSE_DEGREES, camera)
         if misses_m is not None and len(misses_m) > 4:
             residual_m = round(float(np.sqrt(np.mean(misses_m**2))), 2)
             self._remark(logging.INFO, "control points are fitted", camera, residual_m=residual_m)
@@ -106,6 +116,10 @@ class Decoder:
         return Part(
             Frame(*given, attributes=screened.attributes, footprint=view.footprint), found.lonlat, screened
         )
+
+    def _note_pixels(self, camera: str) -> None:
+        if len(self.in_pixels) < MAX_CAMERAS:
+            self.in_pixels.add(camera)
 
     def _remark(self, level: int, text: str, subject: str, **facts: float) -> None:
         """Once, and not for every frame."""

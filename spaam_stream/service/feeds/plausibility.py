@@ -58,5 +58,7 @@ class Plausibility:
         check, self._scale = self._scale, None
         if check and (doubt := check.doubt(lonlat, self._from_pixels)):
             self._metrics.events.labels("odd_scale").inc()
-            cause = f"{doubt.cause}; distances may be {doubt.factor:.2g} times as long"
+            cause = doubt.cause + (
+                f"; distances may be {doubt.factor:.2g} times as long" if doubt.factor else ""
+            )
             log.warning("the scale or the frame rate seems wrong", extra={"feed": self._feed, "cause": cause})

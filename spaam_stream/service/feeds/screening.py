@@ -1,13 +1,14 @@
 """Leaves out the detections that cannot be tracked, and keeps the rest of their frame."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import TEXT, Arrays, Flags, Floats
+from spaam_core.data.crowds import TOO_DENSE, beyond_crowd
 from spaam_core.data.frames import MAX_COORDINATE_M
+from spaam_core.data.plane import Plane
 from spaam_stream.messages.detections import RawDetections
 from spaam_stream.messages.frames import Refusal
 from spaam_stream.monitoring.metrics import Flaw
@@ -18,13 +19,13 @@ MAX_AT_ONE_SPOT = 16
 _SPOT_M = 1.0
 # No sensor sees so far. Zeros for a missing fix, and swapped lon and lat, land beyond it.
 MAX_SCENE_RADIUS_M = 500_000.0
-_METRES_PER_DEGREE = 111_000.0
 
 _ADVICE: dict[Flaw, str] = {
-    "malformed": f"without two finite coordinates, or with an id over {MAX_ID_LENGTH} characters",
-    "impossible": f"beyond the horizon, out of range, or {MAX_SCENE_RADIUS_M / 1000:.0f} km from the others",
+    "malformed": f"without two finite coordinates, or an id of up to {MAX_ID_LENGTH} characters",
+    "impossible": "beyond the horizon or off the terrain model, out of range, "
+    f"or {MAX_SCENE_RADIUS_M / 1000:.0f} km from the others",
     "repeated_id": "with the id of an earlier one",
-    "crowded": f"beyond {MAX_AT_ONE_SPOT} in one square metre",
+    "crowded": f"beyond {MAX_AT_ONE_SPOT} in one square metre, or {TOO_DENSE}",
 }
 
 
@@ -71,7 +72,7 @@ def screen(detections: RawDetections) -> Screened:
         near = np.maximum(np.abs(offsets_m[:, 0]), np.abs(offsets_m[:, 1])) <= MAX_SCENE_RADIUS_M
         leave_out("impossible", ~near)
         if lonlat or not mistakes.looks_like_degrees(placed[:100]):
-            leave_out("crowded", _beyond_crowd(offsets_m if near.all() else offsets_m[near]))
+            leave_out("crowded", _surplus(offsets_m if near.all() else offsets_m[near]))
         elif len(placed) > 2:
             raise Refusal("wrong_coordinates", "x and y seem to be degrees; call them lon and lat")
     if distinct < len(names):
@@ -85,6 +86,18 @@ def screen(detections: RawDetections) -> Screened:
     return Screened(positions[kept], ids[kept], attributes, flaws)
 
 
+def _surplus(offsets_m: Floats) -> Flags:
+    """Which detections are too many for their place. If most of a frame's are, its unit is wrong."""
+    surplus = beyond_crowd(offsets_m, _SPOT_M, MAX_AT_ONE_SPOT)
+    dense = beyond_crowd(offsets_m[~surplus] if surplus.any() else offsets_m)
+    if 2 * dense.sum() > len(dense):
+        raise Refusal(
+            "wrong_coordinates", f"the frame has {TOO_DENSE}, which cannot be vehicles; check its unit"
+        )
+    surplus[~surplus] = dense
+    return surplus
+
+
 def centre_of(positions: Floats) -> tuple[float, float]:
     """A position among the most, even across the antimeridian: the median of each coordinate."""
     sample = np.sort(positions[:: max(1, len(positions) // 200)], axis=0)
@@ -94,27 +107,19 @@ def centre_of(positions: Floats) -> tuple[float, float]:
 
 def offsets_from(centre: tuple[float, float], positions: Floats, lonlat: bool) -> Floats:
     """Rough metres."""
-    east, north = positions[:, 0] - centre[0], positions[:, 1] - centre[1]
-    if lonlat:
-        east = (east - 360 * np.rint(east / 360)) * math.cos(math.radians(centre[1])) * _METRES_PER_DEGREE
-        north *= _METRES_PER_DEGREE
-    return np.array((east, north)).T
+    return Plane(lonlat, centre).to_metres(positions)
 
 
 def _names(ids: list[Any]) -> tuple[list[str], int]:
     """With how many differ. A detection without an id is known by its place in the frame."""
     if set(map(type, ids)) == {str} and "" not in (distinct := set(ids)):
         return ids, len(distinct)
-    names = [str(place if name is None or name == "" else name) for place, name in enumerate(ids)]
+    names = [str(place) if name is None or name == "" else _name(name) for place, name in enumerate(ids)]
     return names, len(set(names))
 
 
-def _beyond_crowd(offsets_m: Floats) -> Flags:
-    cells = np.rint(offsets_m / _SPOT_M).astype(np.int64)
-    spots = cells[:, 0] * 2**32 + cells[:, 1]
-    beyond = np.zeros(len(spots), np.bool_)
-    ordered = np.sort(spots)
-    surplus = ordered[MAX_AT_ONE_SPOT:] == ordered[:-MAX_AT_ONE_SPOT]
-    if surplus.any():
-        beyond[np.argsort(spots, kind="stable")[MAX_AT_ONE_SPOT:][surplus]] = True
-    return beyond
+def _name(given: Any) -> str:
+    """What is neither text nor a number gets a name that is too long, and so counts as malformed."""
+    if type(given) in (str, int):
+        return str(given)
+    return str(given).removesuffix(".0") if type(given) is float else "?" * (MAX_ID_LENGTH + 1)

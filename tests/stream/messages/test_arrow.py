@@ -2,6 +2,7 @@
 
 import io
 import json
+from datetime import UTC, datetime
 
 import numpy as np
 import polars
@@ -177,3 +178,27 @@ def test_provisional_positions_are_the_same_in_both_forms(linked):
     assert len(as_arrow.points) == linked
     if linked:
         assert_same_points(as_arrow.points, as_json.points)
+
+
+def from_polars(columns, **head):
+    table = polars.DataFrame(columns).with_columns(**{name: polars.lit(each) for name, each in head.items()})
+    return table.write_ipc_stream(None).getvalue()
+
+
+@pytest.mark.parametrize(
+    "head",
+    [HEAD, HEAD | {"time": datetime.fromtimestamp(0.5, UTC)}, {"spaam": json.dumps(HEAD)}],
+    ids=["plain", "timestamp", "json"],
+)
+def test_polars_sends_the_head_as_columns(head):
+    boxes = {"id": ["a", "b"], "bbox": [[0, 0, 4, 2], [100, 0, 104, 2]], "label": ["car", "bus"]}
+    assert read(from_polars(boxes, **head))[0][:4] == ("north", False, 1, 0.5)
+    np.testing.assert_equal(found_in(from_polars(boxes, **head)), found_in(HEAD | {"columns": boxes}))
+    assert found_in(from_polars(boxes, **head))[0].tolist() == [[2, 1], [102, 1]]
+    empty = read(from_polars({"x": [None], "y": [None]}, **head))[1]
+    assert (len(empty.ids), empty.flaws) == (0, {})
+
+
+def test_rows_of_two_frames_are_refused():
+    with pytest.raises(Refusal, match="its rows differ in frame"):
+        read(from_polars(PLACES | {"frame": [1, 2]}, feed="north", time=0.5))

@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 import pytest
 
-from spaam_core import Frame
+from spaam_core import Frame, formats
 from spaam_stream.messages.detections import read_detections
 from spaam_stream.messages.frames import Refusal, encode_frame, open_envelope
 from tests.stream.support import message, validator
@@ -123,3 +123,45 @@ def test_a_footprint_may_come_alone(field, detections):
 def test_fields_that_cannot_work_are_refused_with_the_cause(fields, said):
     with pytest.raises(Refusal, match=said):
         read(message(0, **fields))
+
+
+ALIKE = {
+    "other names": [{"det_id": "a", "cx": 5, "cy": 6, "conf": 0.5, "label": "car", "w": 4, "h": 2}],
+    "corners": [{"xmin": 3, "ymin": 5, "xmax": 7, "ymax": 7, "Confidence": "0.5", "cls": 2.0}],
+    "a box in one field": [{"bbox": [3, 5, 7, 7], "class": True}],
+    "a nested box": [{"box": {"x1": 3, "y1": 5, "x2": 7, "y2": 7}, "class": ["car"]}],
+    "kept": [{"x": 5, "y": 6, "label": "A7", "latitude": 44.5, "plate": 7}],
+}
+
+
+@pytest.mark.parametrize("columnar", [False, True])
+@pytest.mark.parametrize("kind", ALIKE)
+def test_a_file_and_the_service_read_a_message_alike(tmp_path, kind, columnar):
+    rows = ALIKE[kind]
+    # These are the sensor's own.
+    content = message(
+        0, detections=rows, lon=11.3, lat=44.5, width=4000, height=3000, camera={"focal_mm": 85}
+    )
+    content["keep"] = ["label", "latitude", "plate"] * (kind == "kept")
+    if columnar and kind != "a nested box":
+        content["columns"] = {name: [value] for name, value in content.pop("detections")[0].items()}
+    (tmp_path / "frames.jsonl").write_text(json.dumps(content))
+    (in_file,), in_service = formats.read_detections(tmp_path / "frames.jsonl").frames(), read(content)
+    assert in_file.positions.tolist() == in_service.positions.tolist() == [[5, 6]]
+    assert lists(in_file.attributes) == lists(in_service.attributes)
+    if kind == "other names":
+        assert (in_service.ids, in_service.attributes["class"].tolist()) == (["a"], ["car"])
+    if kind == "kept":
+        assert lists(in_file.attributes) == {"label": ["A7"], "latitude": ["44.5"], "plate": ["7"]}
+
+
+def test_pixels_are_not_taken_for_metres():
+    with pytest.raises(Refusal, match="x_px is not in metres"):
+        read(message(0, detections=[{"x_px": 1, "y_px": 2}]))
+
+
+def test_a_number_that_json_cannot_hold_costs_only_its_detection():
+    value = json.dumps(message(0, detections=[{"x": 777, "y": 2}, {"x": 3, "y": 4}, 5])).replace(
+        "777", "1e999"
+    )
+    np.testing.assert_equal(read(value.encode()).positions, [[np.nan, 2], [3, 4], [np.nan, np.nan]])

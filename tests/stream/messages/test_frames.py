@@ -76,7 +76,11 @@ def test_a_scene_across_the_antimeridian_is_one_scene():
             "bad_message",
             "lon and lat, or x and y",
         ),
-        ({"feed": "n", "frame": 1, "time": 1, "columns": {"x": [1], "y": []}}, "bad_message", "1, 0 and 1"),
+        (
+            {"feed": "n", "frame": 1, "time": 1, "columns": {"x": [1], "y": []}},
+            "bad_message",
+            "x has 1, y has 0",
+        ),
         (message(1, extra=json.loads("[" * 32 + "]" * 32)), "too_deep", "32"),
         (b'{"a":"' + b"]" * 4000 + b'","b":' + b"[" * 4000, "too_deep", "32"),
     ],
@@ -130,3 +134,12 @@ def test_any_message_is_read_or_refused(changes):
     assert found is None or len(Frame(envelope.number, envelope.time, found.positions, found.ids)) == len(
         set(found.ids)
     )
+
+
+def test_a_frame_too_dense_to_be_vehicles_is_refused_and_a_dense_patch_costs_only_its_surplus():
+    patch = np.random.default_rng(0).uniform(0, 60, (20_000, 2))
+    with pytest.raises(Refusal, match="over 200 detections in 20 by 20 m"):
+        read(encode_frame("north", Frame(0, 0, patch), False), 10**5)
+    scene = np.r_[patch[:1000] / 5, patch[:2000] * 100 + 500]
+    found = read(encode_frame("north", Frame(0, 0, scene), False), 10**5)[1]
+    assert 2200 <= len(found.ids) <= 2800 and found.flaws["crowded"].max() < 1000

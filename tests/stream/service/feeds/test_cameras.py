@@ -5,15 +5,19 @@ import math
 import random
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from benchmarks.faults.check import violations
 from spaam_core import Points
 from spaam_stream.kafka.state.manifest import decode_state, encode_state
-from spaam_stream.messages.frames import encode_end
+from spaam_stream.messages.frames import encode_end, open_envelope
+from spaam_stream.service.feeds.decoding import Decoder
 from spaam_stream.service.feeds.feed import FeedSnapshot
+from spaam_stream.service.feeds.ordering import Entry
 from tests.stream.service.feeds.bench import Bench
 from tests.stream.support import (
+    arrow_frame,
     assert_same_points,
     assert_whole_tracks,
     cars,
@@ -178,3 +182,26 @@ def test_parts_are_joined_exactly_once_through_a_restart_and_a_silence(site):
     assert (len(points), len(set(points.track_id))) == (6 * 20 - 1, 6)
     assert set(points.attributes["camera"].tolist()) == set(CAMERAS)
     assert [json.loads(value) for value in site.values(site.topics.dead_letters)] == []
+
+
+@pytest.mark.parametrize("order", ["abc", "cab"])
+@pytest.mark.parametrize("stated", [{}, {"cameras": 3}])
+@pytest.mark.parametrize("lost", [(1, "c"), (9, "c"), (9, "a")])
+def test_a_camera_that_counts_behind_stays_in_step_after_a_lost_part(order, stated, lost):
+    sent = [each for each in parts(range(20), order, **stated) if (each["frame"], each["camera"]) != lost]
+    in_step = Bench().send(*sent)
+    behind = Bench().send(*(each | {"frame": each["frame"] - (each["camera"] == "c")} for each in sent))
+    assert behind.reasons == []
+    assert_same_points(behind.points, in_step.points)
+
+
+def test_degrees_of_32_bits_are_warned_of_once(caplog):
+    degrees = pa.array([44.4947], pa.float32())
+    decoder = Decoder("north", 100)
+    for number in range(2):
+        value = arrow_frame(
+            {"feed": "north", "frame": number, "time": number}, {"lon": degrees, "lat": degrees}
+        )
+        envelope = open_envelope(value, 2**25, 100)
+        assert len(decoder.decode(Entry.of(envelope, 0, 0, 0), {0: envelope}, False).frame) == 1
+    assert caplog.text.count("32 bits") == 1
