@@ -6,6 +6,7 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
+from spaam_core.data.projection import Projection
 from spaam_core.georeference.planes import Tangent
 from spaam_core.georeference.pose import GROUND_HEIGHTS, Pose, attitude_of, height_above
 from spaam_core.georeference.terrain import Terrain
@@ -57,7 +58,7 @@ class _Rays:
         dip = np.arctan2(down, np.hypot(north, east))
         bearing = np.arctan2(east, north)
         self.start_m = start_m
-        self._nadir = nadir
+        self._plane = Projection(nadir, lonlat=True)
         self._radius_m = _EARTH_RADIUS_M + start_m
         self._down = np.sin(dip)
         self._level = np.cos(dip)
@@ -76,7 +77,8 @@ class _Rays:
 
     def lonlat_at(self, range_m: Floats) -> Floats:
         arc = np.arctan2(range_m * self._level, self._radius_m - range_m * self._down)
-        return self._nadir.to_lonlat(self._compass * (_EARTH_RADIUS_M * arc)[:, None])
+        stereographic_m = 2 * _EARTH_RADIUS_M * np.tan(arc / 2)
+        return self._plane.from_metres(self._compass * stereographic_m[:, None])
 
 
 def level_heights(pose: Pose) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from spaam_core.data.errors import InputError
+from spaam_core.data.plane import wrapped
 from spaam_core.georeference.terrain import Datum
 
 if TYPE_CHECKING:
@@ -121,8 +122,7 @@ def between(before: Pose, after: Pose, share: float) -> Pose:
     """
     pose = dict(before if share < 0.5 else after)  # for the values that only one of them has
     pose |= {name: value + share * (after[name] - value) for name, value in before.items() if name in after}
-    eastward = (after["lon"] - before["lon"] + 180) % 360 - 180
-    pose["lon"] = (before["lon"] + share * eastward + 180) % 360 - 180
+    pose["lon"] = float(wrapped(before["lon"] + share * wrapped(after["lon"] - before["lon"])))
     start = attitude_of(before)
     attitude = start * (start.inv() * attitude_of(after)) ** share
     # Straight down, heading and roll are one and the same turn, and scipy warns that it has chosen.

@@ -5,6 +5,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from spaam_core.data.arrays import Floats
+from spaam_core.data.plane import wrapped
 from spaam_core.georeference import homography
 from spaam_core.georeference.planes import System
 
@@ -117,7 +118,7 @@ class Terrain:
         places = self._system.from_lonlat(lonlat)
         places[~np.isfinite(places)] = np.nan
         if self._system.is_geographic:  # The model may cross the antimeridian, or count from 0 to 360.
-            places[:, 0] -= 360 * np.round((places[:, 0] - self._centre_x) / 360)
+            places[:, 0] = self._centre_x + wrapped(places[:, 0] - self._centre_x)
         return homography.apply(self._to_cells, places)
 
     def _sample(self, cells: Floats) -> Floats:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
+from spaam_core.data.plane import wrapped
 from spaam_core.georeference import homography
 from spaam_core.georeference.pinhole import Camera
 from spaam_core.georeference.planes import Plane, Tangent
@@ -128,7 +129,7 @@ def corners_between(before: ArrayLike, after: ArrayLike, share: float, lonlat: b
     """At this share of the way from one set of corners to the other."""
     moves = np.subtract(after, before, dtype=np.float64)
     if lonlat:
-        moves[..., 0] -= 360 * np.round(moves[..., 0] / 360)
+        moves[..., 0] = wrapped(moves[..., 0])
     return np.add(before, share * moves)
 
 
@@ -164,7 +165,7 @@ def _turns(corners: Floats, lonlat: bool) -> Floats:
     with np.errstate(invalid="ignore"):
         edges = np.roll(corners, -1, axis=0) - corners
         if lonlat:
-            edges[:, 0] -= 360 * np.round(edges[:, 0] / 360)
+            edges[:, 0] = wrapped(edges[:, 0])
         following = np.roll(edges, -1, axis=0)
         return edges[:, 0] * following[:, 1] - edges[:, 1] * following[:, 0]
 

@@ -11,6 +11,7 @@ from PIL import Image
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
+from spaam_core.data.plane import wrapped
 from spaam_core.formats.backgrounds.warp import clear, warp
 from spaam_core.formats.files.source import FilePath
 from spaam_core.formats.geometry.world import driver_of, open_raster, read_world
@@ -63,7 +64,7 @@ class PlacedImage:
             )
         world = self._system.from_lonlat(corners) if self._system else corners.copy()
         if self._in_degrees:  # on the image's side of the antimeridian
-            world[:, 0] -= 360 * np.round((world[:, 0] - self._left) / 360)
+            world[:, 0] = self._left + wrapped(world[:, 0] - self._left)
         return world
 
 

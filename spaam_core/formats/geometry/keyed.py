@@ -85,8 +85,8 @@ class Timeline(Generic[T]):
 class Keyed(Generic[T]):
     """A file's items. It goes by frame if both it and the detections have frames, and otherwise by time."""
 
-    # Whether a frame that has no row gets one from its neighbours, as a time does.
-    fills_frames = False
+    # A log of a moving thing: frames between its rows are filled in, and one row does not hold for ever.
+    is_log = False
 
     def __init__(self, file: str, noun: str, items: dict[Key, T], blend: Blend[T] | None = None) -> None:
         if not items:
@@ -95,12 +95,14 @@ class Keyed(Generic[T]):
         self.noun = noun
         self.by_frame, self.by_camera, self.by_time = (part is not None for part in next(iter(items)))
         self.items = {key._replace(time=None): item for key, item in items.items()}
+        if not self.by_frame and not self.is_log and len(self.items) == len(items):
+            self.by_time = False  # The time of a camera's only row is when it was measured.
         self._times: dict[str | None, Timeline[T]] = defaultdict(lambda: Timeline(blend))
         self._frames: dict[str | None, Timeline[T]] = defaultdict(lambda: Timeline(blend))
         for (frame, camera, time), item in items.items():
             if time is not None:
                 self._times[camera].add(time, item)
-            if frame is not None and self.fills_frames:
+            if frame is not None and self.is_log:
                 self._frames[camera].add(frame, item)
 
     def key(self, wanted: Key) -> Key:
@@ -144,6 +146,9 @@ def keys_of(batch: Batch) -> list[Key]:
         if "frame" not in batch:
             raise
         times = blank  # A table that goes by frame does not need its times.
+    if "frame" in batch:  # Rows of one frame are one key, whatever their times.
+        firsts: dict[tuple, float | None] = {}
+        times = [firsts.setdefault(row[:2], row[2]) for row in zip(frames, cameras, times, strict=True)]
     return list(map(Key, frames, cameras, times))
 
 

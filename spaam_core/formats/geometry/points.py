@@ -1,7 +1,7 @@
 """Reads tables of places on the ground: control points, and the corners of images."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -79,7 +79,10 @@ def read_control_points(path: FilePath, crs: str | None) -> tuple[Keyed[View], R
                 raise InputError(f"{batch.file} does not name the system of its mapX and mapY; give --crs")
         if crs is not None:
             values[:, 2:] = system_of(crs).to_lonlat(values[:, 2:])
-        for row, key in enumerate(keys_of(batch)):
+        keys = keys_of(batch)
+        if "frame" not in batch and max(Counter(keys).values(), default=0) < 4:
+            keys = [key._replace(time=None) for key in keys]  # These times are when each point was surveyed.
+        for row, key in enumerate(keys):
             groups[key].append((batch.where(row), values[row]))
     items: dict[Key, View] = {}
     misses: list[tuple[float, str]] = []

@@ -48,9 +48,9 @@ log = logging.getLogger(__name__)
 
 
 class Flight(Keyed[Geometry]):
-    """A log is often slower than the video, so frames between its rows are filled in too."""
+    """The poses or corners of a file. `sized` tells whether it gives the size of the images too."""
 
-    fills_frames = True
+    is_log = True
 
     def __init__(self, path: FilePath, items: dict[Key, Geometry]) -> None:
         super().__init__(name_of(path), "pose", items, geometry_between)

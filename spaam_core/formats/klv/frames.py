@@ -3,7 +3,6 @@
 import math
 from collections import Counter, deque
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 from spaam_core.data.errors import InputError
@@ -42,7 +41,7 @@ class Stream:
         """What has been left out so far, in words. It is empty if nothing."""
         losses = self._losses + Counter({"damaged packets": self._packets.damaged})
         words = [f"{what}: {count:,}" for what, count in losses.items()]
-        if any(_UNPLACED in what for what in losses):
+        if any("pose" in what for what in losses):
             words.append(self.platform.flaw)
         return "; ".join(words)
 
@@ -51,7 +50,7 @@ class Stream:
         for packet in self._packets:
             try:
                 if (found := self._moved(packet)) and found[1]:
-                    yield found[0], _best_of(found[1])
+                    yield found[0], self._best_of(found[1])
                 elif found:
                     self._losses[f"packets without {_UNPLACED}"] += 1
             except Damaged:
@@ -119,8 +118,10 @@ class Stream:
         """Pixels come before the sensor's own places, since the service may know the terrain better."""
         detections = targets.detections
         in_pixels, in_degrees = (sum(axis in each for each in detections) for axis in ("x", "lon"))
-        if geometry and targets.image_size and in_pixels >= in_degrees:
-            fields, unused = _best_of(geometry) | {"image_size": targets.image_size}, _DEGREES
+        # A pose without the ground's height is of no use to a service that has no terrain.
+        surer = in_degrees >= in_pixels > 0 and "corners" not in geometry and not _is_level(geometry)
+        if geometry and targets.image_size and in_pixels >= in_degrees and not surer:
+            fields, unused = self._best_of(geometry) | {"image_size": targets.image_size}, _DEGREES
             if "pose" in fields and targets.field_of_view and "hfov_deg" not in self._fixed:
                 pose = {name: value for name, value in fields["pose"].items() if name != "vfov_deg"}
                 fields["pose"] = pose | targets.field_of_view
@@ -135,11 +136,15 @@ class Stream:
         self._losses["targets without a position"] += len(detections) - len(rows)
         return {"time": targets.time, **fields, "detections": rows}
 
+    def _best_of(self, geometry: Geometry) -> Geometry:
+        """The pose alone, if it needs no terrain. Corners are coarser, and so stay only as a fallback."""
+        self._losses["poses, where corners stand in"] += "pose" not in geometry
+        return {"pose": geometry["pose"]} if _is_level(geometry) else geometry
 
-def _best_of(geometry: Geometry) -> Geometry:
-    """The pose alone, if it needs no terrain. Corners are coarser, and so stay only as a fallback."""
-    if "pose" in geometry:
-        with suppress(InputError):
-            level_heights(geometry["pose"])
-            return {"pose": geometry["pose"]}
-    return geometry
+
+def _is_level(geometry: Geometry) -> bool:
+    """Whether it has a pose that says how high the ground is."""
+    try:
+        return bool(level_heights(geometry.get("pose", {})))
+    except InputError:
+        return False

@@ -293,3 +293,12 @@ def test_an_aux_xml_gives_the_crs_or_the_transform_too(placed, save, steps, tmp_
     assert_placed(
         placed(homographies=steps, world_file=save("o.pgw", "0.25\n0\n0\n-0.25\n684000\n4929000\n"))
     )
+
+
+def test_a_time_that_only_says_when_something_was_measured_is_no_key(placed, save, steps):
+    surveyed = ["time,x,y,lon,lat", *np.c_[np.arange(4), IMAGE, degrees(0, IMAGE)]]
+    assert_placed(placed(homographies=steps[:1], control_points=save("gcp.csv", surveyed)))
+    header = "time,h11,h12,h13,h21,h22,h23,h31,h32,h33"
+    assert_placed(placed(homographies=[*steps, save("h.csv", [header, (99, *WORLD.ravel())])], crs=CRS))
+    with pytest.raises(InputError, match="line 3: this is a second row for frame 0"):
+        placed(homographies=[save("h.csv", [f"frame,{header}", *((0, t, *WORLD.ravel()) for t in (1, 2))])])

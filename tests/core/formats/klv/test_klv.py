@@ -60,7 +60,7 @@ def test_poses_are_read_and_carried_and_the_two_kinds_of_height_are_never_mixed(
     assert geometries[4].keys() == {"corners"}
     corners = [(151.2, -33.88), (151.22, -33.88), (151.22, -33.9), (151.2, -33.9)]
     np.testing.assert_allclose(geometries[4]["corners"], corners, rtol=0, atol=1e-7)
-    assert read.report() == ""
+    assert "corners stand in: 1; the pose's roll_deg is nan" in read.report()
 
 
 def test_offset_corners_count_from_the_frame_centre():
@@ -84,6 +84,15 @@ def test_targets_become_frames_with_the_pose_of_their_own_time():
     places = [(each["lon"], each["lat"]) for each in third["detections"]]
     np.testing.assert_allclose(places, [(151.212, -33.891), (151.213, -33.892)], rtol=0, atol=8e-6)
     assert len(third["footprint"]) == 4 and "pose" not in third
+
+
+def test_a_targets_own_place_comes_before_a_pose_that_lacks_the_grounds_height():
+    target = bytes([9, 1, 1, 5, 17, 10]) + (45 * 2**23).to_bytes(4) + (270 * 2**22).to_bytes(4) + bytes(2)
+    packet = packet_bytes(ST_0903, {2: bytes(8), 101: bytes([len(target)]) + target})
+    groundless = {name: value for name, value in POSE.items() if name != "ground_altitude_m"}
+    found = [next(stream(packet, fixed=pose, image_size=(9, 9)).frames()) for pose in (POSE, groundless)]
+    assert found[0]["detections"] == [{"id": 9, "x": 4.5, "y": 0.5}]
+    assert found[1]["detections"] == [{"id": 9, "lon": 90, "lat": -45}]
 
 
 def test_an_older_version_of_st_0903_has_linear_numbers():
