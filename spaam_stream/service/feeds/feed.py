@@ -110,7 +110,7 @@ class Feed:
         self._centre: tuple[float, float] | None = None
         self._frames_elsewhere = 0
         self._is_silent = False
-        self._decoder = Decoder(name, limits.max_detections)
+        self._decoder = Decoder(name, limits.max_detections, setup.terrain)
         self._plausibility = Plausibility(name, metrics)
 
     def receive(self, entry: Entry) -> None:
