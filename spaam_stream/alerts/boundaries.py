@@ -7,7 +7,9 @@ import numpy as np
 import shapely
 
 from spaam_core.data.arrays import Flags, Floats, Ints
+from spaam_core.data.errors import InputError
 from spaam_core.data.plane import Plane
+from spaam_core.tracks.stops import SHORTEST_S
 from spaam_stream.alerts.rules import Rule
 
 _EVERYWHERE = shapely.box(-1e12, -1e12, 1e12, 1e12)
@@ -23,18 +25,19 @@ class Crossings(NamedTuple):
 
 
 class Boundaries:
-    """Each array has an entry for each rule."""
+    """Each array has an entry for each rule. `shapes` are what `place` gave for them."""
 
-    def __init__(self, rules: Sequence[Rule], plane: Plane) -> None:
+    def __init__(self, rules: Sequence[Rule], shapes: Sequence[shapely.Geometry]) -> None:
         self.rules = rules
-        self.shapes = np.array(
-            [plane.place(r.shape.for_feed(plane.lonlat)) if r.shape else _EVERYWHERE for r in rules], object
-        )
+        self.shapes = np.array(shapes, object)
         self.is_line = np.array([rule.is_line for rule in rules], np.bool_)
         self.stop_s, self.dwell_s, self.max_speed_mps, self.margin_m = (
             np.array([getattr(rule, name) for rule in rules], np.float64)
             for name in ("stop_s", "dwell_s", "max_speed_mps", "margin_m")
         )
+        # How long a vehicle must have stood to give a start.
+        asks = np.array(["start" in rule.events for rule in rules], np.bool_)
+        self.start_s = np.where(asks & np.isinf(self.stop_s), SHORTEST_S, np.where(asks, self.stop_s, np.inf))
         shapely.prepare(self.shapes)
         self._zones = shapely.STRtree(np.where(self.is_line, None, self.shapes))  # type: ignore[call-overload]
         outlines = np.where(self.is_line, self.shapes, shapely.boundary(self.shapes))
@@ -45,6 +48,17 @@ class Boundaries:
         self._from, self._to, self._rule = vertices[edge], vertices[edge + 1], rule[line[edge]]
         self._edges = shapely.STRtree(_lines(self._from, self._to))
 
+    @staticmethod
+    def place(rule: Rule, plane: Plane) -> shapely.Geometry:
+        """The rule's shape in a feed's metres. Raises `InputError` if it cannot be used there."""
+        try:
+            shape = plane.place(rule.shape.for_feed(plane.lonlat)) if rule.shape else _EVERYWHERE
+        except shapely.errors.ShapelyError as error:
+            raise InputError(f"its shape cannot be placed on the feed ({error})") from None
+        if shape.is_empty or not np.isfinite(shape.bounds).all():
+            raise InputError("it lies outside the area that its coordinate system covers")
+        return shape
+
     def zones_at(self, places: Floats) -> tuple[Ints, Ints]:
         """Each place's row, once for each zone that holds it, and those zones."""
         row, rule = self._zones.query(shapely.points(places))
@@ -52,6 +66,7 @@ class Boundaries:
         return row[inside], rule[inside]
 
     def holds(self, rule: Ints, places: Floats) -> Flags:
+        """Whether each place is in its rule's zone, outline included."""
         return shapely.intersects_xy(self.shapes[rule], places[:, 0], places[:, 1])
 
     def is_clear(self, rule: Ints, places: Floats) -> Flags:
@@ -59,6 +74,7 @@ class Boundaries:
         return shapely.distance(self.shapes[rule], shapely.points(places)) > self.margin_m[rule]
 
     def crossings(self, start: Floats, end: Floats) -> Crossings:
+        """Where the steps from `start` to `end` meet the rules' lines and outlines."""
         step, edge = self._edges.query(_lines(start, end))
         a, b, p, q = start[step], end[step], self._from[edge], self._to[edge]
         before, after = _leftness(p, q, a), _leftness(p, q, b)

@@ -3,11 +3,15 @@
 import logging
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
 
 import msgspec
 import numpy as np
 import pyarrow as pa
 import shapely
+from msgspec import structs
 
 from spaam_core.data.errors import InputError
 from spaam_core.data.settings import TrackerSettings
@@ -15,6 +19,9 @@ from spaam_core.data.tracks import Points
 from spaam_core.formats.files.atomic import atomic_output, is_stream, naming_failures
 from spaam_core.formats.files.source import FilePath, extension_of
 from spaam_core.formats.tracks.encoders import csv_lines
+from spaam_core.formats.tracks.read import coordinates_of, on_ground
+from spaam_core.tracks.following import without_interpolated
+from spaam_core.tracks.table import TrackTable, axes, rounded
 from spaam_stream.alerts.engine import Watch
 from spaam_stream.alerts.rules import Rule
 from spaam_stream.messages.events import Event
@@ -38,24 +45,52 @@ def find_events(
 
     `max_stop_s` is the tracker's: how long a vehicle that is last seen stopping is taken to stay there.
     """
+    return _events_on_ground(TrackTable(points, lonlat), list(rules), feed, max_stop_s)
+
+
+def events_of(
+    table: TrackTable, rules: Iterable[Rule], feed: str = "", max_stop_s: float = TrackerSettings.max_stop_s
+) -> list[Event]:
+    """As `find_events`, with all that a file says: its units, its frames and its alternatives.
+
+    The rules are in the file's own coordinates, and so are the events.
+    """
+    coordinates = coordinates_of(table)
+    placed = [replace(rule, shape=rule.shape and rule.shape.on_ground(coordinates)) for rule in rules]
+    events = _events_on_ground(on_ground(table), placed, feed, max_stop_s)
+    if not events or table.lonlat or not (table.crs or table.pixel_size_m):
+        return events
+    places = rounded(coordinates.to_file(np.array([event.position for event in events])), 2).tolist()
+    return [
+        structs.replace(e, lon=None, lat=None, x=x, y=y) for e, (x, y) in zip(events, places, strict=True)
+    ]
+
+
+def _events_on_ground(table: TrackTable, rules: list[Rule], feed: str, max_stop_s: float) -> list[Event]:
+    points = without_interpolated(table.points)
     usable = np.isfinite(points.position).all(axis=1)
     if len(points) and not usable.any():
         raise InputError("the tracks have no positions; they need lon and lat, or x and y")
-    if not points.interpolated.all():  # Other trackers' files name no detections at all.
-        usable &= ~points.interpolated
     points = points[np.flatnonzero(usable)[np.argsort(points.time[usable], kind="stable")]]
     if not len(points):
         return []
-    rules = list(rules)
-    watch = Watch.starting_with(points, lonlat, feed, rules, max_stop_s)
+    watch = Watch.starting_with(points, table.frame_times, table.lonlat, feed, rules, max_stop_s)
     _check_fit(watch, rules, points)
     is_last = np.zeros(len(points), np.bool_)
     is_last[len(points) - 1 - np.unique(points.track_id[::-1], return_index=True)[1]] = True
+    left_view = np.array([track_id for track_id, why in table.ends.items() if why == "left"], np.int64)
+    frames, rivals = np.sort(table.frame_times), table.alternatives
+    rivals = replace(rivals, probability=rivals.probability.round(3))
     starts = np.flatnonzero(np.diff(points.time // _STRETCH_S, prepend=-np.inf)).tolist()
+    bounds = [-np.inf, *points.time[starts[1:]].tolist(), np.inf]
     events = []
-    for rows in map(slice, starts, [*starts[1:], len(points)]):
-        events += watch.add(points[rows])
-        watch.end_tracks(points.track_id[rows][is_last[rows]])
+    for rows, (since, until) in zip(map(slice, starts, [*starts[1:], None]), pairwise(bounds), strict=True):
+        own_frames = frames[frames.searchsorted(since) : frames.searchsorted(until)].tolist()
+        events += watch.add(points[rows], own_frames, rivals[(since <= rivals.time) & (rivals.time < until)])
+        ended = points.track_id[rows][is_last[rows]]
+        watch.end_tracks(ended, np.intersect1d(ended, left_view))
+    for warning in watch.warnings():
+        log.warning("%s", warning)
     return sorted(events + watch.close(), key=lambda event: event.time)
 
 
@@ -66,6 +101,8 @@ def _check_fit(watch: Watch, rules: list[Rule], points: Points) -> None:
         log.warning(
             "%d of the rules are for other feeds; --feed names the one that these tracks are of", others
         )
+    if absent := {each for rule in watch.rules for each in rule.tracks} - set(points.track_id.tolist()):
+        log.warning("the rules watch the track %d, which is not among these tracks", min(absent))
     places = watch.plane.to_metres(points.position)
     extent = shapely.box(*places.min(axis=0) - 1, *places.max(axis=0) + 1)
     if watch.rules and not shapely.intersects(watch.boundaries.shapes, extent).any():
@@ -73,6 +110,7 @@ def _check_fit(watch: Watch, rules: list[Rule], points: Points) -> None:
 
 
 def event_format(path: FilePath) -> str:
+    """The format that a file of events has by its name. Raises `InputError` if there is none."""
     format = _FORMATS.get(extension_of(path), "csv" if is_stream(path) else None)
     if format is None or os.fspath(path).lower().endswith((".bz2", ".xz")):
         raise InputError(f"cannot tell how to write {os.fspath(path)}; end it with .csv, .jsonl or .geojson")
@@ -96,7 +134,24 @@ def write_events(path: FilePath, events: Sequence[Event], *, lonlat: bool) -> No
             ]
             stream.write(msgspec.json.encode({"type": "FeatureCollection", "features": features}) + b"\n")
         else:
-            unused = ("version", *(("x", "y") if lonlat else ("lon", "lat")))
-            names = [name for name in Event.__struct_fields__[:17] if name not in unused]
-            stream.write(",".join(names).encode() + b"\n")
-            stream.write(csv_lines([pa.array([getattr(event, name) for event in events]) for name in names]))
+            columns = _columns(events, lonlat)
+            stream.write(csv_lines([pa.array([name]) for name in columns]))
+            stream.write(csv_lines([pa.array(values) for values in columns.values()]))
+
+
+def _columns(events: Sequence[Event], lonlat: bool) -> dict[str, list[Any]]:
+    """Those up to `count` are always there, and later ones only if an event has them."""
+    fields, unused = Event.__struct_fields__, ("version", *axes(not lonlat))
+    columns = {}
+    for name in (name for name in fields if name not in unused):
+        values = [getattr(event, name) for event in events]
+        if name in ("properties", "attributes"):
+            for key in dict.fromkeys(key for own in values for key in own or ()):
+                columns[f"{name}.{key}"] = [_cell((own or {}).get(key)) for own in values]
+        elif fields.index(name) <= fields.index("count") or any(each is not None for each in values):
+            columns[name] = values
+    return columns
+
+
+def _cell(value: Any) -> str | None:
+    return value if value is None or isinstance(value, str) else msgspec.json.encode(value).decode()

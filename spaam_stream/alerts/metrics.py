@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 from spaam_stream.alerts.engine import Watch
 from spaam_stream.alerts.rules import Rule
 from spaam_stream.client.worker import ConsumerMetrics
-from spaam_stream.messages.events import Event
+from spaam_stream.messages.events import EarlyEvent, Event, Status
 from spaam_stream.monitoring.metrics import LINGER_S
 
 _MAX_CLOSED_FEEDS = 64
@@ -39,9 +39,9 @@ class AlertMetrics(ConsumerMetrics, Collector):
         super().__init__()
         self._feeds: dict[str, _Feed] = {}
         self._lock = threading.Lock()
-        self._rules = self._add(Gauge, "rules", "Rules in use.")
+        self.rules = self._add(Gauge, "rules", "Rules in use.")
         self.rules_stale = self._add(
-            Gauge, "rules_stale", "1 while the rules file has changed but is unusable."
+            Gauge, "rules_stale", "1 while the rules file, or a rule in it, is unusable."
         )
         self.webhook = self._counter_by(
             "webhook_requests_total",
@@ -49,14 +49,21 @@ class AlertMetrics(ConsumerMetrics, Collector):
             "outcome",
             Literal["delivered", "failed", "refused"],
         )
+        self.early = self._counter_by(
+            "early_events_total", "Early events and their verdicts.", "status", Status
+        )
         self.registry.register(self)
 
-    def note_rules(self, rules: Sequence[Rule]) -> None:
-        self._rules.set(len(rules))
-        self.rules_stale.set(0)
-
-    def record(self, holder: object, watches: Mapping[str, Watch | None], events: Sequence[Event]) -> None:
+    def record(
+        self,
+        holder: object,
+        watches: Mapping[str, Watch | None],
+        events: Sequence[Event],
+        verdicts: Sequence[EarlyEvent] = (),
+    ) -> None:
         """What has been committed. A feed without a watch is closed."""
+        for status, count in Tally(each.status for each in verdicts).items():
+            self.early.labels(status).inc(count)
         with self._lock:
             for name in watches:
                 self._feeds.setdefault(name, _Feed()).holder = holder

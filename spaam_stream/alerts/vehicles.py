@@ -1,16 +1,15 @@
 """The latest that is known of each track, and since when it has stood still."""
 
+import math
+
 import numpy as np
 
-from spaam_core.data.arrays import Floats, Ints, Records
+from spaam_core.data.arrays import Flags, Floats, Ints, Records
+from spaam_core.data.plane import Plane
+from spaam_core.data.tracks import Points
+from spaam_core.tracks import stops
 
-# A vehicle stands from when it is slower than this, until it is so far from where that was.
-_STILL_MPS = 1.0
-_STOP_RADIUS_M = 5.0
-# Detectors look for motion, so a vehicle that vanishes at less than this is taken to be waiting there.
-WAITING_MPS = 3.0
-# So is one at less than twice that, if it was slowing down by this much.
-_SLOWING_MPS2 = 1.0
+# Ordinary braking, by which a vehicle's last metres before an unseen wait are timed.
 _BRAKING_MPS2 = 2.0
 # In a shorter gap, a vehicle has no time to stop and start again.
 _WAIT_S = 4.0
@@ -40,29 +39,47 @@ VEHICLE = np.dtype(
 )
 
 
+def sightings_of(points: Points, plane: Plane, labels: dict[str, int]) -> tuple[Ints, Records]:
+    """The rows of the points by time and track, and their sightings. New classes are added to `labels`.
+
+    They are rounded as in a tracks file, so that the file gives the same events.
+    """
+    rows = np.lexsort((points.track_id, points.time))
+    repeated = (np.diff(points.time[rows]) == 0) & (np.diff(points.track_id[rows]) == 0)
+    rows = np.delete(rows, 1 + np.flatnonzero(repeated))
+    sightings = np.zeros(len(rows), SIGHTING)
+    sightings["track_id"], sightings["time"] = points.track_id[rows], points.time[rows]
+    sightings["place"] = plane.to_metres(points.position[rows].round(7 if plane.lonlat else 2))
+    sightings["speed"] = points.speed[rows].round(2)
+    sightings["confidence"] = np.nan_to_num(points.confidence[rows], nan=1.0).clip(0, 1).round(3)
+    classes = points.attributes.get("track_class", points.attributes.get("class"))
+    if classes is not None:
+        sightings["label"] = [labels.setdefault(_text(each), len(labels)) for each in classes[rows].tolist()]
+    return rows, sightings
+
+
 def first_seen(sightings: Records, watched: float) -> Records:
     """Vehicles of which nothing else is known. Each may be at the start of a rest."""
     vehicles = np.zeros(len(sightings), VEHICLE)
     for name in SIGHTING.names or ():
         vehicles[name] = sightings[name]
     vehicles["seen"] = vehicles["rest_since"] = watched
-    vehicles["waits"], vehicles["rests"] = vehicles["speed"] < WAITING_MPS, vehicles["speed"] < _STILL_MPS
+    vehicles["waits"] = vehicles["speed"] < stops.WAITING_MPS
+    vehicles["rests"] = stops.is_still(vehicles["speed"])
     vehicles["rest_place"], vehicles["rest_confidence"] = vehicles["place"], vehicles["confidence"]
     return vehicles
 
 
 def seen_again(before: Records, sightings: Records, watched: float) -> Records:
-    after = first_seen(sightings, watched)
-    unknown = np.isnan(after["speed"])  # Other trackers' files may have no speeds.
+    """The same vehicles at their next points."""
+    step_m, gap_s = _distance(before["place"], sightings["place"]), sightings["time"] - before["time"]
+    unknown = np.isnan(sightings["speed"])  # Other trackers' files may have no speeds.
     if unknown.any():
         sightings = sightings.copy()
-        mean_mps = _distance(before["place"], after["place"]) / (after["time"] - before["time"])
-        sightings["speed"][unknown] = mean_mps[unknown].round(2)
-        after = first_seen(sightings, watched)
-    slowing = before["speed"] - after["speed"] >= _SLOWING_MPS2 * (after["time"] - before["time"])
-    after["waits"] |= slowing & (after["speed"] < 2 * WAITING_MPS)
-    stays = before["rests"] | stood_between(before, after)
-    stays &= _distance(before["rest_place"], after["place"]) <= _STOP_RADIUS_M
+        sightings["speed"][unknown] = (step_m / gap_s)[unknown].round(2)
+    after = first_seen(sightings, watched)
+    after["waits"] = stops.may_wait(after["speed"], before["speed"], gap_s)
+    stays = stops.stays(before["rests"], step_m, gap_s, _distance(before["rest_place"], after["place"]))
     after["rests"] |= stays
     rows = np.flatnonzero(stays)
     after["rest_since"][rows] = before["rest_since"][rows]
@@ -71,8 +88,15 @@ def seen_again(before: Records, sightings: Records, watched: float) -> Records:
     return after
 
 
-def stood_between(before: Records, after: Records) -> np.ndarray:
-    return _distance(before["place"], after["place"]) < _STILL_MPS * (after["time"] - before["time"])
+def stood_between(before: Records, after: Records) -> Flags:
+    """Whether each vehicle stood between its two points."""
+    return stops.stood_between(_distance(before["place"], after["place"]), after["time"] - before["time"])
+
+
+def stands_on(before: Records, after: Records) -> Flags:
+    """Whether each vehicle stood and is not yet driving off, so that its step may be only jitter."""
+    same_rest = before["rests"] & (after["rest_since"] == before["rest_since"])
+    return same_rest & (after["speed"] < stops.WAITING_MPS)
 
 
 def passing(before: Records, after: Records, share: Floats) -> tuple[Floats, Floats]:
@@ -81,8 +105,8 @@ def passing(before: Records, after: Records, share: Floats) -> tuple[Floats, Flo
     time = before["time"] + share * gap_s
     # One that waited in between covered its braking distance at the start, and the rest at the end.
     gone_m, left_m = (part * np.hypot(*step.T) for part in (share, 1 - share))
-    early = before["time"] + gone_m / np.fmax(before["speed"] / 2, _STILL_MPS)
-    late = after["time"] - left_m / np.fmax(after["speed"] / 2, _STILL_MPS)
+    early = before["time"] + gone_m / np.fmax(before["speed"] / 2, stops.STILL_MPS)
+    late = after["time"] - left_m / np.fmax(after["speed"] / 2, stops.STILL_MPS)
     braking = gone_m <= before["speed"] ** 2 / (2 * _BRAKING_MPS2)
     waited = (gap_s > _WAIT_S) & stood_between(before, after)
     return np.where(waited, np.where(braking, early, late), time), before["place"] + share[:, None] * step
@@ -94,6 +118,7 @@ def rows_at(table: Records, rows: Ints | np.ndarray) -> Records:
 
 
 def inserted(table: Records, rows: Ints | int, new: Records) -> Records:
+    """`np.insert`, with whole rows copied at once."""
     whole = np.dtype((np.void, table.itemsize))
     return np.insert(table.view(whole), rows, new.view(whole)).view(table.dtype)
 
@@ -109,3 +134,8 @@ def rows_of(keys: Ints, wanted: Ints) -> tuple[Ints, np.ndarray]:
 def _distance(start: Floats, end: Floats) -> Floats:
     dx, dy = end[:, 0] - start[:, 0], end[:, 1] - start[:, 1]
     return np.sqrt(dx * dx + dy * dy)
+
+
+def _text(value: str | float) -> str:
+    """A detector's class may be a number."""
+    return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:g}"

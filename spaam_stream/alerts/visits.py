@@ -1,7 +1,8 @@
 """Which vehicle is in which zone or at which line, and what follows from that.
 
 A visit begins the moment that a vehicle's path touches a rule, so that an alert is not held back. It ends
-only once the vehicle is clear of the rule by its margin, so that jitter in between gives no event.
+only once the vehicle is clear of the rule by its margin, so that jitter in between gives no event. A vehicle
+that touches a rule while it stands has not arrived until it drives off on the other side.
 """
 
 from collections.abc import Iterator
@@ -10,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Flags, Floats, Ints, Records
+from spaam_core.tracks.watched import Clock
 from spaam_stream.alerts.boundaries import Boundaries
-from spaam_stream.alerts.clock import Clock
-from spaam_stream.alerts.vehicles import inserted, passing, rows_at, rows_of
+from spaam_stream.alerts.vehicles import inserted, passing, rows_at, rows_of, stands_on, stood_between
 from spaam_stream.messages.events import Kind
 
 VISIT = np.dtype(
@@ -29,6 +30,8 @@ VISIT = np.dtype(
         ("told_rest", "<f8"),  # the start of the latest rest that gave a stop
         ("told_dwell", "?"),
         ("told_speeding", "?"),
+        ("untold", "?"),  # It began while the vehicle stood, and has given no enter or cross yet.
+        ("stood_s", "<f8"),  # how long the vehicle had stood when this track of it began
     ]
 )
 
@@ -43,9 +46,17 @@ class Findings(NamedTuple):
     place: Floats
     confidence: Floats
     rightward: Flags | None = None
+    duration_s: Floats | None = None
+    origin: str | None = None
+
+    def rows(self, rows: list[int]) -> "Findings":
+        """Only these."""
+        return Findings(*(each[rows] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]
 
 
 class Visits:
+    """`table` has a row for each vehicle and each rule that it is at."""
+
     def __init__(self, boundaries: Boundaries) -> None:
         self.table = np.zeros(0, VISIT)
         self._rules = boundaries
@@ -58,20 +69,32 @@ class Visits:
         self._add(vehicles[row], rule, vehicles["seen"][row])
 
     def keep_only(self, track_ids: Ints) -> None:
+        """Forget the visits of all but these tracks, which are sorted."""
         self.table = rows_at(self.table, rows_of(track_ids, self.table["track_id"])[1])
+
+    def note_standing(self, track_id: int, among: Flags, stood_s: float) -> None:
+        """For the rules `among`, a new track's vehicle has already stood for so long."""
+        self.table["stood_s"][(self.table["track_id"] == track_id) & among[self.table["rule"]]] = stood_s
 
     def step(self, before: Records, after: Records, clock: Clock) -> Iterator[Findings]:
         """Move vehicles, which are in order of id, on to their next points."""
+        yield from self._starts(before, after)
         yield from self._cross(before, after, clock)
-        row, moved = rows_of(after["track_id"], self.table["track_id"])
+        table = self.table
+        row, moved = rows_of(after["track_id"], table["track_id"])
         visit, row = np.flatnonzero(moved), row[moved]
-        weakest = np.minimum(self.table["confidence"][visit], after["confidence"][row])
-        self.table["confidence"][visit] = weakest
+        table["confidence"][visit] = np.minimum(table["confidence"][visit], after["confidence"][row])
         yield from self._speeding(visit, before["speed"][row], after, row)
-        loose = ~self.table["inside"][visit] | self._rules.is_line[self.table["rule"][visit]]
-        visit, row = visit[loose], row[loose]
-        clear = self._rules.is_clear(self.table["rule"][visit], after["place"][row])
-        yield from self._end(visit[clear], rows_at(after, row[clear]), clock)
+        loose = ~table["inside"][visit] | table["untold"][visit] | self._rules.is_line[table["rule"][visit]]
+        visit, before, after = visit[loose], rows_at(before, row[loose]), rows_at(after, row[loose])
+        clear = self._rules.is_clear(table["rule"][visit], after["place"])
+        drives_off = table["untold"][visit] & (clear | ~stands_on(before, after))
+        arrives = drives_off & table["inside"][visit]
+        table["untold"][visit[arrives]] = False
+        last = rows_at(table, visit[arrives])
+        yield from self._arrivals(last, rows_at(after, arrives), last["turn_time"], last["turn_place"])
+        ends = clear | (drives_off & ~arrives)
+        yield from self._end(visit[ends], rows_at(after, ends), clock)
 
     def due(self, vehicles: Records, until: Floats, clock: Clock) -> Iterator[Findings]:
         """Stops and dwelling that have lasted long enough. Each vehicle is known to stay `until`."""
@@ -83,11 +106,39 @@ class Visits:
             table["told_rest"][found] = rest[found]
             own = vehicles[row[found]]
             time = due[found] + clock.blind_s
-            yield Findings("stop", rule[found], own, time, own["rest_place"], own["rest_confidence"])
+            where = own["rest_place"], own["rest_confidence"]
+            yield Findings("stop", rule[found], own, time, *where, None, self._rules.stop_s[rule[found]])
         due = table["since"] + self._rules.dwell_s[rule]
         if len(found := np.flatnonzero(table["inside"] & (due <= until) & ~table["told_dwell"])):
             table["told_dwell"][found] = True
             yield self._dwelling(table[found], vehicles[row[found]], vehicles["place"][row[found]], clock)
+
+    def _starts(self, before: Records, after: Records) -> Iterator[Findings]:
+        """Vehicles that stood for long enough, and have now left the place."""
+        table = self.table
+        visit = np.flatnonzero(np.isfinite(self._rules.start_s)[table["rule"]])
+        row, moved = rows_of(after["track_id"], table["track_id"][visit])
+        visit, row = visit[moved], row[moved]
+        leaves = after["rest_since"][row] != before["rest_since"][row]
+        visit, before, after = visit[leaves], rows_at(before, row[leaves]), rows_at(after, row[leaves])
+        has_stopped = table["told_rest"][visit] == before["rest_since"]
+        until = np.where(stood_between(before, after), after["seen"], before["seen"])
+        stood_s = until - before["rest_since"] + table["stood_s"][visit]
+        table["stood_s"][visit] = 0.0
+        needed_s = self._rules.start_s[table["rule"][visit]]
+        own = table["inside"][visit] & (has_stopped | (stood_s >= needed_s))
+        confidence = np.minimum(before["rest_confidence"], after["confidence"])
+        columns = after["time"], before["rest_place"], confidence, None, np.maximum(stood_s, needed_s)
+        yield Findings("start", table["rule"][visit], after, *columns).rows(np.flatnonzero(own).tolist())
+
+    def _arrivals(
+        self, visits: Records, vehicles: Records, time: Floats, place: Floats
+    ) -> Iterator[Findings]:
+        is_line = self._rules.is_line[visits["rule"]]
+        for kind, own in (("enter", ~is_line), ("cross", is_line)):
+            way = visits["rightward"][own] if kind == "cross" else None
+            columns = time[own], place[own], visits["turn_confidence"][own], way
+            yield Findings(kind, visits["rule"][own], rows_at(vehicles, own), *columns)  # type: ignore[arg-type]
 
     def _cross(self, before: Records, after: Records, clock: Clock) -> Iterator[Findings]:
         step, rule, share, rightward = self._rules.crossings(before["place"], after["place"])
@@ -101,13 +152,13 @@ class Visits:
         self._add(rows_at(after, new), rule[new], np.maximum(time - clock.blind_s, before["seen"])[new])
         table, confidence = self.table, after["confidence"]
         table["rightward"][visit[new]] = rightward[new, 0]
-        for kind, own in (("enter", new & ~is_line), ("cross", new & is_line)):
-            way = rightward[own, 0] if kind == "cross" else None
-            yield Findings(kind, rule[own], rows_at(after, own), time[own], place[own], confidence[own], way)  # type: ignore[arg-type]
+        table["untold"][visit[new]] = stands_on(before, after)[new]
         same_way = rightward[:, 1] == table["rightward"][visit]
         table["inside"][visit] = np.where(is_line, same_way, self._rules.holds(rule, after["place"]))
         table["turn_time"][visit], table["turn_place"][visit] = passing(before, after, share[:, 1])
         table["turn_confidence"][visit] = confidence
+        told = new & ~table["untold"][visit]
+        yield from self._arrivals(rows_at(table, visit[told]), rows_at(after, told), time[told], place[told])
 
     def _speeding(self, visit: Ints, earlier_mps: Floats, after: Records, row: Ints) -> Iterator[Findings]:
         """It takes two points in a row, since one wrong link can make one fast."""
@@ -129,15 +180,17 @@ class Visits:
         due = ended["since"] + self._rules.dwell_s[ended["rule"]]
         dwelt = ~ended["told_dwell"] & (due <= ended["turn_time"] - clock.blind_s)
         yield self._dwelling(ended[dwelt], vehicles[dwelt], ended["turn_place"][dwelt], clock)
+        told = ~ended["untold"]
         # A vehicle that went back over a line crosses it again, so that the two directions add up.
-        for kind, own in (("leave", ~is_line), ("cross", is_line & ~ended["inside"])):
+        for kind, own in (("leave", told & ~is_line), ("cross", told & is_line & ~ended["inside"])):
             last, way = rows_at(ended, own), ~ended["rightward"][own] if kind == "cross" else None
             turn = last["turn_time"], last["turn_place"], last["turn_confidence"]
             yield Findings(kind, last["rule"], rows_at(vehicles, own), *turn, way)  # type: ignore[arg-type]
 
     def _dwelling(self, visits: Records, vehicles: Records, place: Floats, clock: Clock) -> Findings:
-        time = visits["since"] + self._rules.dwell_s[visits["rule"]] + clock.blind_s
-        return Findings("dwell", visits["rule"], vehicles, time, place, visits["confidence"])
+        dwell_s = self._rules.dwell_s[visits["rule"]]
+        time = visits["since"] + dwell_s + clock.blind_s
+        return Findings("dwell", visits["rule"], vehicles, time, place, visits["confidence"], None, dwell_s)
 
     def _find(self, track_ids: Ints, row: Ints, rule: Ints) -> tuple[Ints, Flags]:
         """The visit of each of these vehicles to its rule, and whether there is one."""

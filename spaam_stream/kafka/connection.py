@@ -66,6 +66,12 @@ class Connector:
         }
         return self._open(KafkaProducer, defaults | options)
 
+    def transactional_producer(self, name: str, timeout_s: float, **options: Any) -> KafkaProducer:
+        """Once it has begun, it fences any other of this `name`. A longer transaction is given up."""
+        limit_ms = int(timeout_s * 1000)
+        limits = {"transaction_timeout_ms": limit_ms, "max_block_ms": limit_ms, "retry_backoff_ms": 20}
+        return self.producer(transactional_id=name, **limits, **options)
+
     def admin(self) -> KafkaAdminClient:
         return self._open(KafkaAdminClient, {})
 

@@ -88,6 +88,9 @@ class EarlyMessage(Struct, kw_only=True):
 
     version: Literal[1] = 1
     feed: str
+    frame_time: Annotated[
+        float | None, Meta(description="Of the frame that showed them. Null for verdicts.")
+    ] = None
     events: list[EarlyEvent]
 
 

@@ -52,6 +52,7 @@ class Manifest(Struct):
     version: int = STATE_VERSION
     outputs: dict[str, int] = field(default_factory=dict)  # each feed's partition of the output topic
     limits: list[Limits] = field(default_factory=list)  # oldest first
+    early_offset: int = 0  # In alerts, no early event before this is still open.
 
     @property
     def resume_offset(self) -> int:

@@ -50,14 +50,9 @@ class Store:
         self._producer = self._open_producer()
 
     def _open_producer(self) -> KafkaProducer:
-        return self._connector.producer(
-            # One id for each partition, whoever holds it: its next owner fences the one before.
-            transactional_id=f"{self._input.topic}-{self._input.partition}",
-            transaction_timeout_ms=int(self._timeout_s * 1000),
-            max_block_ms=int(self._timeout_s * 1000),
-            retry_backoff_ms=20,
-            **self._sending,
-        )
+        # One id for each partition, whoever holds it: its next owner fences the one before.
+        name = f"{self._input.topic}-{self._input.partition}"
+        return self._connector.transactional_producer(name, self._timeout_s, **self._sending)
 
     def take_over(self) -> None:
         """Fence the previous owner and settle its open transaction. Only then is the state worth reading."""

@@ -2,11 +2,14 @@
 
 import json
 from collections import Counter
+from itertools import islice
 
 import pytest
 import shapely
 
 from benchmarks.rig import wait_for
+from spaam_core import Frame
+from spaam_stream import Client
 from spaam_stream.alerts import find_events, read_rules
 from spaam_stream.alerts.consumer import Alerts
 from spaam_stream.alerts.webhook import Webhook
@@ -15,7 +18,7 @@ from spaam_stream.messages import output
 from spaam_stream.messages.events import decode_event
 from tests.stream.alerts.receiver import receiver
 from tests.stream.support import WAIT_S, validator
-from tests.stream.tracks import HOSTILE, batches, feature, path, publish, running, save, together
+from tests.stream.tracks import HOSTILE, batches, collection, feature, path, publish, running, save, together
 
 ZONE = shapely.box(100, -50, 200, 50)
 TRACKS = together(*(path(k, range(95 - 20 * k, 395 - 20 * k, 10), k) for k in range(5)))
@@ -70,9 +73,21 @@ def test_rules_are_read_again_when_their_file_changes(site, tmp_path):
         assert alerts.scrape()("spaam_alerts_rules_stale") == 0
 
 
+def test_a_bad_rule_is_reported_and_keeps_its_last_version_while_the_others_change(site, tmp_path, caplog):
+    rules = save(tmp_path / "rules.geojson", feature(ZONE, name="spoilt"))
+    spoilt = collection(feature(ZONE, name="spoilt"))["features"][0]
+    spoilt["geometry"]["coordinates"].append([])
+    with running(site, Alerts, rules) as alerts:
+        save(rules, spoilt, feature(ZONE, name="new"))
+        alerts.wait_for_metric("spaam_alerts_rules_stale", 1)
+        publish(site, batches(path(1, [90, 110]), range(2), closed=None))
+        assert {event.rule for event in events(site, 2)} == {"spoilt", "new"}
+    assert "a rule cannot be used" in caplog.text
+
+
 def test_a_rule_that_is_saved_during_a_poll_holds_for_what_the_poll_brings(site, tmp_path, monkeypatch):
     monkeypatch.setattr("spaam_stream.client.worker._POLL_MS", 3000)
-    monkeypatch.setattr("spaam_stream.alerts.consumer._RULES_CHECK_S", 0.0)
+    monkeypatch.setattr("spaam_stream.alerts.rulefile._CHECK_S", 0.0)
     rules = save(tmp_path / "rules.geojson")
     with running(site, Alerts, rules):
         save(rules, feature(ZONE, name="drawn"))
@@ -91,9 +106,9 @@ def test_the_webhook_gets_each_event_in_order_though_it_is_down_across_a_restart
         server.answer = lambda event: 422 if event["kind"] == "count" else 204
         with running(site, Alerts, rules, webhook) as alerts:
             alerts.wait_for_metric(
-                "spaam_alerts_webhook_requests_total", len(expected) - 2, outcome="delivered"
+                "spaam_alerts_webhook_requests_total", len(expected) - 3, outcome="delivered"
             )
-            alerts.wait_for_metric("spaam_alerts_webhook_requests_total", 2, outcome="refused")
+            alerts.wait_for_metric("spaam_alerts_webhook_requests_total", 3, outcome="refused")
     assert [body["id"] for status, *_, body in server.requests if status != 503] == [e.id for e in committed]
     for _, target, headers, body in server.requests:
         assert (target, headers["Authorization"]) == ("/hook?a=b", "Bearer secret")
@@ -108,3 +123,42 @@ def test_a_batch_that_lacks_a_part_is_reported_and_holds_up_nothing(site, rules,
         assert {(e.feed, e.kind) for e in events(site, 2)} == {("north", "enter"), ("south", "enter")}
         assert alerts.scrape()("spaam_alerts_bad_messages_total") == 1
     assert "lacks a part" in caplog.text
+
+
+def send_provisional(site, points, times):
+    for time in times:
+        own = points[points.time == time]
+        frame = Frame(time, time, own.position, own.detection_id)
+        for value in output.encode_provisional("north", frame, own, False, 3):
+            site.producer.send(site.topics.provisional, value, b"north").get(WAIT_S)
+
+
+def test_early_events_reach_a_webhook_and_get_their_verdicts_from_the_next_owner(site, tmp_path, monkeypatch):
+    rules = save(tmp_path / "rules.geojson", feature(ZONE, name="gate", early=True))
+    real, ghost = path(1, [80, 90, 110, 120]), path(2, [80, 90, 110], 30)
+    with site.connector.admin() as admin:
+        admin.delete_topics([site.topics.early_events])
+    with receiver() as server:
+        with running(site, Alerts, rules, None, Webhook(server.url)):
+            # As in a crash, nothing is committed after the early events.
+            monkeypatch.setattr(Store, "commit", lambda *_: None)
+            send_provisional(site, together(real, ghost), range(4))
+            wait_for(lambda: len(server.requests) == 2, "the early events", WAIT_S)
+        monkeypatch.undo()
+        assert site.values(site.topics.events) == []
+        publish(site, batches(real, range(4)))
+        save(rules, feature(ZONE, name="gate"))
+        with running(site, Alerts, rules, None, Webhook(server.url)):
+            (final,) = events(site, 1)
+            keys = lambda: {headers["Idempotency-Key"] for _, _, headers, _ in server.requests}  # noqa: E731
+            wait_for(lambda: len(keys()) == 4, "the verdicts", WAIT_S)
+    told = list(islice(Client(site.settings).early_events(timeout_s=WAIT_S), 4))
+    assert [(e.track_id, e.status) for e in told] == [
+        (1, "early"),
+        (2, "early"),
+        (1, "confirmed"),
+        (2, "withdrawn"),
+    ]
+    assert final.early_id == told[0].id == told[2].id != final.id
+    for value in site.values(site.topics.early_events):
+        validator("early").validate(json.loads(value))

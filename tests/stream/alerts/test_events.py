@@ -1,7 +1,9 @@
 """Which events a path gives. Each scene is run as a file and as a live feed, which must agree."""
 
+import json
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -58,6 +60,26 @@ def passer_by(seconds):
 )
 def test_at_a_zone_a_vehicle_that(xs, expected):
     assert story(path(1, xs), ZONE) == expected
+
+
+PARKED = [99.9, 100.1, 99.8, 100.2, 99.9, 100.1]
+
+
+@pytest.mark.parametrize(
+    ("shape", "xs", "expected"),
+    [
+        pytest.param(GATE, PARKED, [], id="stays on a line"),
+        pytest.param(ZONE, PARKED, [], id="stays on an outline"),
+        pytest.param(GATE, [*PARKED, 95, 85], [], id="leaves a line on its own side"),
+        pytest.param(ZONE, [*PARKED, 95, 85], [], id="leaves an outline on its own side"),
+        pytest.param(GATE, [*PARKED, 105, 115], ["cross"], id="drives off over a line"),
+        pytest.param(ZONE, [*PARKED, 105, 115], ["enter"], id="drives off into a zone"),
+        pytest.param(GATE, np.arange(90.2, 110, 0.5), ["cross"], id="creeps over a line"),
+        pytest.param(ZONE, np.arange(90.2, 110, 0.5), ["enter"], id="creeps into a zone"),
+    ],
+)
+def test_a_standing_vehicle_that(shape, xs, expected):
+    assert [kind for kind, _ in story(path(1, xs), shape)] == expected
 
 
 def test_a_hole_is_outside_its_zone():
@@ -144,9 +166,9 @@ def traffic(times):
     return [path(10 + k, 110 + 8 * np.array(times) % 80, 10 * k, times=times) for k in range(3)]
 
 
-def test_a_feed_that_ends_amid_traffic_gives_no_event():
+def test_a_feed_that_ends_amid_traffic_gives_only_its_last_count():
     points = together(path(1, BRAKING[1:]), *traffic(range(8)))
-    assert story(points, ZONE, stop_s=30, dwell_s=30, count_s=60) == []
+    assert story(points, ZONE, stop_s=30, dwell_s=30, count_s=60) == [("count", 60)]
 
 
 @pytest.mark.parametrize(
@@ -192,7 +214,7 @@ def test_counts_are_told_for_each_interval_and_direction():
         (10, "right_to_left"): 1,
         (20, "left_to_right"): 1,
     }
-    assert [(e.duration_s, e.track_id) for e in events] == [(10, None)] * 6
+    assert [(e.duration_s, e.track_id) for e in events] == [(10, None)] * 6 + [(4, None)] * 2
     assert [e.confidence for e in events if e.count and e.direction == "right_to_left"] == [0.5]
 
 
@@ -296,3 +318,32 @@ def test_ended_tracks_are_forgotten():
         watches.add(batch)
     watch = watches.by_feed["north"]
     assert (len(watch.vehicles), watch.occupancy()) == (0, {"rule": 0})
+
+
+def test_a_rule_that_is_added_or_changed_in_mid_interval_says_how_long_it_has_counted():
+    points = together(*(path(k, [90, 110], times=[10 * k, 10 * k + 1]) for k in range(6)), passer_by(61))
+    old, added = (feature(GATE, name=name, count_s=60) for name in ("old", "added"))
+    watches = Watches(parse_rules(collection(old, feature(GATE, name="changed", count_s=60, classes="bus"))))
+    found = []
+    for batch in batches(points, range(61)):
+        if batch.final_time == 39:
+            watches.use(parse_rules(collection(old, added, feature(GATE, name="changed", count_s=60))))
+        found += watches.add(batch)
+    counts = {e.rule: (e.count, e.duration_s) for e in found if e.count}
+    assert counts == {"old": (6, 60), "added": (2, 23), "changed": (2, 23)}
+
+
+def test_one_frame_amid_an_outage_makes_none_of_it_watched():
+    frames = [*range(22), 75, *range(225, 230)]
+    events = live(path(1, BRAKING), rules_of(ZONE, stop_s=30, dwell_s=30, count_s=60), frames)
+    assert [(e.kind, e.duration_s) for e in events] == [("enter", None), ("count", 21), ("count", 4)]
+
+
+def test_the_state_of_the_first_release_goes_on_with_the_events_that_it_gave():
+    """The samples were written by that release, after 25 batches. Never make them again."""
+    samples, watches = Path(__file__).with_name("samples"), Watches(parse_rules(EVERYTHING))
+    watches.resume("north", (samples / "state.v1.msgpack").read_bytes())
+    later = [event for batch in list(batches(wandering(0), range(120)))[25:] for event in watches.add(batch)]
+    # It gave no count of an interval that the feed's end cut short.
+    found = [[e.id, e.kind, e.count, e.duration_s] for e in later if e.time < 120]
+    assert found == json.loads((samples / "state.v1.later.json").read_text())

@@ -59,6 +59,8 @@ def test_an_outline_that_crosses_itself_keeps_both_halves():
             "do not make a Polygon",
         ),
         (feature(shapely.box(0, 0, 1e300, 1), name="a"), "no place on Earth"),
+        (feature(ZONE, name="a", events="trip"), "needs the property from"),
+        (feature(LINE, name="a", events="start"), "a line gives no start events"),
         (5, "is not a GeoJSON feature"),
     ],
 )
@@ -70,6 +72,58 @@ def test_a_rule_that_cannot_be_used_is_named_with_its_fault(bad, message):
 def test_a_mistyped_property_gets_a_warning(caplog):
     parse_rules(feature(ZONE, name="a", dwel_s=60, owner="me"))
     assert [record.getMessage().rpartition("; ")[2] for record in caplog.records] == ["did you mean dwell_s?"]
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        {"early": "morning"},
+        {"tracks": 2},
+        {"tracks": "2"},
+        {"tracks": ["a"]},
+        {"from": "2021"},
+        {"from": {"a": 1}},
+        {"by_class": 7},
+        {"min_speed": 3},
+        {"direction": "north"},
+    ],
+    ids=str,
+)
+def test_a_property_that_only_looks_like_ours_is_passed_on_with_a_warning(own, caplog):
+    events = find_events(THROUGH, parse_rules(feature(ZONE, name="a", **own)))
+    assert [(e.kind, e.properties) for e in events] == [("enter", own), ("leave", own)]
+    assert f"the property {next(iter(own))!r} is only passed on" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("asked", "warning"),
+    [
+        ({"classes": "truck"}, "asks for the classes truck, but the tracks have the classes 7"),
+        ({"stop_s": 150}, "cannot fire for a vehicle that stands unseen"),
+        ({"tracks": [8]}, "watch the track 8, which is not among"),
+    ],
+)
+def test_a_rule_that_cannot_fire_gets_a_warning(asked, warning, caplog):
+    find_events(path(7, range(5, 300, 10), track_class=7), parse_rules(feature(ZONE, name="a", **asked)))
+    assert warning in caplog.text
+
+
+def test_the_parts_of_a_zone_may_overlap():
+    zone = shapely.MultiPolygon([ZONE, shapely.box(150, -40, 250, 40)])
+    assert [e.x for e in find_events(THROUGH, parse_rules(feature(zone, name="a")))] == [100, 250]
+
+
+def test_rules_and_events_are_in_the_pixels_of_their_file_and_stops_in_metres(tmp_path):
+    xs = [1000, 1100, 1200, 1300, 1400] + [1500 + 8 * (t % 2) for t in range(30)]
+    (tracks := tmp_path / "theirs.csv").write_text(
+        "frame,id,x,y\n" + "".join(f"{t},1,{x},70\n" for t, x in enumerate(xs))
+    )
+    rules = save(tmp_path / "rules.geojson", feature(shapely.box(1250, 0, 2000, 100), name="a", stop_s=10))
+    rows = csv.DictReader(run(tracks, "--rules", rules, "--pixel-size", 0.1).stdout.splitlines())
+    assert [(row["kind"], float(row["x"]), float(row["y"])) for row in rows] == [
+        ("enter", 1250, 70),
+        ("stop", 1500, 70),
+    ]
 
 
 @pytest.mark.parametrize(("lonlat", "zone"), [(False, AROUND), (True, shapely.box(5e5, 5e6, 6e5, 6e6))])
@@ -92,14 +146,14 @@ def files(tmp_path):
     return (
         tmp_path / "tracks.csv",
         "--rules",
-        save(tmp_path / "rules.geojson", feature(AROUND, name=HOSTILE, count_s=20)),
+        save(tmp_path / "rules.geojson", feature(AROUND, name=HOSTILE, count_s=20, **{HOSTILE: HOSTILE})),
     )
 
 
 def test_each_format_holds_the_same_events_and_names_stay_text(files, tmp_path):
     for extension in ("csv", "jsonl", "geojson"):
         result = run(*files, "-o", tmp_path / f"events.{extension}", "--feed", "north")
-        assert result.stderr == "3 events from 1 rules: 1 enter, 1 leave, 1 count\n"
+        assert result.stderr == "4 events from 1 rules: 2 count, 1 enter, 1 leave\n"
     rows = list(csv.DictReader((tmp_path / "events.csv").read_text("utf-8").splitlines()))
     messages = [json.loads(line) for line in (tmp_path / "events.jsonl").read_text("utf-8").splitlines()]
     features = json.loads((tmp_path / "events.geojson").read_text("utf-8"))["features"]
@@ -107,7 +161,9 @@ def test_each_format_holds_the_same_events_and_names_stay_text(files, tmp_path):
     assert [(row["id"], row["rule"], row["track_id"]) for row in rows] == [
         (message["id"], f"'{HOSTILE}", str(message["track_id"] or "")) for message in messages
     ]
+    assert {row[f"properties.{HOSTILE}"] for row in rows} == {f"'{HOSTILE}"}
     for message in messages:
+        assert message["properties"] == {HOSTILE: HOSTILE}
         validator("event").validate(message)
         assert message["rule"] == HOSTILE
 

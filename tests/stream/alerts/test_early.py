@@ -1,0 +1,78 @@
+"""Early events and their verdicts, without Kafka."""
+
+from dataclasses import replace
+
+import pytest
+import shapely
+from msgspec import structs
+
+from spaam_stream import Positions
+from spaam_stream.alerts import early, find_events, parse_rules
+from spaam_stream.alerts.feeds import Watches
+from tests.stream.tracks import batches, collection, feature, path
+
+ZONE = shapely.box(100, -50, 200, 50)
+RULES = parse_rules(
+    collection(feature(ZONE, name="a", early=True, max_speed_mps=15), feature(ZONE, name="b"))
+)
+THROUGH = path(1, range(70, 290, 20))
+
+
+def frames(points, times):
+    return [Positions("north", False, t, t, points[points.time == t], len(points), 3) for t in times]
+
+
+def run(provisional, final, closed=None):
+    """All provisional frames come before the first segments."""
+    watches = Watches(RULES)
+    desk, finals = early.EarlyEvents(watches), []
+    told = [event for frame in provisional for event in desk.add(frame)]
+    for batch in batches(final, range(20), closed=closed):
+        named, verdicts = desk.settle(batch, watches.add(batch))
+        finals, told = finals + named, told + verdicts
+    return desk, told, finals
+
+
+@pytest.mark.parametrize("provisional_id", [1, 9])
+def test_each_is_confirmed_by_the_final_event_that_names_it_also_under_a_revised_id(provisional_id):
+    _, told, finals = run(frames(path(provisional_id, range(71, 291, 20)), range(11)), THROUGH)
+    kinds = ["enter", "speeding", "leave"]
+    assert [(e.kind, e.status) for e in told] == [
+        (k, status) for status in ("early", "confirmed") for k in kinds
+    ]
+    assert (
+        [e.early_id for e in finals if e.rule == "a"] == [e.id for e in told[:3]] == [e.id for e in told[3:]]
+    )
+    assert {e.track_id for e in told[3:]} == {1}
+    assert {structs.replace(e, early_id=None) for e in finals} == set(
+        find_events(THROUGH, RULES, feed="north")
+    )
+
+
+def test_one_that_the_final_track_does_not_bear_out_is_withdrawn_and_takes_no_other_vehicles_event():
+    _, told, finals = run(frames(path(2, [90, 95, 105], 30), range(3)), THROUGH)
+    assert [e.status for e in told] == ["early", "withdrawn"]
+    assert {e.early_id for e in finals} == {None}
+
+
+def test_repeated_frames_and_those_that_are_final_already_give_nothing():
+    desk, told, _ = run(frames(THROUGH, [0, 1, 2, 1, 2]), THROUGH)
+    assert [e.status for e in told] == ["early", "early", "confirmed", "confirmed"]
+    assert [event for frame in frames(THROUGH, range(3, 11)) for event in desk.add(frame)] == []
+
+
+def test_a_second_run_on_a_new_clock_has_early_events_too():
+    desk, _, _ = run(frames(THROUGH, range(11)), THROUGH, closed="end")
+    again = replace(THROUGH, track_id=THROUGH.track_id + 50)
+    assert [event.kind for frame in frames(again, range(3)) for event in desk.add(frame)] == [
+        "enter",
+        "speeding",
+    ]
+
+
+def test_none_stays_open_if_the_segments_never_come(monkeypatch):
+    desk = early.EarlyEvents(Watches(RULES))
+    told = [e for frame in frames(THROUGH, range(3)) for e in desk.add(frame, offset=7)]
+    assert (len(told), desk.expire(), desk.oldest_offset(9)) == (2, [], 7)
+    monkeypatch.setattr(early, "PATIENCE_S", -1)
+    assert ([e.status for e in desk.expire()], desk.oldest_offset(9)) == (["withdrawn"] * 2, 9)
