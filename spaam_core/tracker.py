@@ -121,6 +121,12 @@ class Tracker:
         grace_s = min(_GRACE_S, ages[count] if count < len(ages) else 0.0)
         return self._finalize(count, min(buffer.now - grace_s, self._method.awaits()))
 
+    def flush(self) -> Segments:
+        """Make every frame so far final, as when the feed falls silent. Later frames continue the tracks."""
+        if not self._buffer.frames:
+            return Segments.empty()
+        return self._finalize(self.buffered_frames, min(self._buffer.now, self._method.awaits()))
+
     def finish(self) -> Segments:
         """Finalize everything and end every track. Frames that follow may have any time."""
         self.work = Work()

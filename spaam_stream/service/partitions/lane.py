@@ -204,6 +204,7 @@ class Lane:
         restart_wait_s = max(wait_s, _RESTART_WAIT_INTERVALS * (sequencer.interval_s or 1))
         if sequencer.order.behind and now - self._received_at >= restart_wait_s:
             self._feed.take(sequencer.give_up_restart())
+        self._feed.note_silence(self.silent_s)
 
     def _save_is_due(self) -> bool:
         since_s, output = time.monotonic() - self._saved_at, self._feed.output
