@@ -5,6 +5,7 @@ A line is the class and a shape, then perhaps the confidence and a track's id, a
 an outline, of which an oriented box has four. Only the numbers tell which, so the first lines decide for all.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice, pairwise
@@ -26,8 +27,9 @@ from spaam_core.formats.table.reading import Reading
 _ROLES = ("frame", "class", "x", "y", "width", "height", "score")
 _BATCH_ROWS = 1 << 15
 _SAMPLE_LINES = 1000
-# An outline's second and third vertices are about as far from its first. A box's size and a keypoint are not.
+# An outline's first edge is not so many times longer than its next, or than its distance from the corner.
 _NEARER = 3.0
+_WHOLE = re.compile(r"-?\d+([.,]0*)?")
 
 Line = tuple[int, int, list[str]]  # the index of its file, its number there, and its cells
 
@@ -36,17 +38,19 @@ class _Layout(NamedTuple):
     """What the lines of a folder hold after the class."""
 
     has_ids: bool
-    keypoint_size: int  # the numbers of each keypoint: 2, 3 with its visibility, or 0 if there are none
+    has_outlines: bool = True
+    keypoint_size: int = 0  # the numbers of each: 2, or 3 with its visibility
 
     def box_and_score(self, cells: list[str]) -> list[str]:
         """The centre, the size and the score or "". `ValueError` if these cells are no shape."""
-        cells = cells[: len(cells) - (self.has_ids and len(cells) > 4)]
         if len(cells) < 4:
             raise ValueError
-        if len(cells) < 6:
-            return [*cells, ""][:5]
+        if self.has_ids and len(cells) > 4 and _WHOLE.fullmatch(cells[-1]):
+            cells = cells[:-1]
         if self.keypoint_size:
             return [*cells[:4], cells[-1] if (len(cells) - 4) % self.keypoint_size == 1 else ""]
+        if len(cells) < 6 or not self.has_outlines:
+            return [*cells, ""][:5]
         score, numbers = cells[-1] if len(cells) % 2 else "", _numbers(cells[: len(cells) // 2 * 2])
         low, high = numbers.reshape(-1, 2).min(axis=0), numbers.reshape(-1, 2).max(axis=0)
         return [*map(repr, np.r_[(low + high) / 2, high - low].tolist()), score]
@@ -101,26 +105,26 @@ def read(folder: FilePath, reading: Reading) -> Iterator[Batch]:
 def _layout(shapes: list[list[str]]) -> _Layout:
     """By the majority of these lines, which are without their classes."""
     shapes = [cells for cells in shapes if len(cells) > 4]
-    # Every line has an id once there is a tracker. A confidence is hardly ever a whole number.
-    has_ids = bool(shapes) and all(cells[-1].isdecimal() for cells in shapes)
+    # A share or a confidence is never above 1, and is not a whole number on every line.
+    whole = [float(cells[-1].replace(",", ".")) for cells in shapes if _WHOLE.fullmatch(cells[-1])]
+    has_ids = len(whole) == len(shapes) or max(whole, default=0) > 1
     sample = []
     for cells in shapes:
         with suppress(ValueError):
             sample += [_numbers(cells)] * (len(cells) - has_ids >= 6)
-    if not sample or 2 * sum(map(_has_keypoints, sample)) <= len(sample):
-        return _Layout(has_ids, 0)
+    if 2 * sum(map(_begins_with_box, sample)) <= len(sample):
+        return _Layout(has_ids)
     # With the wrong size, visibilities are taken for coordinates, which then lie outside the box.
-    size = max((3, 2), key=lambda size: sum(size * _inside(numbers, size).sum() for numbers in sample))
-    return _Layout(has_ids and (len(sample[0]) - 4) % size != 0, size)
+    explained = {size: sum(size * _inside(numbers, size).sum() for numbers in sample) for size in (3, 2)}
+    size = max(explained, key=explained.__getitem__)
+    return _Layout(has_ids, False, size if explained[size] >= len(sample) else 0)
 
 
-def _has_keypoints(numbers: Floats) -> bool:
-    centre, size, first = numbers[:2], numbers[2:4], numbers[4:6]
-    if not first.any():  # It was not seen.
-        return bool(np.abs(size - centre).max() > size.max())
-    return bool(
-        _inside(numbers, 2)[0] and np.abs(size - centre).max() > _NEARER * np.abs(first - centre).max()
-    )
+def _begins_with_box(numbers: Floats) -> bool:
+    """As an outline's second vertex, a box's size would lie far from the first vertex."""
+    centre, size, third = numbers[:2], numbers[2:4], numbers[4:6]
+    reach = min(size.max(), np.abs(third - centre).max() if _inside(numbers, 2)[0] else np.inf)
+    return bool(np.abs(size - centre).max() > _NEARER * reach)
 
 
 def _inside(numbers: Floats, size: int) -> Flags:

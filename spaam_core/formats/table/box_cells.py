@@ -24,7 +24,7 @@ def with_box_columns(batch: Batch) -> Batch:
     if guessed and ("x" in batch or "lon" in batch):
         return batch
     whole = batch.texts(role)
-    numbers = pc.extract_regex(pc.replace_substring_regex(whole, r"np\.\w+", ""), _FOUR).flatten()
+    numbers = pc.extract_regex(pc.replace_substring_regex(whole, r"np\.\w+|['\"]", ""), _FOUR).flatten()
     if guessed:
         left, top, right, bottom = (to_numpy(column.cast("float64")) for column in numbers)
         corners = ((right >= left) & (bottom >= top)).sum()

@@ -150,6 +150,11 @@ SHAPES = {
     "outline and confidence": (lambda *box: (*outline(*box), 0.75), FULL),
     "outline, confidence and id": (lambda *box: (*outline(*box), 0.75, 17), FULL),
     "outline and id": (lambda *box: (*outline(*box), 17), CLASS),
+    "ids on some lines": (
+        lambda *box: (*centred(*box), 0.75, *[box[1] * 1000 // 100] * int(box[1] < 0.35)),
+        FULL,
+    ),
+    "a further number": (lambda *box: (*centred(*box), 0.75, 0.01), FULL),
     "triangle": (lambda a, b, c, d: (4, a, b, c, b, c, d), CLASS),
     "outlines among boxes": (lambda *box: (outline if box[1] < 0.25 else centred)(*box), CLASS),
 }
