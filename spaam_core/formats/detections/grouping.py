@@ -27,7 +27,10 @@ _SAMPLE_BOXES, _BOXES_PER_FRAME = 20_000, 50
 
 
 class Survey:
-    """One pass over a file's frames, before any is tracked or sent."""
+    """One pass over a file's frames, before any is tracked or sent.
+
+    `numbers`, `times` and `counts` are by frame. `low` and `high` bound the positions, and `sample` has some.
+    """
 
     def __init__(self, file: str, spool: Spool, numbered: bool, lonlat: bool) -> None:
         self.numbers: list[int] = []

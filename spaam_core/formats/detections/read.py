@@ -52,23 +52,23 @@ class Detections:
 
     @property
     def times(self) -> Floats:
-        """Of the frames, in seconds."""
+        """The time of each frame, in seconds."""
         return np.array(self.survey.times)
 
     @property
     def attributes(self) -> Arrays:
-        """Those that the frames have, without any rows."""
+        """An empty column for each attribute that the frames have, as `TrackWriter` takes them."""
         return self.survey.attributes
 
     def __len__(self) -> int:
         return len(self.survey.times)
 
     def frames(self) -> Iterator[Frame]:
-        """In time order. Each is ordered by id, or else by position, so the order of rows has no effect."""
+        """The frames for `Tracker.push`, in time order. The order of the file's rows has no effect."""
         return (join(parts, self.lonlat) for parts in self.parts())
 
     def read_roads(self, path: FilePath) -> RoadMap:
-        """A map in the coordinates of these frames. It is refused if it does not cover them."""
+        """The map at `path`, in the coordinates of these frames. It is refused if it does not cover them."""
         return self.coordinates.read_roads(path, self.survey.sample, self._file)
 
     def check_outcome(self, scale: ScaleCheck, tracked: int, settings: TrackerSettings) -> None:
@@ -123,9 +123,21 @@ def read_detections(
 ) -> Detections:
     """Read a table, a detector's file or a folder of YOLO labels. The path `-` is standard input.
 
-    `fps` gives each frame the time `frame / fps`. `columns` names the column of a role, as in
-    `{"time": "gps_clock"}`, and `names` all those of a table without a header. The others are like the
-    flags in `docs/files.md` and `docs/cameras.md`.
+    The result is checked as a whole and gives the frames in time order. What cannot be read, or could mean
+    two things, raises `InputError`. A pandas, Polars or Arrow table goes to `spaam_core.track` instead.
+
+    The table: `format` and `encoding` override what the content tells. `columns` names the column of a role,
+    as in `{"time": "gps_clock"}`, and `names` all those of a table without a header. `keep_columns` are
+    carried to the tracks as text. `min_score` and `classes` leave other detections out, and `skip_bad_rows`
+    the rows that cannot be read.
+
+    Time: `fps` gives each frame the time `frame / fps`. `time_unit` is "s", "ms", "us" or "ns".
+
+    Place: x and y are metres, or pixels of `pixel_size_m`, or in the system `crs`. `image_size` is the width
+    and height in pixels. `homographies`, `world_file`, `control_points`, `corners` and `footprints` are files
+    that lay the images on the ground, as in `docs/cameras.md`. So are `poses` and `klv`, to which `pose` adds
+    fixed values, `terrain` and `terrain_heights` the ground, and `time_offset_s` the difference of the
+    clocks, as in `docs/flights.md`.
     """
     options = Options(**{name: value for name, value in locals().items() if name != "path"})
     return _read(path, options)
