@@ -133,7 +133,7 @@ def main():
         parser.add_argument(f"--{name}", type=int, default=default)
     with tempfile.TemporaryDirectory() as folder, Broker() as broker:
         orbit = Orbit(folder, **vars(parser.parse_args()))
-        kafka, config = KafkaSettings(broker.bootstrap_servers), Path(folder, "spaam.toml")
+        kafka, config = KafkaSettings(bootstrap_servers=broker.bootstrap_servers), Path(folder, "spaam.toml")
         config.write_text('[tracker]\nroads = "roads.geojson"\n[feeds.turret]\nterrain = "terrain.tif"\n')
         alerting = ("spaam_stream", "alerts", "--rules", str(Path(folder, "rules.geojson")))
         with (

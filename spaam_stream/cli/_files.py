@@ -172,9 +172,10 @@ def detection_options(command: Command) -> Command:
         options = {name: others.pop(_parameter(name)) for name in _OPTIONS}
         return command(detections=DetectionFile(detections, options), **others)
 
+    decorated: Command = gathered
     for name in reversed(_OPTIONS):
-        gathered = reading_option(name)(gathered)
-    return click.argument("detections", type=click.Path(exists=True, allow_dash=True))(gathered)
+        decorated = reading_option(name)(decorated)
+    return click.argument("detections", type=click.Path(exists=True, allow_dash=True))(decorated)
 
 
 def _parameter(name: str) -> str:

@@ -22,7 +22,7 @@ _MAX_WAITING = 256
 # Enough for a detector that is 10 s behind poses that come 60 times a second.
 _KEPT_POSES = 600
 _UNPLACED = "a pose or corners"
-_DEGREES = ("lon", "lat")
+_DEGREES: tuple[str, ...] = ("lon", "lat")
 _PIXELS = ("x", "y", "x1", "y1", "x2", "y2")
 
 
@@ -117,6 +117,7 @@ class Stream:
     def _message(self, targets: Targets, geometry: Geometry) -> dict[str, Any] | None:
         """Pixels come before the sensor's own places, since the service may know the terrain better."""
         detections = targets.detections
+        fields: Geometry
         in_pixels, in_degrees = (sum(axis in each for each in detections) for axis in ("x", "lon"))
         # A pose without the ground's height is of no use to a service that has no terrain.
         surer = in_degrees >= in_pixels > 0 and "corners" not in geometry and not _is_level(geometry)
