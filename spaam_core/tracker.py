@@ -218,6 +218,7 @@ class Tracker:
             buffer["horizon"][:stale] = -math.inf
             segments, rows, keep = publishing.finalize(buffer, frame_count, give_up_before, settings)
             segments = replace(segments, points=self._map.publish(segments.points, rows, final=True))
+            segments = self._method.with_alternatives(segments, rows, keep)
             self._gaps.remember(buffer.frames[:frame_count], longest_s, most_frames)
             if settings.fill_gaps:
                 segments = self._gaps.fill(segments, rows, buffer)

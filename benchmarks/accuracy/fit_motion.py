@@ -10,7 +10,8 @@ from scipy.optimize import minimize
 from spaam_core.data.projection import Projection
 from spaam_core.formats import read_detections, read_tracks
 from spaam_core.motion.coasting import coast
-from spaam_core.motion.filter import Coasting, Dynamics, Pace, follow, from_step
+from spaam_core.motion.filter import follow, from_step
+from spaam_core.motion.parameters import Coasting, Dynamics, Pace
 from spaam_core.paper.labels import labelled_detections
 
 _SAMPLES, _BEFORE, _AFTER = 2500, 7, 3

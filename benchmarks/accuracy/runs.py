@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.parameters import changed
 from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
 from spaam_core.cost import likelihood
 from spaam_core.data.arrays import Flags, Floats
@@ -61,9 +62,29 @@ class Variant(NamedTuple):
     effort: int = FULL_EFFORT
 
 
-def _without(term: str) -> Variant:
-    others = tuple(name for name in likelihood.TERMS if name != term)
-    return Variant(patched=lambda: patch.object(likelihood, "TERMS", others))
+# The parameters at which each term, or a part of one, does nothing. They need no compiling.
+SWITCHED_OFF: dict[str, dict[str, float]] = {
+    "corners": {"dynamics.turning.rate": 0},
+    "strays": {"dynamics.turning.stray_rate": 0},
+    "reversals": {"reversals.floor": 1},
+    "roads": {"roads.floor": 1, "roads.first_gain": 0, "roads.keeps_lane": 0, "roads.narrowing": 0},
+    "driving side": {"roads.side": 0},
+    "flow": {"flow.prior": 1e12},
+    "headway": {"headway.weight": 0},
+    "routes": {"routes.unneeded": 0},
+    "pan": {"pan.standing": 0},
+    "gaps by place": {"gaps.prior": 1e12},
+    "stops": {"stops.gain": 0, "stops.in_outage": 0},
+    "waits under cover": {"lifetimes.covered": 1e12},
+    "classes": {"classes.least_redrawn": 1},
+    "appearance": {"appearance.weight": 0},
+    "clutter by place": {"clutter.prior": 1e12, "clutter.burst_gain": 0},
+    "scores": {"scores.most_odds": 1},
+}
+
+
+def _without_splits() -> AbstractContextManager[Any]:
+    return patch.object(likelihood, "TERMS", tuple(name for name in likelihood.TERMS if name != "splits"))
 
 
 def _shifted(scene: Scene) -> RoadMap:
@@ -92,7 +113,8 @@ VARIANTS: dict[str, dict[str, Variant]] = {
         "everything": Variant(),
         "no re-estimation": Variant(effort=0),
         "no warps": Variant(patched=lambda: patch.object(Warps, "active", False)),
-        **{f"no {term}": _without(term) for term in ("reversals", "flow", "headway", "stops", "splits")},
+        **{f"no {name}": Variant(patched=partial(changed, values)) for name, values in SWITCHED_OFF.items()},
+        "no splits": Variant(patched=_without_splits),
     },
     "lag": {f"{lag_s} s": Variant({"lag_s": lag_s}) for lag_s in (2, 5, 10, 20)},
 }

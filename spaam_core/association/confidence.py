@@ -16,12 +16,13 @@ from spaam_core.association.pieces import Window
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.motion.filter import load
-from spaam_core.motion.tracks import LOOKAHEAD, SETTLED_DOUBT, Tracks, scans_ahead
+from spaam_core.motion.tracks import CONFIRMED, ESTABLISHED, LOOKAHEAD, SETTLED_DOUBT, Tracks, scans_ahead
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
 
 # The incumbent and its best rivals.
 LINKS = 4
+# Belief propagation has all but converged after so many rounds.
 _ROUNDS = 6
 # A rival that costs this much more than the incumbent is not followed further.
 _FAR_WORSE = 8.0
@@ -35,15 +36,19 @@ _SNUG = 4.5
 _UNRIVALLED = 0.97
 # What a track's end costs in an unknown place, and a forecast over two steps more than over one.
 _USUAL_END, _LONGER_STEP = 4.0, 1.0
+# Odds are kept within this power of e either way, so that sums of them lose no precision.
+_MOST_LOG_ODDS = 25.0
 
 
 class Calibration(NamedTuple):
     """The published odds are a multiple of a power of the model's, for the rivals that were not weighed."""
 
     power: float = 0.7
-    scale: float = 1.0
-    gap_power: float = 0.65  # the same for a link across several seconds
-    gap_scale: float = 0.85
+    gap_scale: float = 0.85  # the multiple for a link across a gap; any other has 1
+    gap_s: float = 2.0  # a longer link crosses a gap
+
+
+CALIBRATION = Calibration()
 
 
 class Rivals(NamedTuple):
@@ -51,7 +56,7 @@ class Rivals(NamedTuple):
 
     tails: Ints
     heads: Ints
-    odds: Floats
+    odds: Floats  # which `marginals` turns into probabilities
     swap_odds: Floats  # that another detection, or none, should take the place of the incumbent's head
 
 
@@ -68,13 +73,16 @@ def contenders(tracks: Tracks, window: Window) -> tuple[Rivals, Ints]:
         after = tracks.successor[row]
         loose = (after == NONE) & (tracks.horizon[row] >= first_t) & (tracks.predecessor[row] != NONE)
         tails[count] = row
-        count += (after >= first) | loose
+        count += ((after >= first) | loose) & (tracks.detections[row].parked <= 0)
     rivals = Rivals(
         tails[:count], np.empty((count, LINKS), np.int32), np.empty((count, LINKS)), np.empty(count)
     )
     count = 0
     for row in range(first, len(tracks.horizon)):
-        if tracks.predecessor[row] < end and (row < reach or may_resume(tracks, row)):
+        before = tracks.predecessor[row]
+        if tracks.detections[row].parked > 0 and (before != NONE or tracks.successor[row] == NONE):
+            continue
+        if before < end and (row < reach or may_resume(tracks, row)):
             heads[count] = row
             count += 1
     return rivals, heads[:count]
@@ -82,6 +90,7 @@ def contenders(tracks: Tracks, window: Window) -> tuple[Rivals, Ints]:
 
 @kernel
 def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first: int, end: int) -> None:
+    """Fill in the links, and their odds, of the tails from `first` to `end`."""
     found = make_found()
     for k in range(first, end):
         tail = rivals.tails[k]
@@ -101,7 +110,7 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
             rivals.odds[k, 0] = odds_of(head.step - head.birth - _UNSETTLED - _USUAL_END)
             continue
         m = load(tracks.motion, tail)
-        if settled and after == NONE and m.seen < 3.0:
+        if settled and after == NONE and m.seen < CONFIRMED:
             continue
         ending = end_cost(cost, tracks, m, tail)
         if after != NONE:
@@ -122,7 +131,7 @@ def find_rivals(tracks: Tracks, cost: Cost, heads: Heads, rivals: Rivals, first:
 @inlined
 def _is_snug(tracks: Tracks, head: int) -> bool:
     """Whether a settled track leads to this row with a good fit, and goes on if it can."""
-    if head == NONE or tracks.motion[head].seen < 5:
+    if head == NONE or tracks.motion[head].seen < ESTABLISHED:
         return False
     here = tracks.detections[head]
     return here.step - here.clutter < _SNUG and (
@@ -147,7 +156,7 @@ def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, en
             par = stored + tracks.detections[after].step
         else:
             par = min(stored, alone)
-            par += ending if after == NONE else max(tracks.detections[after].step + 3.0, 0.0)
+            par += ending if after == NONE else max(tracks.detections[after].step + _UNSETTLED, 0.0)
         onward = then if role else tracks.successor[head]
         limit = par + _FAR_WORSE * tracks.vehicle_share
         total = _chain_cost(tracks, cost, tail, head, onward, limit)
@@ -177,7 +186,7 @@ def _chain_cost(tracks: Tracks, cost: Cost, tail: int, head: int, then: int, lim
 @inlined
 def _least_cost(tracks: Tracks, head: int, then: int, steps: int) -> float:
     """What the rest of a chain would cost if it fitted perfectly."""
-    perfect = math.log(2.0 * math.pi * 1.5 * tracks.dynamics.noise)
+    perfect = math.log(2.0 * math.pi * tracks.dynamics.noise) + 0.5
     further = 0.0 if then == NONE else (steps - 1) * min(tracks.detections[then].clutter + perfect, 0.0)
     return tracks.detections[head].clutter + perfect + further
 
@@ -212,19 +221,22 @@ def _release_cost(tracks: Tracks, head: int, incumbent: int) -> float:
     if tracks.predecessor[head] == NONE and tracks.successor[head] == NONE:
         return 0.0
     a, b = tracks.detections[head], tracks.detections[incumbent]
-    missed = -a.step - math.log(tracks.miss_rate + 0.002)
+    missed = -a.step - math.log(tracks.miss_rate)
     if a.scan != b.scan:
         return missed
-    return min(missed, ((a.x - b.x) ** 2 + (a.y - b.y) ** 2) / (4.0 * tracks.dynamics.noise + 0.5))
+    variance = 2.0 * tracks.dynamics.noise + 0.5 * tracks.dynamics.outlier
+    return min(missed, 0.5 * ((a.x - b.x) ** 2 + (a.y - b.y) ** 2) / variance)
 
 
 @inlined
 def odds_of(total: float) -> float:
-    return math.exp(min(max(-total / _TEMPERATURE, -60.0), 25.0))
+    """The odds of an option that costs this much more than the other."""
+    return math.exp(min(max(-total / _TEMPERATURE, -_MOST_LOG_ODDS), _MOST_LOG_ODDS))
 
 
 @inlined
 def keep_best(rivals: Rivals, k: int, head: int, odds: float) -> None:
+    """List a rival of tail `k` in place of its worst, if it is better."""
     worst = 1
     for slot in range(2, LINKS):
         if rivals.odds[k, slot] < rivals.odds[k, worst]:
@@ -237,11 +249,11 @@ def keep_best(rivals: Rivals, k: int, head: int, odds: float) -> None:
 def marginals(rivals: Rivals, first: int, end: int) -> Floats:
     """For each tail, the chance of its incumbent link, or of any link if it has none.
 
-    The heads are rows `first` to `end`.
+    The heads are rows `first` to `end`. Each link's odds are replaced by its probability.
     """
     claims = np.zeros_like(rivals.odds)  # each tail's message to each of its heads
     demand = np.ones(end - first)  # 1 and the sum of the messages to each head
-    offer, chance = np.empty(LINKS), np.empty(len(rivals.tails))
+    offer, chance, shares = np.empty(LINKS), np.empty(len(rivals.tails)), np.empty_like(rivals.odds)
     claimants, going, count = np.zeros(end - first, np.int32), np.empty(len(chance), np.int32), len(chance)
     for k in range(count):
         going[k] = k
@@ -258,12 +270,16 @@ def marginals(rivals: Rivals, first: int, end: int) -> Floats:
                     offer[slot] = rivals.odds[k, slot] / max(demand[head - first] - claims[k, slot], 1.0)
                     total, contested = total + offer[slot], contested | (claimants[head - first] > 1)
             for slot in range(LINKS):
+                shares[k, slot] = offer[slot] / total
                 if rivals.heads[k, slot] != NONE:
                     claim = rivals.odds[k, slot] / max(total - offer[slot], 1.0)
                     demand[rivals.heads[k, slot] - first] += claim - claims[k, slot]
                     claims[k, slot] = claim
             chance[k] = 1.0 - 1.0 / total if rivals.heads[k, 0] == NONE else offer[0] / total
             going[count], count = k, count + contested  # For any other tail, one round is exact.
+    for k in range(len(chance)):
+        for slot in range(LINKS):
+            rivals.odds[k, slot] = shares[k, slot]
     return chance
 
 
@@ -290,9 +306,13 @@ def record(tracks: Tracks, rivals: Rivals, chance: Floats) -> None:
 def calibrate(tracks: Tracks, model: Calibration, first: int, end: int) -> None:
     """From a link's probability under the model to the confidence that is published."""
     for row in range(first, end):
-        if tracks.predecessor[row] != NONE:
+        before = tracks.predecessor[row]
+        if before != NONE and tracks.detections[row].parked <= 0:
             believed = min(max(tracks.confidence[row], 1e-6), 1.0 - 1e-9)
-            long = tracks.detections[row].t - tracks.detections[tracks.predecessor[row]].t > 2.0
-            odds = (believed / (1.0 - believed)) ** (model.gap_power if long else model.power)
-            odds *= model.gap_scale if long else model.scale
+            odds = (believed / (1.0 - believed)) ** model.power
+            odds *= (
+                model.gap_scale
+                if tracks.detections[row].t - tracks.detections[before].t > model.gap_s
+                else 1.0
+            )
             tracks.confidence[row] = odds / (1.0 + odds)

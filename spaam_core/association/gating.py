@@ -9,31 +9,37 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints, Records, record
 from spaam_core.ground.cells import scatter
 from spaam_core.motion.coasting import coast_gate, coasts
-from spaam_core.motion.filter import Gate, Motion, gate
-from spaam_core.motion.tracks import Tracks, cover_s, may_stop
+from spaam_core.motion.filter import Gate, Motion, below, gate, stray_reach_m
+from spaam_core.motion.tracks import CONFIRMED, ESTABLISHED, Tracks, cover_s, may_stop, may_wait_covered
 from spaam_core.runtime.kernels import kernel
 from spaam_core.runtime.parts import inlined
 
 # The nearest are kept, so that a jam or a burst of clutter costs linear time.
 MAX_CANDIDATES = 12
 
-_CELL_WIDTH_M = 32.0
-_CELL_HEIGHT_M = 48.0
+# The side of a square of the index.
+_CELL_M = 40.0
 # Stands for the frame in the keys of detections that may end a long gap.
 _ANY_SCAN = -1
 # No query reads more detections than this from one strip, or looks further than this from its centre.
 _MAX_READ = 512
 _MAX_RADIUS_M = 320.0
-_STOP_REACH_M = 45.0
-_TURN_MPS = 17.0
+# A stopped vehicle is sought this far ahead, and this far to each side and behind.
+_STOP_REACH_M, _STOP_MARGIN_M = 45.0, 7.0
+# For each miss, the gate's sigmas shrink by this share, and the reach of a track's first link by that.
+_NARROWING, _FIRST_NARROWING = 0.08, 0.3
+# A corner costs this share of a step's advance.
+_CORNER = 0.3
 # By this long after a track was due back from cover, only a stop is still sought.
 _DECIDED_S = 20.0
 # A longer gate holds so many detections that oncoming ones would crowd out the right one.
 _WIDE_M = 40.0
-# Minus the log of a link's density per m².
+# A link is poor if minus the log of its density per m² is more.
 _POOR_LINK = 6.5
 # In a feed of nothing but clutter, a gate may hold this many false detections for each true one.
 _FALSE_IN_GATE = 0.4
+# A key holds the scan above this many bits of the line.
+_LINE_BITS = 24
 
 # `clutter` is that around a lone detection. Any other is always a candidate.
 ENTRY = record(x=np.float64, y=np.float64, strip=np.int64, row=np.int32, scan=np.int32, clutter=np.float32)
@@ -58,6 +64,7 @@ class Found(NamedTuple):
 
 @kernel
 def make_found() -> Found:
+    """Room for `gather`, with one more for the incumbent."""
     return Found(np.empty(MAX_CANDIDATES + 1, np.int32), np.empty(MAX_CANDIDATES + 1))
 
 
@@ -66,22 +73,20 @@ def index_heads(tracks: Tracks, rows: Ints, first_scan: int, firsts: Ints) -> He
     """Index each row by its own frame if `firsts` covers it, and again if it may end a long gap."""
     last_scan = first_scan + len(firsts) - 1
     listed, bucket = np.empty(2 * len(rows), ENTRY), np.empty(2 * len(rows), np.int32)
-    buckets, count = 64, 0
-    while buckets < 3 * len(rows):
+    buckets, count = _MAX_READ, 0
+    while buckets < 2 * len(listed):
         buckets *= 2
     start = np.zeros(buckets + 2, np.int32)
     for row in rows:
-        here, lone = (
-            tracks.detections[row],
-            (tracks.predecessor[row] == NONE) & (tracks.successor[row] == NONE),
-        )
+        here = tracks.detections[row]
+        lone = (tracks.predecessor[row] == NONE) & (tracks.successor[row] == NONE)
         for scan in (here.scan, _ANY_SCAN):
             if may_resume(tracks, row) if scan == _ANY_SCAN else scan <= last_scan:
                 entry = listed[count]
                 entry.x, entry.y, entry.row, entry.scan = here.x, here.y, row, here.scan
                 entry.clutter = here.clutter if lone else -np.inf
-                entry.strip = _strip(scan, math.floor(here.y / _CELL_HEIGHT_M))
-                bucket[count] = _bucket(entry.strip, math.floor(here.x / _CELL_WIDTH_M), buckets)
+                entry.strip = _strip(scan, math.floor(here.y / _CELL_M))
+                bucket[count] = _bucket(entry.strip, math.floor(here.x / _CELL_M), buckets)
                 start[bucket[count] + 2] += 1
                 count += 1
     for k in range(buckets):
@@ -99,7 +104,7 @@ def may_resume(tracks: Tracks, row: int) -> bool:
     before = tracks.predecessor[row]
     if tracks.successor[row] == NONE and before == NONE:
         return tracks.detections[row].scan >= tracks.newest_scan - 1
-    if before == NONE or tracks.motion[row].seen < 3 or tracks.confidence[row] < 0.5:
+    if before == NONE or tracks.motion[row].seen < CONFIRMED or tracks.confidence[row] < 0.5:
         return True
     return tracks.detections[row].scan - tracks.detections[before].scan > tracks.near_scans
 
@@ -123,22 +128,22 @@ def gather(tracks: Tracks, heads: Heads, m: Motion, tail: int, scans: int, far: 
     for scan in range(max(here.scan + 1, heads.first_scan), min(here.scan + scans, heads.last_scan) + 1):
         then = tracks.detections[heads.firsts[scan - heads.first_scan]]
         dt, watched_s = then.t - here.t, then.watched - here.watched
-        if watched_s > tracks.max_gap_s or (m.seen < 3.0 and dt > watched_s + 1.0):
+        if watched_s > tracks.max_gap_s or (m.seen < CONFIRMED and dt > watched_s + 1.0):
             break
         if m.seen < 2.0:
-            reach_m = tracks.max_speed_mps * dt / (1.0 + 0.3 * (scan - here.scan - 1))
+            reach_m = tracks.max_speed_mps * dt / (1.0 + _FIRST_NARROWING * (scan - here.scan - 1))
             area = Gate(0.0, 0.0, reach_m, reach_m)
         elif coasts(tracks.dynamics, dt, scan - here.scan) and (far or scan == here.scan + 1):
-            area = coast_gate(m, dt)
+            area = coast_gate(tracks.dynamics, m, dt)
         else:
-            area = gate(tracks.dynamics, m, dt, 1.0 / (0.92 + 0.08 * (scan - here.scan)))
-            if far and m.seen >= 3.0:
-                area = _with_turns(m, area)
+            area = _filter_gate(tracks, m, dt, scan - here.scan - 1)
+            if far and m.seen >= CONFIRMED:
+                area = _with_turns(tracks, m, area)
         most = _most_clutter(tracks, area, scan - here.scan - 1)
         if m.seen < 2.0 and here.clutter > most:
             break
         count = _search(tracks, heads, m, tail, scan, area, most, found, count)
-    if far and m.seen >= 3.0:
+    if far and m.seen >= CONFIRMED:
         count = _search(tracks, heads, m, tail, _ANY_SCAN, _far_area(tracks, m, tail), np.inf, found, count)
     return count
 
@@ -153,23 +158,29 @@ def _most_clutter(tracks: Tracks, area: Gate, misses: int) -> float:
 
 
 @inlined
-def _with_turns(m: Motion, area: Gate) -> Gate:
+def _filter_gate(tracks: Tracks, m: Motion, dt: float, misses: int) -> Gate:
+    """The filter's gate, narrowed since a run of misses is unlikely anyway."""
+    return gate(tracks.dynamics, m, dt, 1.0 / (1.0 + _NARROWING * misses))
+
+
+@inlined
+def _with_turns(tracks: Tracks, m: Motion, area: Gate) -> Gate:
     """A gate widened to the corners that a vehicle at town speeds can turn."""
-    share = 1.0 / (1.0 + ((m.vx * m.vx + m.vy * m.vy) / _TURN_MPS**2) ** 4)
-    turn_m = share * math.sqrt(area.x * area.x + area.y * area.y)
-    x, y = area.x - 0.3 * turn_m * m.ux, area.y - 0.3 * turn_m * m.uy
-    return Gate(x, y, area.along_m + 0.3 * turn_m, max(area.across_m, 1.2 * turn_m))
+    turn_m = below(m.vx * m.vx + m.vy * m.vy, tracks.dynamics.corner_mps) * math.hypot(area.x, area.y)
+    back_m = _CORNER * turn_m
+    x, y = area.x - back_m * m.ux, area.y - back_m * m.uy
+    return Gate(x, y, area.along_m + back_m, max(area.across_m, turn_m + back_m))
 
 
 @inlined
 def _far_area(tracks: Tracks, m: Motion, tail: int) -> Gate:
     """A circle ahead that holds whatever the vehicle can reach unseen."""
-    speed = math.sqrt(m.vx * m.vx + m.vy * m.vy)
-    last, longest_s = tracks.detections[tail], cover_s(tracks, m)
-    overdue_s = max(tracks.newest_watched - last.watched - longest_s, 0.0)
+    last = tracks.detections[tail]
+    overdue_s = max(tracks.newest_watched - last.watched - cover_s(tracks, m), 0.0)
     unseen_s = (tracks.newest_t - last.t - overdue_s) * (overdue_s < _DECIDED_S)
-    reach_m = max((speed + 2.0) * unseen_s, _STOP_REACH_M)
-    return Gate(0.5 * reach_m * m.ux, 0.5 * reach_m * m.uy, 0.5 * reach_m + 6.0, 0.45 * reach_m + 6.0)
+    reach_m = max((math.hypot(m.vx, m.vy) + 2.0) * unseen_s, _STOP_REACH_M)
+    radius_m = 0.5 * reach_m + _STOP_MARGIN_M * (1.0 + 2.0 * may_wait_covered(tracks, m, tail))
+    return Gate(0.5 * reach_m * m.ux, 0.5 * reach_m * m.uy, radius_m, radius_m)
 
 
 @inlined
@@ -184,15 +195,16 @@ def _search(
     found: Found,
     count: int,
 ) -> int:
+    """Add this scan's heads within the gate to the `count` already found, and return the new count."""
     here = tracks.detections[tail]
     x, y = here.x + area.x, here.y + area.y
     wide = min(math.sqrt((area.along_m * m.ux) ** 2 + (area.across_m * m.uy) ** 2), _MAX_RADIUS_M)
     high = min(math.sqrt((area.along_m * m.uy) ** 2 + (area.across_m * m.ux) ** 2), _MAX_RADIUS_M)
-    first, last = math.floor((x - wide) / _CELL_WIDTH_M), math.floor((x + wide) / _CELL_WIDTH_M)
+    first, last = math.floor((x - wide) / _CELL_M), math.floor((x + wide) / _CELL_M)
     # The gate's axes, scaled so that its edge lies at 1.
     ax, ay = m.ux / area.along_m, m.uy / area.along_m
     bx, by = -m.uy / area.across_m, m.ux / area.across_m
-    for line in range(math.floor((y - high) / _CELL_HEIGHT_M), math.floor((y + high) / _CELL_HEIGHT_M) + 1):
+    for line in range(math.floor((y - high) / _CELL_M), math.floor((y + high) / _CELL_M) + 1):
         strip, column = _strip(scan, line), first
         while column <= last:  # twice if the run wraps round the table's end
             bucket = _bucket(strip, column, len(heads.start) - 2)
@@ -207,7 +219,7 @@ def _search(
                     if scan == _ANY_SCAN:
                         distance = _after_long_gap(tracks, m, tail, entry.row)
                     if distance < 1.0 and not (area.along_m > _WIDE_M and _oncoming(tracks, tail, entry.row)):
-                        later = 0.1 * min(entry.scan - np.int32(here.scan), 4)
+                        later = _NARROWING * min(entry.scan - np.int32(here.scan), tracks.near_scans)
                         count = _keep_nearest(found, count, entry.row, distance + later)
     return count
 
@@ -221,22 +233,35 @@ def _oncoming(tracks: Tracks, tail: int, head: int) -> bool:
     a, b, c = tracks.detections[tail], tracks.detections[head], tracks.detections[after]
     dx, dy, ex, ey = b.x - a.x, b.y - a.y, c.x - b.x, c.y - b.y
     towards = -(dx * ex + dy * ey)
-    return towards > 0 and towards**2 > (dx * dx + dy * dy + 100.0) * (0.3 * (ex * ex + ey * ey) + 9.0)
+    # Both moves must be long enough to have a direction.
+    spans = (dx * dx + dy * dy + _STOP_MARGIN_M**2) * (ex * ex + ey * ey + _STOP_MARGIN_M**2)
+    return towards > 0.5 * math.sqrt(spans)
 
 
 @inlined
 def _after_long_gap(tracks: Tracks, m: Motion, tail: int, row: int) -> float:
+    """Below 1 if the vehicle may be back at this row: from cover, from a stop, or off any usual course."""
     here, head = tracks.detections[tail], tracks.detections[row]
     dx, dy, dt = head.x - here.x, head.y - here.y, head.t - here.t
-    distance = np.inf
+    if head.scan <= here.scan:
+        return np.inf
+    distance, reach_m, sought = np.inf, 0.0, head.watched - here.watched <= cover_s(tracks, m)
     if head.scan - here.scan > tracks.near_scans:
-        if head.watched - here.watched <= cover_s(tracks, m):
-            area = coast_gate(m, dt) if coasts(tracks.dynamics, dt, 2) else gate(tracks.dynamics, m, dt, 0.6)
-            distance = _inside(m, area, dx, dy)
+        if sought and coasts(tracks.dynamics, dt, 2):
+            distance = _inside(m, coast_gate(tracks.dynamics, m, dt), dx, dy)
+        elif sought:
+            distance = _inside(m, _filter_gate(tracks, m, dt, 2 * tracks.near_scans), dx, dy)
         if dt <= tracks.max_stop_s and may_stop(tracks, m):
-            ahead, aside = dx * m.ux + dy * m.uy, dy * m.ux - dx * m.uy
-            ahead = (ahead - 3.0) / (_STOP_REACH_M if ahead > 3.0 else 7.0)
-            distance = min(distance, ahead * ahead + (aside / 7.0) ** 2)
+            ahead, aside = dx * m.ux + dy * m.uy - 0.5 * _STOP_MARGIN_M, dy * m.ux - dx * m.uy
+            ahead /= _STOP_REACH_M if ahead > 0.0 else _STOP_MARGIN_M
+            distance = min(distance, ahead * ahead + (aside / _STOP_MARGIN_M) ** 2)
+        if dt <= tracks.max_stop_s and may_wait_covered(tracks, m, tail):
+            reach_m = _STOP_REACH_M + _STOP_MARGIN_M
+    if sought and m.seen >= ESTABLISHED:
+        reach_m = max(reach_m, stray_reach_m(tracks.dynamics, m, dt))
+    # Only a track that goes on is worth so wide a search, and it ranks behind the likelier places.
+    if reach_m > 0.0 and tracks.successor[row] != NONE:
+        distance = min(distance, 0.5 + 0.5 * (dx * dx + dy * dy) / reach_m**2)
     return distance
 
 
@@ -249,6 +274,9 @@ def _inside(m: Motion, area: Gate, dx: float, dy: float) -> float:
 
 @inlined
 def _keep_nearest(found: Found, count: int, row: int, distance: float) -> int:
+    for slot in range(count):
+        if found.rows[slot] == row:
+            return count
     slot = count
     while slot > 0 and found.distances[slot - 1] > distance:
         found.rows[slot], found.distances[slot] = found.rows[slot - 1], found.distances[slot - 1]
@@ -259,7 +287,7 @@ def _keep_nearest(found: Found, count: int, row: int, distance: float) -> int:
 
 @inlined
 def _strip(scan: int, line: int) -> int:
-    return (scan << 24) + line
+    return (scan << _LINE_BITS) + line
 
 
 @inlined

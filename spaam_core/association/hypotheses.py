@@ -38,7 +38,7 @@ _SPARE_NODES = 48
 # Each further detection of a piece wins back at most about this much.
 _REDEMPTION = 3.0
 _MAX_HYPOTHESES = 32  # from one piece
-_MAX_REGRET = 5.0
+_MAX_REGRET = 5.0  # a chain that costs this much more than the incumbent is not followed further
 _BIRTH_REGRET = 0.41  # the share of a birth's cost that counts as regret
 
 
@@ -55,7 +55,7 @@ def list_hypotheses(
 ) -> Records:
     """The nodes of the trees that start from pieces `first` to `end`."""
     room = _MAX_HYPOTHESES + _SPARE_NODES
-    nodes = np.empty(4 * (end - first) + room, NODE)
+    nodes = np.empty(2 * (end - first) + room, NODE)
     motion, found = np.empty(room, MOTION), make_found()
     cheapest, count = np.empty(room), 0
     for root in range(first, end):

@@ -15,26 +15,30 @@ IMPLEMENTED_IN = "spaam_core.cost"
 
 Cost = Any
 # The columns of a detection's rates: false and all detections per m², and the share that starts a track.
-CLUTTER, DENSITY, BIRTHS = range(3)
+RATES = CLUTTER, DENSITY, BIRTHS = 0, 1, 2
 
 
 @dispatched
 def start_cost(cost: Cost, tracks: Any, row: int) -> tuple[float, Any]:
+    """The cost of starting a track at this row, and its state there."""
     return cost.start_cost(tracks, row)
 
 
 @dispatched
 def link_cost(cost: Cost, tracks: Any, state: Any, tail: int, head: int) -> tuple[float, Any]:
+    """The cost of a link, given the state at its tail, and the state at its head."""
     return cost.link_cost(tracks, state, tail, head)
 
 
 @dispatched
 def end_cost(cost: Cost, tracks: Any, state: Any, row: int) -> float:
+    """The cost of no detection following this row, given the state there."""
     return cost.end_cost(tracks, state, row)
 
 
 @inlined
 def track_cost(cost: Cost, tracks: Any, rows: Ints) -> float:
+    """The cost of the track through these rows."""
     total, state = start_cost(cost, tracks, rows[0])
     for k in range(1, len(rows)):
         paid, state = link_cost(cost, tracks, state, rows[k - 1], rows[k])

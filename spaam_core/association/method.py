@@ -3,11 +3,14 @@
 import math
 
 from spaam_core.buffer.rows import Buffer
-from spaam_core.data.arrays import Arrays, Floats
+from spaam_core.data.arrays import Arrays, Flags, Floats, Ints
 from spaam_core.data.effort import Work
+from spaam_core.data.tracks import Segments
 
 
 class Method:
+    """Links the rows of `buffer`. This base links nothing, and `work` counts what a call has done."""
+
     buffer: Buffer
 
     def link(self, first_new: int, work: Work) -> None:
@@ -23,11 +26,16 @@ class Method:
     def conclude(self, end_row: int, effort: int, work: Work) -> None:
         """The last word on the rows before `end_row`, which are about to become final."""
 
+    def with_alternatives(self, segments: Segments, rows: Ints, keep: Flags) -> Segments:
+        """These segments, whose points are `rows`, with their alternatives. The rows to `keep` will stay."""
+        return segments
+
     def awaits(self) -> float:
         """No track may be given up whose horizon lies after this, since an outage may yet extend it."""
         return math.inf
 
     def sensor(self) -> dict[str, float]:
+        """What it has learnt of the sensor, by name."""
         return {}
 
     def memory(self) -> Arrays:

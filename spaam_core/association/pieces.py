@@ -8,9 +8,9 @@ import numpy as np
 from spaam_core.association.interface import Cost, end_cost
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Flags, Ints, Records, record
-from spaam_core.ground.cells import scatter
+from spaam_core.ground.cells import SCATTER_RANGE, scatter
 from spaam_core.motion.filter import load
-from spaam_core.motion.tracks import LOOKAHEAD, Tracks
+from spaam_core.motion.tracks import CONFIRMED, LOOKAHEAD, Tracks
 from spaam_core.runtime.kernels import kernel
 from spaam_core.runtime.parts import inlined
 
@@ -44,6 +44,8 @@ class Window(NamedTuple):
 
 
 class Pieces(NamedTuple):
+    """The chains that stay linked in a window, and how many links were dissolved to make them."""
+
     table: Records
     heads: Ints  # the open heads, which come first in the table
     piece_of_head: Ints  # by row, counted from `first_row`
@@ -53,6 +55,7 @@ class Pieces(NamedTuple):
 
 @kernel
 def cut(tracks: Tracks, cost: Cost, window: Window) -> Pieces:
+    """Dissolve the window's links at random, and list the pieces that are left."""
     open_head = np.zeros(len(tracks.horizon) - window.first, np.bool_)
     heads = np.empty(len(open_head), np.int32)
     count = dissolved = 0
@@ -60,6 +63,7 @@ def cut(tracks: Tracks, cost: Cost, window: Window) -> Pieces:
         before = tracks.predecessor[row]
         if before == NONE:
             opened = row < window.reach or (window.dissolve and tracks.successor[row] != NONE)
+            opened = opened and not (tracks.detections[row].parked > 0 and tracks.successor[row] == NONE)
         else:
             opened = window.dissolve and before < window.end and not tracks.pinned[row]
             opened = opened and _drawn(tracks, window, row, 1.0 - tracks.confidence[row])
@@ -88,7 +92,7 @@ def cut(tracks: Tracks, cost: Cost, window: Window) -> Pieces:
         if not (after >= window.first) | ((after == NONE) & (waits | (row >= recent))):
             continue
         opened = after == NONE or open_head[after - window.first]
-        if opened and not claimed[row]:
+        if opened and not claimed[row] and tracks.detections[row].parked <= 0:
             piece = table[total]
             piece.head, piece.tail, piece.length, piece.open, piece.entry_price = NONE, row, 0, True, 0.0
             piece.active = after != NONE or not window.dissolve or _initiates(tracks, window, row)
@@ -118,7 +122,7 @@ def _walk(tracks: Tracks, cost: Cost, window: Window, open_head: Flags, head: in
         if length <= LOOKAHEAD:
             price += tracks.detections[row].step
     piece.head, piece.tail, piece.length = head, row, length
-    piece.open, piece.entry_price = row < window.end, price
+    piece.open, piece.entry_price = row < window.end and tracks.detections[row].parked <= 0, price
     piece.exit_price = _exit_price(tracks, cost, row)
     piece.active = after != NONE or length > 1 or _initiates(tracks, window, row)
 
@@ -135,7 +139,7 @@ def _exit_price(tracks: Tracks, cost: Cost, row: int) -> float:
 @inlined
 def _initiates(tracks: Tracks, window: Window, row: int) -> bool:
     """A track's loose end is doubted as a link is. Lone detections wait for the initiating window."""
-    if tracks.motion[row].seen < 3 and window.initiate_from <= row < window.initiate_before:
+    if tracks.motion[row].seen < CONFIRMED and window.initiate_from <= row < window.initiate_before:
         return True
     lone = tracks.predecessor[row] == NONE
     return _drawn(tracks, window, row, 0.0 if lone else tracks.detections[row].doubt)
@@ -143,8 +147,8 @@ def _initiates(tracks: Tracks, window: Window, row: int) -> bool:
 
 @inlined
 def _drawn(tracks: Tracks, window: Window, row: int, doubt: float) -> bool:
-    here, offset_m = tracks.detections[row], window.seed % 1024
+    here, offset_m = tracks.detections[row], window.seed % _DRAW_SIDE_M
     column = math.floor((here.x + offset_m) / _DRAW_SIDE_M)
     line = math.floor((here.y + offset_m) / _DRAW_SIDE_M)
-    draw = scatter(scatter(window.seed + column) + (line << 32)) / 2.0**31
+    draw = scatter(scatter(window.seed + column) + line) / SCATTER_RANGE
     return draw < _DOUBT_FLOOR + _DOUBT_GAIN * tracks.vehicle_share * doubt

@@ -6,7 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from spaam_core.association.interface import BIRTHS, CLUTTER, DENSITY, Cost, CostModel, link_cost, start_cost
+from spaam_core.association.interface import (
+    BIRTHS,
+    CLUTTER,
+    DENSITY,
+    RATES,
+    Cost,
+    CostModel,
+    link_cost,
+    start_cost,
+)
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.motion.filter import load, save
@@ -17,6 +26,8 @@ from spaam_core.sensor.scans import Scans
 
 
 class Pricing:
+    """Methods take a range of rows. A `birth_discount` is taken off the cost of each birth among them."""
+
     def __init__(self, scans: Scans, model: CostModel, workers: Workers) -> None:
         self._buffer, self._scans, self._model, self._workers = scans.buffer, scans, model, workers
         self._buffer.add_column("stale", np.int32)
@@ -40,7 +51,7 @@ class Pricing:
         detections, predecessor = self._buffer["detection"], self._buffer["predecessor"]
 
         def part(start: int, stop: int) -> None:
-            self._model.rate(start, stop, rates := np.zeros((stop - start, 3)))
+            self._model.rate(start, stop, rates := np.zeros((stop - start, len(RATES))))
             _set_prices(detections[start:stop], predecessor[start:stop], rates, birth_discount)
 
         self._workers.over_range(part, end, first, 2 * MIN_ROWS)
@@ -89,6 +100,9 @@ def _refilter(tracks: Tracks, cost: Cost, stale: Ints, first: int, end: int) -> 
         if stale[row] == 0:
             continue
         here, before, after = tracks.detections[row], tracks.predecessor[row], tracks.successor[row]
+        if here.parked > 0:  # The layer of parked cars keeps their states.
+            stale[row] = 0
+            continue
         if before == NONE:
             here.step, m = start_cost(cost, tracks, row)
         else:

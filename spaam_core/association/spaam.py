@@ -9,8 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from spaam_core.association.alternatives import OtherLinks
 from spaam_core.association.confidence import (
-    Calibration,
+    CALIBRATION,
+    Rivals,
     calibrate,
     contenders,
     find_rivals,
@@ -25,8 +27,9 @@ from spaam_core.association.pieces import Window, cut
 from spaam_core.association.pricing import Pricing
 from spaam_core.association.program import solve
 from spaam_core.association.provisional import judge_newest
-from spaam_core.data.arrays import Arrays, Floats, Ints
+from spaam_core.data.arrays import Arrays, Flags, Floats, Ints
 from spaam_core.data.effort import FULL_EFFORT, Work
+from spaam_core.data.tracks import Segments
 from spaam_core.motion.tracks import SETTLED_DOUBT
 from spaam_core.runtime.threads import Workers
 from spaam_core.sensor.scans import MAX_OUTAGE_S, Scans
@@ -51,6 +54,7 @@ class Spaam(Method):
         self.buffer, self.settings, self.scans, self.model = scans.buffer, scans.settings, scans, model
         self._workers = Workers(self.settings.workers)
         self._pricing = Pricing(scans, model, self._workers)
+        self._others = OtherLinks(self.buffer)
         # The last scan that has been through each stage.
         self._learnt = self._priced = self._concluded = -1
         self._refined = -2  # At 2 frames a second, rounds then fall midway between batches of final frames.
@@ -118,11 +122,15 @@ class Spaam(Method):
             if effort == FULL_EFFORT:
                 self._judge(start, last)
                 self._reestimate(start, last)
-            self._judge(start, min(done + 1, newest))
+            if rivals := self._judge(start, min(done + 1, newest)):
+                self._others.note(rivals, self._row(done + 1))
             with work.stage("calibrate"):
-                calibrate(self.scans.tracks, Calibration(), self._row(start + 1), self._row(done + 1))
+                calibrate(self.scans.tracks, CALIBRATION, self._row(start + 1), self._row(done + 1))
                 self.model.conclude(self._row(start + 1), self._row(done + 1))
             self._concluded = done
+
+    def with_alternatives(self, segments: Segments, rows: Ints, keep: Flags) -> Segments:
+        return self._others.publish(segments, rows, keep)
 
     def awaits(self) -> float:
         in_outage = self.buffer.now - self.scans.newest_t <= MAX_OUTAGE_S
@@ -133,11 +141,13 @@ class Spaam(Method):
 
     def memory(self) -> Arrays:
         self.model.remember(memory := self.scans.memory())
+        self._others.remember(memory)
         return memory
 
     def recall(self, memory: Arrays) -> None:
         self.scans.recall(memory)
         self.model.recall(memory)
+        self._others.recall(memory)
         self._pricing.price(0, len(self.buffer), 0.0)
         self._refined = self._learnt = self._priced = self._concluded = self.scans.newest
 
@@ -187,25 +197,25 @@ class Spaam(Method):
         work.links_dissolved += pieces.dissolved
         work.links_changed += changed if dissolve else 0
 
-    def _judge(self, start: int, last: int) -> None:
-        """Set the confidence of the links in the window of these scans."""
-        if window := self._window(start, last, True):
-            with self._work.stage("confidence"):
-                tracks, cost = self.scans.tracks, self.model.kernel()
-                rivals, rows = contenders(tracks, window)
-                heads = index_heads(tracks, rows, *self._scans(window))
-                self._workers.over_range(partial(find_rivals, tracks, cost, heads, rivals), len(rivals.tails))
-                record(tracks, rivals, marginals(rivals, window.first, len(self.buffer)))
+    def _judge(self, start: int, last: int) -> Rivals | None:
+        """Set the confidence of the links in the window of these scans, and return their rivals."""
+        if not (window := self._window(start, last, True)):
+            return None
+        with self._work.stage("confidence"):
+            tracks, cost = self.scans.tracks, self.model.kernel()
+            rivals, rows = contenders(tracks, window)
+            heads = index_heads(tracks, rows, *self._scans(window))
+            self._workers.over_range(partial(find_rivals, tracks, cost, heads, rivals), len(rivals.tails))
+            record(tracks, rivals, marginals(rivals, window.first, len(self.buffer)))
+        return rivals
 
     def _window(self, start: int, last: int, dissolve: bool, initiating: range = range(0)) -> Window | None:
         first, end = self._row(start + 1), self._row(last)
         if last < self._oldest or end == 0:
             return None
         seed = np.random.SeedSequence([self.settings.seed, self.scans.newest, last, last - start])
-        reach, rows = (
-            self._row(last + self.scans.sensor.near_scans),
-            (self._row(initiating.start), self._row(initiating.stop)),
-        )
+        reach = self._row(last + self.scans.sensor.near_scans)
+        rows = self._row(initiating.start), self._row(initiating.stop)
         return Window(first, end, reach, int(seed.generate_state(1)[0]), dissolve, *rows)
 
     def _scans(self, window: Window) -> tuple[int, Ints]:

@@ -4,25 +4,39 @@ How steady each feature is, how often it is wild and how much vehicles differ in
 links. The four most telling are followed along each track; one that tells nothing is left out.
 """
 
+import logging
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.cost.term import Link, Outcome, Term
+from spaam_core.cost.term import Link, Outcome, Term, renewed
 from spaam_core.data.arrays import Arrays, Floats
-from spaam_core.motion.filter import Motion, bell
-from spaam_core.motion.tracks import Tracks
+from spaam_core.motion.filter import NO_FEATURES, Motion, bell
+from spaam_core.motion.tracks import LOOKAHEAD, Tracks
 from spaam_core.runtime.parts import inlined
-from spaam_core.sensor.estimates import NORMAL_MEDIAN
 
-_SLOTS = 4
-# Further columns are only carried.
+log = logging.getLogger(__name__)
+
+_SLOTS = len(NO_FEATURES) // 2
+# Further columns are only carried, since each costs time and room in a snapshot.
 _MAX_FEATURES = 32
-_SAMPLE, _MIN_SAMPLE = 600, 25
-# A feature is telling if vehicles differ in it by this many times its noise.
-_TELLING = 1.25
-_SIGMAS = 3.0  # by which it must beat chance
+_MODEL = ("noise", "drift", "wild")
+
+
+class AppearanceParameters(NamedTuple):
+    weight: float = 0.7  # the power of the evidence, since features and their errors are not independent
+    sample: int = 600  # the latest values that are kept of each feature
+    least_sample: int = 25  # fewer say nothing
+    telling: float = 1.25  # a feature is used if vehicles differ in it by this many times its noise
+    sigmas: float = 3.0  # it must beat chance by so many standard deviations; a larger change is wild
+    central: float = 0.9  # its spread is measured from this share of its values
+    usual: float = 0.6  # and its noise from this share of its changes, since rounded values mostly have none
+    least_noise: float = 0.1  # as a share of the spread
+    drift: float = 2.0  # times the drift that is measured, since a sample of sure links hides some
+    rare: float = 0.02  # the least share of wild values, and the least density of any value
+    bandwidth: float = 0.3  # of the kernel density estimate of the values, as a share of their spread
 
 
 class Appearance(NamedTuple):
@@ -31,16 +45,15 @@ class Appearance(NamedTuple):
     rows: Floats
     # For each slot: the variance of its noise and of its drift in a second, and its share of wild values.
     slots: Floats
-    weight: float = 0.7  # the power of the evidence, since features and their errors are not independent
+    weight: float
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
         if not self.in_use:
             return outcome
-        (density, m), (a, b, c, d) = (
-            outcome,
-            (_weigh(self, link, 0), _weigh(self, link, 1), _weigh(self, link, 2), _weigh(self, link, 3)),
-        )
+        density, m = outcome
+        a, b = _weigh(self, link, 0), _weigh(self, link, 1)
+        c, d = _weigh(self, link, 2), _weigh(self, link, _SLOTS - 1)
         features = (a[1], a[2], b[1], b[2], c[1], c[2], d[1], d[2])
         after = Motion(m.seen, m.x, m.y, m.vx, m.vy, m.ux, m.uy, m.along, m.across, features)
         return density * (a[0] * b[0] * c[0] * d[0]) ** self.weight, after
@@ -68,111 +81,121 @@ def _weigh(appearance: Appearance, link: Link, slot: int) -> tuple[float, float,
 class _Feature:
     """Recent values of one column, and their changes along sure links."""
 
-    def __init__(self) -> None:
+    def __init__(self, parameters: AppearanceParameters) -> None:
+        self._given = parameters
         # A value, its change over one link and over three, and the time of those.
-        self.samples = np.empty((0, 4))
+        self.samples = np.empty((0, len(("value", "near", "far", "span_s"))))
         self.centre, self.scale = 0.0, 0.0  # fixed once it is telling, since tracks hold means in these units
         self.telling, self.model = 0.0, (0.0, 0.0, 0.0)
         self.grid, self.density = np.zeros(1), np.zeros(1)
 
     def learn(self, samples: Floats) -> None:
-        samples = samples[np.isfinite(samples).all(axis=1)]
-        self.samples = np.vstack([self.samples, samples[:: 1 + 3 * len(samples) // _SAMPLE]])[-_SAMPLE:]
-        if len(self.samples) < _MIN_SAMPLE:
+        given = self._given
+        self.samples = renewed(self.samples, samples[np.isfinite(samples).all(axis=1)], given.sample)
+        if len(self.samples) < given.least_sample:
             return
         values, near, far, span_s = self.samples.T
-        spread = float(np.ptp(np.quantile(values, (0.05, 0.95)))) / 3.3
-        # Values that are rounded mostly do not change, and then by a whole step.
+        spread = _deviation(values - np.median(values), given.central)
         noise, later = (
-            max(
-                float(np.quantile(np.abs(change), 0.5)) / NORMAL_MEDIAN,
-                float(np.quantile(np.abs(change), 0.7)) / 1.25,
-                0.1 * spread,
-            )
-            ** 2
-            / 2
-            for change in (near, far)
+            max(_deviation(each, given.usual), given.least_noise * spread) ** 2 / 2 for each in (near, far)
         )
         # Samples in turn are other vehicles of one frame, and a vehicle must be more like itself than those.
         likeness = float(np.sign(np.abs(np.diff(values)) - np.abs(near[1:])).mean())
-        chance = _SIGMAS / math.sqrt(len(near))
+        chance = given.sigmas / math.sqrt(len(near))
         self.telling = spread / math.sqrt(noise) if spread > 0 and likeness > chance else 0.0
-        if self.telling < _TELLING:
+        if self.telling < given.telling:
             return
         if not self.scale:
             self.centre, self.scale = float(np.median(values)), spread
-        drift = (3.0 * max(later - 1.2 * noise, 0.0) + 0.02 * noise) / float(np.median(span_s))
-        wild = min(0.02 + 0.7 * float(np.mean(near**2 > 18.0 * noise)), 0.4)
+        drift = given.drift * max(later - noise, given.rare * noise) / float(np.median(span_s))
+        # A change is wild if either of its two values is.
+        wild = given.rare + 0.5 * float(np.mean(near**2 > 2.0 * given.sigmas**2 * noise))
         self.model = noise / self.scale**2, drift / self.scale**2, wild
-        values, width = (
-            (values - self.centre) / self.scale,
-            max(0.7 * math.sqrt(noise), 0.3 * spread) / self.scale,
-        )
-        self.grid = np.quantile(values, np.linspace(0, 1, 33) ** 2 * (3 - 2 * np.linspace(0, 1, 33)))
-        self.density = np.exp(-0.5 * ((self.grid[:, None] - values) / width) ** 2).mean(axis=1) / (
-            2.507 * width
-        )
+        values, width = (values - self.centre) / self.scale, given.bandwidth * spread / self.scale
+        # The grid is densest in the tails, where the density changes most.
+        self.grid = np.quantile(values, np.sin(np.linspace(0, math.pi / 2, given.least_sample)) ** 2)
+        kernels = np.exp(-0.5 * ((self.grid[:, None] - values) / width) ** 2)
+        self.density = kernels.mean(axis=1) / (math.sqrt(2.0 * math.pi) * width)
 
-    def describe(self, given: Floats) -> Floats:
-        values = np.clip((given - self.centre) / self.scale, -1e3, 1e3)
-        common = np.maximum(np.interp(values, self.grid, self.density), 0.02)
+    def describe(self, raw: Floats) -> Floats:
+        """Each value in units of the spread, and how common it is; zeros where it is missing."""
+        most = 1.0 / self._given.rare**2
+        values = np.clip((raw - self.centre) / self.scale, -most, most)
+        common = np.maximum(np.interp(values, self.grid, self.density), self._given.rare)
         return np.nan_to_num(np.column_stack([values, np.where(np.isnan(values), 0.0, common)]))
 
 
+def _deviation(errors: Floats, share: float) -> float:
+    """The standard deviation of normal errors, judged by the smallest `share` of them."""
+    return float(np.quantile(np.abs(errors), share)) / NormalDist().inv_cdf(0.5 + share / 2)
+
+
 class AppearanceTerm(Term):
+    """Scales a link by how much likelier its head's features are for this vehicle than for any."""
+
+    parameters = AppearanceParameters()
+
     def start(self) -> None:
         self.buffer.add_column("features", np.float32, _SLOTS, 2)
         self.features: dict[str, _Feature] = {}
         self.slots: dict[str, int] = {}
-        self._models = np.zeros((_SLOTS, 3))
+        self._warned = False
+        self._models = np.zeros((_SLOTS, len(_MODEL)))
 
     def kernel(self) -> Appearance:
-        return Appearance(bool(self.slots), self.buffer["features"], self._models)
+        return Appearance(bool(self.slots), self.buffer["features"], self._models, self.parameters.weight)
 
     def admit(self, first: int) -> None:
         self.buffer["features"][first:] = 0.0
         for name in self.buffer.frames[-1].frame.attributes:
-            if (name in ("width", "height") or name.startswith("feature_")) and len(
-                self.features
-            ) < _MAX_FEATURES:
-                self.features.setdefault(name, _Feature())
+            is_feature = name in ("width", "height") or name.startswith("feature_")
+            if is_feature and len(self.features) < _MAX_FEATURES:
+                self.features.setdefault(name, _Feature(self.parameters))
+            elif is_feature and name not in self.features and not self._warned:
+                self._warned = True
+                log.warning(
+                    "only %d features guide the tracks; %s and any further are just carried",
+                    _MAX_FEATURES,
+                    name,
+                )
         self._describe(first)
 
     def learn(self, first: int, end: int, fades: bool) -> None:
         if not self.features:
             return
         chains, successor = [np.arange(first, end)], np.append(self.buffer["successor"], -1)
-        for _ in range(3):
+        for _ in range(LOOKAHEAD):
             chains.append(successor[chains[-1]])
-        rows = np.array(chains)[:, (chains[-1] >= 0) & (self.buffer["confidence"][chains[1]] > 0.7)]
-        span_s = self.buffer["time"][rows[3]] - self.buffer["time"][rows[0]]
+        rows = np.array(chains)[:, (chains[-1] >= 0) & (self.buffer["confidence"][chains[1]] > 0.5)]
+        span_s = self.buffer["time"][rows[-1]] - self.buffer["time"][rows[0]]
         for name, feature in self.features.items():
             values = self._values(name, first)[rows - first]
-            feature.learn(np.column_stack([values[0], values[1] - values[0], values[3] - values[0], span_s]))
+            feature.learn(np.column_stack([values[0], values[1] - values[0], values[-1] - values[0], span_s]))
         self._choose()
 
     def remember(self, memory: Arrays) -> None:
         memory |= {
-            f"feature:{name}": feature.samples[-_SAMPLE // 3 :] for name, feature in self.features.items()
+            f"feature:{name}": feature.samples[-self.parameters.sample // 2 :]
+            for name, feature in self.features.items()
         }
 
     def recall(self, memory: Arrays) -> None:
         for name in (name for name in memory if name.startswith("feature:")):
-            self.features.setdefault(name.partition(":")[2], _Feature()).learn(memory[name])
+            self.features.setdefault(name.partition(":")[2], _Feature(self.parameters)).learn(memory[name])
         self._choose()
 
     def _choose(self) -> None:
         """A feature keeps its slot while it is telling, and the most telling of the others take the rest."""
-        before = self.slots
-        self.slots = {name: slot for name, slot in before.items() if self.features[name].telling >= _TELLING}
+        before, least = self.slots, self.parameters.telling
+        self.slots = {name: slot for name, slot in before.items() if self.features[name].telling >= least}
         free = [slot for slot in range(_SLOTS) if slot not in self.slots.values()]
         others = [
             name
             for name, feature in self.features.items()
-            if feature.telling >= _TELLING and name not in self.slots
+            if feature.telling >= least and name not in self.slots
         ]
         self.slots |= zip(sorted(others, key=lambda name: -self.features[name].telling), free, strict=False)
-        self._models = np.zeros((_SLOTS, 3))
+        self._models = np.zeros((_SLOTS, len(_MODEL)))
         for name, slot in self.slots.items():
             self._models[slot] = self.features[name].model
         if self.slots != before:

@@ -11,6 +11,13 @@ from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import Average
 
 
+class ClassParameters(NamedTuple):
+    first_weight: float = 5.0  # at first, half of so many links are taken to draw their class anew
+    least_redrawn: float = 0.02  # no detector's classes are trusted more than this allows
+    least_share: float = 0.2  # a rarer class is taken to have this share, which bounds what a match earns
+    fading: float = 0.98  # what is left of the counts of classes after each frame
+
+
 class Classes(NamedTuple):
     number: Ints  # of each row's class; 0 without one
     share: Floats  # of each class among the detections
@@ -18,7 +25,7 @@ class Classes(NamedTuple):
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
-        if len(self.share) < 3:
+        if len(self.share) <= 2:
             return outcome
         a, b = self.number[link.tail], self.number[link.head]
         if a == 0 or b == 0:
@@ -27,18 +34,26 @@ class Classes(NamedTuple):
 
 
 class ClassesTerm(Term):
+    """Scales a link by how much likelier its head's class is for this vehicle than for any."""
+
+    parameters = ClassParameters()
+
     def start(self) -> None:
-        self.redrawn = Average(0.5, 5.0)
+        self.redrawn = Average(0.5, self.parameters.first_weight)
         self._counts, self._share = np.zeros(1), np.ones(1)
 
     def kernel(self) -> Classes:
-        return Classes(self.buffer["class"], self._share, min(max(self.redrawn.value, 0.02), 1.0))
+        redrawn = min(max(self.redrawn.value, self.parameters.least_redrawn), 1.0)
+        return Classes(self.buffer["class"], self._share, redrawn)
 
     def admit(self, first: int) -> None:
         if len(self.buffer.classes) > 2:
             counts = np.bincount(self.buffer["class"][first:], minlength=len(self.buffer.classes))
-            self._counts = 0.98 * np.pad(self._counts, (0, len(counts) - len(self._counts))) + counts
-            self._share = np.maximum(self._counts / (self._counts[1:].sum() + 1e-9), 0.2)
+            known = np.pad(self._counts, (0, len(counts) - len(self._counts)))
+            self._counts = self.parameters.fading * known + counts
+            self._share = np.maximum(
+                self._counts / (self._counts[1:].sum() + 1e-9), self.parameters.least_share
+            )
 
     def learn(self, first: int, end: int, fades: bool) -> None:
         if len(self._share) > 2:

@@ -13,7 +13,7 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats, Ints, Records, record
 from spaam_core.ground.cells import Cells, claim, keeping, listed, locate, make_cells, with_room
-from spaam_core.motion.tracks import Tracks
+from spaam_core.motion.tracks import CONFIRMED, Tracks
 from spaam_core.runtime.kernels import lean
 from spaam_core.runtime.parts import inlined
 
@@ -21,53 +21,64 @@ SIDE_M = 10.0
 STREAMS = 3
 # For each stream of traffic through a square: its weight, and its mean velocity, mean squared velocity
 # along that mean, and mean squared velocity across it.
-FLOW = record(**dict.fromkeys(("weight", "vx", "vy", "along", "across"), (np.float32, STREAMS)))
+_FIELDS = ("weight", "vx", "vy", "along", "across")
+FLOW = record(**dict.fromkeys(_FIELDS, (np.float32, STREAMS)))
 
-# A link joins a stream within about 40 degrees of it.
-_SAME_STREAM_COSINE = 0.77
-# Slower links have no direction, and a stream forgets at this weight.
-_MIN_SPEED_MPS = 1.5
-_MAX_WEIGHT = 60.0
 # Squares that one link may teach.
 SQUARES_PER_LINK = 3
+# The degrees of freedom of a stream's Student's t, for which its power needs only two squarings.
+_FREEDOM = 6.0
+
+
+class FlowParameters(NamedTuple):
+    prior: float = 7.0  # how many passing vehicles make a square half trusted
+    floor: float = 0.2  # what is left of a link that defies the flow
+    first_floor: float = 0.05  # the same for a track's first link, which has no other guide
+    same_stream: float = 0.77  # a link joins a stream if their cosine is this: within about 40 degrees
+    least_mps: float = 1.5  # slower links have no direction
+    memory: float = 60.0  # a stream follows this many vehicles
+    unknown_along: float = 9.0  # m²/s², the prior variance of a stream's speed, which counts as one vehicle
+    unknown_share: float = 0.04  # times the squared speed, a further prior variance along and across it
+    alike: float = 4.0  # a velocity at no less than the peak density over this suits a stream fully
 
 
 class Flow(NamedTuple):
+    parameters: FlowParameters
     squares: Records
     slot: Ints  # of each row's square
-    prior: float = 7.0  # how many passing vehicles make it half trusted
-    floor: float = 0.2  # what is left of a link that defies it
-    first_floor: float = 0.05  # the same for a track's first link, which has no other guide
-    slack: float = 1.1  # times the noise of a velocity from two detections
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
         if not link.directed:
             return outcome
-        (density, after), dt = outcome, link.dt
-        noise = 2.0 * tracks.dynamics.noise / (dt * dt) * self.slack
+        (density, after), dt, given = outcome, link.dt, self.parameters
+        noise = 2.0 * tracks.dynamics.noise / (dt * dt)
         square = self.squares[self.slot[link.head]]
-        weight, usual, likeness = consult(square, link.dx / dt, link.dy / dt, noise)
-        trust = weight / (weight + self.prior)
+        weight, usual, likeness = consult(given, square, link.dx / dt, link.dy / dt, noise)
+        trust = weight / (weight + given.prior)
         if link.m.seen < 2.0:
-            return density * (1.0 - (1.0 - self.first_floor) * trust) + trust * usual / (dt * dt), after
-        return density * (1.0 - trust * (1.0 - self.floor) * (1.0 - likeness)), after
+            return density * (1.0 - (1.0 - given.first_floor) * trust) + trust * usual / (dt * dt), after
+        return density * (1.0 - trust * (1.0 - given.floor) * (1.0 - likeness)), after
 
 
 class FlowTerm(Term):
+    """Scales a link by how well its velocity suits the place, and guides a track's first link."""
+
+    parameters = FlowParameters()
+
     def start(self) -> None:
         self.buffer.add_column("flow", np.int32)
         self.flow = make_cells(SIDE_M, FLOW)
 
     def kernel(self) -> Flow:
-        return Flow(self.flow.records, self.buffer["flow"])
+        return Flow(self.parameters, self.flow.records, self.buffer["flow"])
 
     def rate(self, first: int, end: int, rates: Floats) -> None:
         locate(self.flow, self.buffer["detection"][first:end], self.buffer["flow"][first:end])
 
     def learn(self, first: int, end: int, fades: bool) -> None:
         before, self.flow = self.flow, with_room(self.flow, SQUARES_PER_LINK * (end - first))
-        _learn(self.flow, self.scans.tracks, first, end)
+        _learn(self.parameters, self.flow, self.scans.tracks, first, end)
         if fades:
             self.flow.records["weight"] /= 2
             self.flow = keeping(self.flow, self.flow.records["weight"].max(axis=1) > 0.5)
@@ -81,36 +92,36 @@ class FlowTerm(Term):
     def recall(self, memory: Arrays) -> None:
         if "flow_squares" in memory:
             keys, first, square = np.unique(memory["flow_squares"], return_index=True, return_inverse=True)
-            streams = np.zeros((len(keys), 5, STREAMS), np.float32)
+            streams = np.zeros((len(keys), len(_FIELDS), STREAMS), np.float32)
             streams[square, :, np.arange(len(square)) - first[square]] = memory["flow_streams"]
             self.flow = make_cells(SIDE_M, FLOW, keys, streams.reshape(-1).view(FLOW))
 
 
 @lean
-def _learn(flow: Cells, tracks: Tracks, first: int, end: int) -> None:
+def _learn(given: FlowParameters, flow: Cells, tracks: Tracks, first: int, end: int) -> None:
     """Add the links into these rows, if they lie within a track, are sure, and skip at most one frame."""
-    detections, motion, predecessor, successor, confidence = tracks[:5]
     for row in range(first, end):
-        before = predecessor[row]
-        if before == NONE or successor[row] == NONE or motion[row].seen < 3 or confidence[row] < 0.5:
+        before, m, confidence = tracks.predecessor[row], tracks.motion[row], tracks.confidence[row]
+        if before == NONE or tracks.successor[row] == NONE or m.seen < CONFIRMED or confidence < 0.5:
             continue
-        a, b = detections[before], detections[row]
+        a, b = tracks.detections[before], tracks.detections[row]
         dx, dy, dt = b.x - a.x, b.y - a.y, b.t - a.t
         length_m = math.sqrt(dx * dx + dy * dy)
-        stands = motion[row].vx ** 2 + motion[row].vy ** 2 < 1.0
-        if b.scan - a.scan > 2 or length_m < _MIN_SPEED_MPS * dt or stands:
+        if b.parked or b.scan - a.scan > 2 or length_m < given.least_mps * dt or m.vx**2 + m.vy**2 < 1.0:
             continue
         squares = min(math.ceil(length_m / SIDE_M), SQUARES_PER_LINK)
-        weight = confidence[row] * min(1.0, length_m / (squares * SIDE_M) + 0.2)
+        weight = confidence * math.sqrt(min(length_m / (squares * SIDE_M), 1.0))
         for k in range(squares):
             back = k / squares
-            _add(flow.records[claim(flow, b.x - back * dx, b.y - back * dy)], dx / dt, dy / dt, weight)
+            square = flow.records[claim(flow, b.x - back * dx, b.y - back * dy)]
+            _add(given, square, dx / dt, dy / dt, weight)
 
 
 @inlined
-def _add(square: Records, vx: float, vy: float, weight: float) -> None:
+def _add(given: FlowParameters, square: Records, vx: float, vy: float, weight: float) -> None:
+    """Add a velocity to the stream that it suits. If it suits none, it wears down or replaces the weakest."""
     speed = math.sqrt(vx * vx + vy * vy)
-    nearest, weakest, best = NONE, 0, _SAME_STREAM_COSINE
+    nearest, weakest, best = NONE, 0, given.same_stream
     for k in range(STREAMS):
         if square.weight[k] < square.weight[weakest]:
             weakest = k
@@ -132,11 +143,13 @@ def _add(square: Records, vx: float, vy: float, weight: float) -> None:
     square.across[k] = (1.0 - share) * (square.across[k] + share * sideways)
     square.vx[k] += share * ex
     square.vy[k] += share * ey
-    square.weight[k] = min(square.weight[k] + weight, _MAX_WEIGHT)
+    square.weight[k] = min(square.weight[k] + weight, given.memory)
 
 
 @inlined
-def consult(square: Records, vx: float, vy: float, noise: float) -> tuple[float, float, float]:
+def consult(
+    given: FlowParameters, square: Records, vx: float, vy: float, noise: float
+) -> tuple[float, float, float]:
     """The flow's weight, and its density and likeness (0 to 1) at a velocity of this variance."""
     total = density = likeness = 0.0
     for k in range(STREAMS):
@@ -148,11 +161,13 @@ def consult(square: Records, vx: float, vy: float, noise: float) -> tuple[float,
         ahead = (ex * square.vx[k] + ey * square.vy[k]) ** 2 / squared_speed
         # A stream of few vehicles has seen little of its own spread.
         unknown = 1.0 / (weight + 1.0)
-        along = square.along[k] + noise + unknown * (9.0 + 0.05 * squared_speed)
-        across = square.across[k] + noise + unknown * (1.0 + 0.03 * squared_speed)
-        root = 1.0 / (1.0 + (ahead / along + (ex * ex + ey * ey - ahead) / across) / 6.0)
+        along = (
+            square.along[k] + noise + unknown * (given.unknown_along + given.unknown_share * squared_speed)
+        )
+        across = square.across[k] + noise + unknown * (1.0 + given.unknown_share * squared_speed)
+        root = 1.0 / (1.0 + (ahead / along + (ex * ex + ey * ey - ahead) / across) / _FREEDOM)
         bell = (root * root) * (root * root)
         total += weight
         density += weight * bell / math.sqrt(along * across)
-        likeness = max(likeness, min(1.0, 4.0 * bell) * weight / (weight + 0.3))
+        likeness = max(likeness, min(1.0, given.alike * bell) * min(weight, 1.0))
     return total, density / (2.0 * math.pi * total + 1e-9), likeness

@@ -8,7 +8,8 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from spaam_core.association.interface import CostModel
-from spaam_core.cost.term import Absence, Link, Outcome, Term
+from spaam_core.cost.lifetimes import Lifetimes
+from spaam_core.cost.term import Absence, Link, Outcome
 from spaam_core.motion.filter import Motion, first_sight
 from spaam_core.motion.tracks import Tracks
 from spaam_core.roads.network import RoadNetwork
@@ -24,6 +25,7 @@ TERMS = (
     "roads",
     "flow",
     "headway",
+    "routes",
     "pan",
     "gaps",
     "stops",
@@ -35,6 +37,8 @@ TERMS = (
 )
 
 _IMPOSSIBLE = 1e-30
+# A slower link has no direction that the noise would not explain.
+_DIRECTED_MPS = 2.45
 _link, _end = folded("link"), folded("end")
 
 
@@ -50,7 +54,7 @@ class Likelihood(NamedTuple):
         a, b = tracks.detections[tail], tracks.detections[head]
         dx, dy, dt = b.x - a.x, b.y - a.y, b.t - a.t
         in_time = b.watched - a.watched <= tracks.max_gap_s
-        directed = in_time and (m.seen < 2.0 or dx * dx + dy * dy > 6.0 * dt * dt)
+        directed = in_time and (m.seen < 2.0 or dx * dx + dy * dy > (_DIRECTED_MPS * dt) ** 2)
         link = Link(m, tail, head, dx, dy, dt, b.scan - a.scan, in_time, directed)
         density, after = _link(self.terms, tracks, link, (0.0, m))
         return b.clutter - math.log(density + _IMPOSSIBLE), after
@@ -66,11 +70,13 @@ def _in_turn(method: str) -> Any:
 
 
 class LikelihoodModel(CostModel):
-    """Passes each call to its terms, in turn."""
+    """Passes each call to its terms in turn, and last to `Lifetimes`, which prices nothing."""
 
     def __init__(self, scans: Scans, network: RoadNetwork) -> None:
         kinds = (getattr(import_module(f"{__package__}.{name}"), f"{name.title()}Term") for name in TERMS)
-        self.terms: list[Term] = [kind(scans, network) for kind in kinds]
+        self.terms: list[Any] = [kind(scans, network) for kind in kinds]
+        named = dict(zip(TERMS, self.terms, strict=True))
+        self.terms.append(Lifetimes(scans, named["gaps"], named["stops"]))
         self._threads, self._typed = scans.settings.workers, SameType()
 
     def kernel(self) -> Likelihood:

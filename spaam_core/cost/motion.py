@@ -1,21 +1,21 @@
-"""Motion: how well a detection fits the filter's forecast, or a turn at a corner."""
+"""Motion: how well a detection fits the filter's forecast, a turn at a corner, or any drive at all."""
 
 import math
 from typing import NamedTuple
 
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.motion.coasting import coast, coasts
-from spaam_core.motion.filter import follow, from_step, turn_density
-from spaam_core.motion.tracks import Tracks
+from spaam_core.motion.filter import anywhere_ahead, below, follow, from_step, stray_reach_m, turn_density
+from spaam_core.motion.tracks import ESTABLISHED, Tracks
 from spaam_core.runtime.parts import inlined
 
-# No turn competes with a link of this density.
-_UNTURNED = 1e-3
 
+class MotionParameters(NamedTuple):
+    """Those of a track's first link. The filter's are in `motion/parameters.py`."""
 
-class Kinematics(NamedTuple):
-    usual_top_mps: float = 28.0  # or so much below a higher `max_speed_mps`:
-    margin_mps: float = 22.0
+    top_share: float = 0.56  # of `max_speed_mps`: up to this speed, all are about equally likely
+    least_top_mps: float = 28.0  # but never less than this, the speed of a motorway
+    unturned: float = 1e-3  # per m²: no turn competes with a link of this density, so none is computed
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
@@ -23,20 +23,29 @@ class Kinematics(NamedTuple):
         if not link.in_time:
             return outcome
         if m.seen < 2.0:  # Any direction, and any usual speed.
-            speed, top = (
-                math.sqrt(dx * dx + dy * dy) / dt,
-                max(self.usual_top_mps, tracks.max_speed_mps - self.margin_mps),
-            )
-            density = 1.0 / (2.0 * math.pi * top * (speed + 1.0) * (1.0 + (speed / top) ** 6))
+            speed = math.sqrt(dx * dx + dy * dy) / dt
+            top = max(self.least_top_mps, self.top_share * tracks.max_speed_mps)
+            density = below(speed * speed, top) / (2.0 * math.pi * top * (speed + 1.0))
             return density / (dt * dt), from_step(dynamics, 2.0, dx, dy, dt, 0.0)
-        if coasts(dynamics, dt, link.scans):
-            return coast(dynamics, m, dx, dy, dt)
-        density, after = follow(dynamics, m, dx, dy, dt)
-        turned = turn_density(dynamics, m, dx, dy, dt) if link.directed and density < _UNTURNED else 0.0
-        if turned > density:
-            after = from_step(dynamics, after.seen, dx, dy, dt, dynamics.turning.restart_mps)
-        return density + turned, after
+        coasting = coasts(dynamics, dt, link.scans)
+        density, after = coast(dynamics, m, dx, dy, dt) if coasting else follow(dynamics, m, dx, dy, dt)
+        if density > self.unturned or not link.directed:
+            return density, after
+        turned = 0.0 if coasting else turn_density(dynamics, m, dx, dy, dt)
+        strayed = 0.0
+        if m.seen >= ESTABLISHED:
+            reach_m = stray_reach_m(dynamics, m, dt)
+            strayed = dynamics.turning.stray_rate * dt * anywhere_ahead(m, dx, dy, reach_m)
+        if turned + strayed > density:
+            doubt_mps = dynamics.turning.restart_mps if turned > strayed else dynamics.turning.stray_mps
+            after = from_step(dynamics, after.seen, dx, dy, dt, doubt_mps)
+        return density + turned + strayed, after
 
 
 class MotionTerm(Term):
-    kernel = Kinematics
+    """The density of a link's head under the motion model. The later terms change it."""
+
+    parameters = MotionParameters()
+
+    def kernel(self) -> MotionParameters:
+        return self.parameters

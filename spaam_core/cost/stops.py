@@ -1,7 +1,8 @@
 """Stops: a slow vehicle may go unseen, and come back just ahead, up to `max_stop_s` later.
 
 Cars leave a queue in the order in which they joined it, since none drives through one that stands. So a wait
-is over once others have been seen on the spot.
+is over once others have been seen on the spot. A vehicle of any speed may also wait under cover, and come out
+on its far side.
 """
 
 import math
@@ -10,106 +11,130 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.buffer.graph import NONE
-from spaam_core.buffer.rows import STOPPED
 from spaam_core.cost.term import Absence, Link, Outcome, Term
-from spaam_core.data.arrays import Arrays, Floats, Ints
-from spaam_core.motion.filter import load, normal, resumed
-from spaam_core.motion.tracks import Tracks, may_stop, slowness
+from spaam_core.data.arrays import Arrays, Floats
+from spaam_core.ground.cells import scatter
+from spaam_core.motion.filter import anywhere_ahead, from_step, load, normal, resumed
+from spaam_core.motion.tracks import CONFIRMED, Tracks, may_stop, may_wait_covered, slowness
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import Average
 
-_WAIT_SCALE_S = 8.0
-# A slow vehicle that is unseen for more scans has likely stopped.
-_MOST_MISSED = 3
-# m². Stops are measured within a multiple of their spread, which could otherwise feed on itself.
-_MAX_SPREAD = 16.0
-# Half the length and half the width of the spot on which a vehicle stands.
-_SPOT_M = 2.8, 1.3
+
+class StopParameters(NamedTuple):
+    first_share: float = 0.1  # of slow vehicles that go unseen, until the feed has shown its own
+    share_weight: float = 100.0  # how many detections that is worth
+    gain: float = 2.0  # the share is counted over all slow vehicles, and those that vanish are the slowest
+    slow: float = 0.2  # a vehicle of less slowness that vanishes is not counted as stopping
+    ahead_m: float = 4.5  # from the last detection before a stop to the first after it, until learnt
+    spread: float = 7.0  # m², the variance of that distance, until learnt
+    first_weight: float = 3.0  # how many stops those two are worth
+    memory: float = 300.0  # they follow this many stops
+    measured_sigmas: float = 2.65  # a stop that is further off is not measured
+    most_spread: float = 16.0  # m²: the spread sets what is measured, and could otherwise feed on itself
+    core: float = 0.68  # the share of the spread that is left without creeping, which is priced apart
+    creep: float = 0.04  # the share that moves up the queue unseen
+    creep_m: float = 9.0  # the standard deviation of that move
+    heading: float = 0.1  # radians, the standard deviation of a stopping vehicle's heading
+    lane: float = 0.1  # m², of its sideways move within a lane
+    lane_change: float = 0.08  # the share that pulls away in another lane
+    lane_spread: float = 8.0  # m², of that move
+    wait_s: float = 30.0  # the scale of a wait: about a red light
+    pull_away_mps: float = 2.2  # the speed at the first detection after it
+    overrun: float = 0.15  # what is left of a wait for each detection on its spot
+    spot_length_m: float = 2.8  # half the length of that spot
+    spot_width_m: float = 1.3  # and half its width
+    in_outage: float = 0.2  # the share of vehicles that come to a stop in an outage
+    outage_travel: float = 0.3  # the standard deviation of how far they get, as a share of a steady drive
+    covered: float = 0.05  # the share of detections at the edge of cover after which a vehicle waits under it
+    cover_m: float = 45.0  # it comes out within this distance
+    cover_wait_s: float = 20.0  # half the mean of such a wait
 
 
 class Stops(NamedTuple):
+    parameters: StopParameters
     passed: Floats  # seconds after each row at which a first and a second detection lay on its spot
     share: float  # of slow vehicles that go unseen
-    blindness: float
+    blindness: float  # the chance that the detector loses a vehicle that stands
     ahead_m: float  # from the last detection before a stop to the first one after it
     spread: float  # m², of that distance
-    lane_change: float = 0.08  # the share that pulls away in another lane
-    creep: float = 0.04  # the share that moves up the queue unseen
-    creep_m: float = 9.0
-    pull_away_mps: float = 2.2
-    overrun: float = 0.15  # what is left of a wait for each detection on its spot
-    in_outage: float = 0.2  # the share of vehicles that come to a stop in an outage
 
     @inlined
     def link(self, tracks: Tracks, link: Link, outcome: Outcome) -> Outcome:
-        (density, after), m, dt, noise = outcome, link.m, link.dt, tracks.dynamics.noise
+        (density, after), m, given = outcome, link.m, self.parameters
         watched_s = tracks.detections[link.head].watched - tracks.detections[link.tail].watched
-        if (link.scans < 2 and dt < watched_s + 1.0) or m.seen < 3.0 or watched_s > tracks.max_stop_s:
+        if (
+            (link.scans < 2 and link.dt < watched_s + 1.0)
+            or m.seen < CONFIRMED
+            or watched_s > tracks.max_stop_s
+        ):
             return outcome
-        ex, ey = link.dx - m.x, link.dy - m.y
-        ahead, aside = ex * m.ux + ey * m.uy - self.ahead_m, ey * m.ux - ex * m.uy
-        near = (1.0 - self.creep) * normal(ahead, self.spread) * _undisturbed(self, link.tail, dt - 1.0)
-        lengthwise = near + self.creep * 2.0 * normal(ahead, self.creep_m**2) * (ahead > 0.0)
-        lengthwise *= self.share * slowness(tracks, m)
-        if dt > watched_s + 1.0 and ahead > 0.0:
-            reach_m = (math.sqrt(m.vx * m.vx + m.vy * m.vy) + 3.0) * (dt - watched_s)
-            lengthwise += (
-                self.in_outage * self.blindness * normal(ahead - 0.2 * reach_m, (0.3 * reach_m) ** 2)
-            )
-        lane = 2.0 * noise + 0.1 + 0.01 * ahead * ahead
-        crosswise = (1.0 - self.lane_change) * normal(aside, lane)
-        crosswise += self.lane_change * normal(aside, lane + 8.0)
-        wait = tracks.interval_s / (1.8 * (watched_s + _WAIT_SCALE_S) * (1.0 + (dt / 60.0) ** 2))
-        if wait * lengthwise * crosswise > density:
-            speed = self.pull_away_mps
+        # The wait has the density of a half Student's t with two degrees of freedom.
+        wait = tracks.interval_s * given.wait_s**2 / math.sqrt(given.wait_s**2 + link.dt**2) ** 3
+        stopped = wait * _on_the_spot(self, tracks, link, link.dt - watched_s)
+        if stopped > density:
+            speed = given.pull_away_mps
             after = resumed(tracks.dynamics, m.seen, speed * m.ux, speed * m.uy, m.ux, m.uy)
-        return density + wait * lengthwise * crosswise, after
+        density += stopped
+        if may_wait_covered(tracks, m, link.tail):
+            # A gamma distribution's hazard rises, so the vehicle that has waited longest comes out first.
+            age = watched_s / given.cover_wait_s
+            wait = tracks.interval_s / given.cover_wait_s * age * math.exp(-age)
+            covered = given.covered * wait * anywhere_ahead(m, link.dx, link.dy, given.cover_m)
+            if covered > density:
+                drive_s = math.hypot(link.dx, link.dy) / tracks.dynamics.coasting.usual_mps + 1.0
+                doubt_mps = tracks.dynamics.turning.stray_mps
+                after = from_step(tracks.dynamics, m.seen, link.dx, link.dy, drive_s, doubt_mps)
+            density += covered
+        return density, after
 
     @inlined
     def end(self, tracks: Tracks, absence: Absence, chance: float) -> float:
-        last = tracks.detections[absence.row]
+        last, given = tracks.detections[absence.row], self.parameters
         waited_s = min(tracks.newest_watched - last.watched, tracks.max_stop_s)
-        root = math.sqrt(_WAIT_SCALE_S / (_WAIT_SCALE_S + waited_s))
         stands = self.share * slowness(tracks, absence.m) * _undisturbed(self, absence.row, np.inf)
-        if tracks.newest_t - last.t > waited_s + 1.0:
-            stands += self.in_outage * self.blindness
-        return chance + stands * root * root * root
+        if tracks.newest_t - last.t > tracks.newest_watched - last.watched + 1.0:
+            stands += given.in_outage * self.blindness
+        chance += stands * (1.0 - waited_s / math.sqrt(given.wait_s**2 + waited_s**2))
+        if may_wait_covered(tracks, absence.m, absence.row):
+            age = waited_s / given.cover_wait_s
+            chance += given.covered * (1.0 + age) * math.exp(-age)
+        return chance
 
 
 class StopsTerm(Term):
-    # The share is counted for all slow vehicles, and those that vanish are the slowest of them.
-    gain = 2.0
-    # The learnt spread includes creeping, which is priced apart.
-    core = 0.55
+    """Adds to a link's density that of a stop, and to an end's chance that the vehicle still waits."""
+
+    parameters = StopParameters()
 
     def start(self) -> None:
+        given = self.parameters
         self.buffer.add_column("passed", np.float32, 2)
-        self.means = {"share": Average(0.1, 100.0), "ahead": Average(4.5, 3.0), "spread": Average(7.0, 3.0)}
+        self.means = {
+            "share": Average(given.first_share, given.share_weight),
+            "ahead": Average(given.ahead_m, given.first_weight),
+            "spread": Average(given.spread, given.first_weight),
+        }
 
     def kernel(self) -> Stops:
+        given = self.parameters
         share, ahead_m, spread = (mean.value for mean in self.means.values())
         # A detector that sees standing vehicles loses them only as it loses any.
         blindness = max(self.scans.sensor.blindness, self.scans.sensor.miss_rate.value)
-        return Stops(
-            self.buffer["passed"],
-            self.gain * share * blindness,
-            blindness,
-            ahead_m,
-            self.core * min(spread, _MAX_SPREAD) + 0.5,
-        )
+        spread = given.core * min(max(spread, 1.0), given.most_spread)
+        return Stops(given, self.buffer["passed"], given.gain * share * blindness, blindness, ahead_m, spread)
 
     def admit(self, first: int) -> None:
         self.buffer["passed"][first:] = np.inf
-        if self.scans.sensor.blindness > 0.1:
-            _note_passes(self.scans.tracks, self.buffer["passed"], first, 0.5 * self.means["ahead"].value)
+        # Where standing vehicles are detected, a detection on the spot is most likely the vehicle itself.
+        if self.scans.sensor.blindness > self.scans.sensor.miss_rate.value:
+            _note_passes(self.scans.tracks, self.kernel(), first)
 
     def conclude(self, first: int, end: int) -> None:
-        tracks, stops = self.scans.tracks, self.kernel()
-        self.means["share"].add(*_count(tracks, stops, self.buffer["fate"], first, end))
-        count, ahead, squares = _measure(tracks, stops, first, end)
-        self.means["ahead"].add(ahead, count, 300)
-        self.means["spread"].add(squares, count, 300)
+        vanished, slow, count, ahead, squares = _measure(self.scans.tracks, self.kernel(), first, end)
+        self.means["share"].add(vanished, slow)
+        self.means["ahead"].add(ahead, count, self.parameters.memory)
+        self.means["spread"].add(squares, count, self.parameters.memory)
 
     def remember(self, memory: Arrays) -> None:
         memory |= {f"sensor_stop_{name}": mean.saved() for name, mean in self.means.items()}
@@ -122,70 +147,95 @@ class StopsTerm(Term):
 
 
 @inlined
-def _undisturbed(stops: Stops, row: int, until_s: float) -> float:
-    first, second = stops.passed[row, 0] < until_s, stops.passed[row, 1] < until_s
-    return (stops.overrun if first else 1.0) * (stops.overrun if second else 1.0)
+def vanishes(tracks: Tracks, row: int) -> bool:
+    """Whether the vehicle goes unseen after this row for longer than misses would explain."""
+    after = tracks.successor[row]
+    return after == NONE or tracks.detections[after].scan - tracks.detections[row].scan > CONFIRMED
 
 
 @inlined
-def _vanishes(tracks: Tracks, row: int) -> bool:
-    after = tracks.successor[row]
-    return after == NONE or tracks.detections[after].scan - tracks.detections[row].scan > _MOST_MISSED
+def _on_the_spot(stops: Stops, tracks: Tracks, link: Link, outage_s: float) -> float:
+    """The chance of a stop, times the density (per m²) of pulling away at the link's head."""
+    m, given = link.m, stops.parameters
+    ex, ey = link.dx - m.x, link.dy - m.y
+    ahead, aside = ex * m.ux + ey * m.uy - stops.ahead_m, ey * m.ux - ex * m.uy
+    lengthwise = (
+        (1.0 - given.creep) * normal(ahead, stops.spread) * _undisturbed(stops, link.tail, link.dt - 1.0)
+    )
+    lengthwise += given.creep * 2.0 * normal(ahead, given.creep_m**2) * (ahead > 0.0)
+    lengthwise *= stops.share * slowness(tracks, m)
+    if outage_s > 1.0 and ahead > 0.0:
+        travel_m = given.outage_travel * (math.hypot(m.vx, m.vy) + given.pull_away_mps) * outage_s
+        lengthwise += given.in_outage * stops.blindness * normal(ahead - 0.5 * travel_m, travel_m**2)
+    lane = 2.0 * tracks.dynamics.noise + given.lane + (given.heading * ahead) ** 2
+    crosswise = (1.0 - given.lane_change) * normal(aside, lane)
+    crosswise += given.lane_change * normal(aside, lane + given.lane_spread)
+    return lengthwise * crosswise
+
+
+@inlined
+def _undisturbed(stops: Stops, row: int, until_s: float) -> float:
+    """What is left of a wait after this row, for the detections on its spot before this time."""
+    overrun = stops.parameters.overrun
+    first, second = stops.passed[row, 0] < until_s, stops.passed[row, 1] < until_s
+    return (overrun if first else 1.0) * (overrun if second else 1.0)
 
 
 @kernel
-def _note_passes(tracks: Tracks, passed: Floats, first: int, ahead_m: float) -> None:
+def _note_passes(tracks: Tracks, stops: Stops, first: int) -> None:
     """Note which of the spots on which vehicles may stand unseen hold one of the rows from `first` on."""
-    side_m, mask = 2.0 * _SPOT_M[0] + 1.0, 65535
-    latest, earlier = np.full(mask + 1, NONE, np.int32), np.empty(len(passed) - first, np.int32)
-    for row in range(first, len(passed)):  # A chain of rows for each square.
+    passed, given = stops.passed, stops.parameters
+    side_m, buckets = 2.0 * math.hypot(given.spot_length_m, given.spot_width_m), 2 * (len(passed) - first)
+    latest, earlier = np.full(buckets, NONE, np.int32), np.empty(len(passed) - first, np.int32)
+    for row in range(first, len(passed)):  # A chain of rows for each square of a hashed grid.
         here = tracks.detections[row]
-        bucket = (math.floor(here.x / side_m) + 977 * math.floor(here.y / side_m)) & mask
+        bucket = (scatter(math.floor(here.y / side_m)) + math.floor(here.x / side_m)) % buckets
         earlier[row - first], latest[bucket] = latest[bucket], row
     for row in range(first):
         waits = (tracks.horizon[row] > tracks.newest_t) & (tracks.successor[row] == NONE)
         last = tracks.detections[row]
-        if not (waits and may_stop(tracks, load(tracks.motion, row))):
+        if not waits or last.parked or not may_stop(tracks, load(tracks.motion, row)):
             continue
-        if passed[row, 1] < np.inf or tracks.newest_t - last.t < 1.5:
+        # For a second or so, a detection on the spot may be the vehicle's own.
+        if passed[row, 1] < np.inf or tracks.newest_t - last.t <= 1.0 + 0.5 * tracks.interval_s:
             continue
         ux, uy = tracks.motion[row].ux, tracks.motion[row].uy
-        x, y, taken = last.x + ahead_m * ux, last.y + ahead_m * uy, False
-        for k in range(4):
-            other = latest[
-                (math.floor(x / side_m - 0.5) + k % 2 + 977 * (math.floor(y / side_m - 0.5) + k // 2)) & mask
-            ]
+        x, y, taken = last.x + 0.5 * stops.ahead_m * ux, last.y + 0.5 * stops.ahead_m * uy, False
+        line, column = math.floor(y / side_m - 0.5), math.floor(x / side_m - 0.5)
+        for up, right in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            other = latest[(scatter(line + up) + column + right) % buckets]
             while other != NONE and not taken:
                 dx, dy = tracks.detections[other].x - x, tracks.detections[other].y - y
-                taken = abs(dx * ux + dy * uy) < _SPOT_M[0] and abs(dy * ux - dx * uy) < _SPOT_M[1]
+                taken = (
+                    abs(dx * ux + dy * uy) < given.spot_length_m
+                    and abs(dy * ux - dx * uy) < given.spot_width_m
+                )
                 other = earlier[other - first]
         if taken:
             passed[row, int(passed[row, 0] < np.inf)] = tracks.newest_t - last.t
 
 
 @lean
-def _count(tracks: Tracks, stops: Stops, fate: Ints, first: int, end: int) -> tuple[float, float]:
-    """How many slow vehicles went unseen for long, and how many there were. Note those that likely wait."""
-    vanished = slow = 0.0
-    for row in range(first, end):
-        if tracks.motion[row].seen >= 4:
-            weight = slowness(tracks, load(tracks.motion, row))
-            slow += weight
-            if weight > 0.2 and _vanishes(tracks, row):
-                vanished += 1.0
-                fate[row] = STOPPED if stops.share * weight > 0.04 and stops.blindness > 0.5 else fate[row]
-    return vanished, slow
+def _measure(tracks: Tracks, stops: Stops, first: int, end: int) -> tuple[float, float, float, float, float]:
+    """How many slow vehicles went unseen, and how many there were.
 
-
-@lean
-def _measure(tracks: Tracks, stops: Stops, first: int, end: int) -> tuple[float, float, float]:
-    """The weight of the links across stops, and the sums of their lengths and of their squared errors."""
-    count = total = squares = 0.0
+    Then the number of links across stops, and the sums of their lengths and of their squared errors.
+    """
+    given = stops.parameters
+    vanished = slow = count = total = squares = 0.0
     for row in range(first, end):
+        if tracks.detections[row].parked or tracks.motion[row].seen <= CONFIRMED:
+            continue
+        weight = slowness(tracks, load(tracks.motion, row))
+        slow += weight
+        vanished += weight > given.slow and vanishes(tracks, row)
         tail = tracks.predecessor[row]
         a, b = tracks.detections[tail], tracks.detections[row]
-        if tail != NONE and b.watched - a.watched > 4.0 and may_stop(tracks, load(tracks.motion, tail)):
+        waited = tail != NONE and b.watched - a.watched > tracks.dynamics.coast_missed_s
+        if waited and may_stop(tracks, load(tracks.motion, tail)):
             ahead = (b.x - a.x) * tracks.motion[tail].ux + (b.y - a.y) * tracks.motion[tail].uy
-            if (ahead - stops.ahead_m) ** 2 < 7.0 * stops.spread:
-                count, total, squares = count + 1.0, total + ahead, squares + (ahead - stops.ahead_m) ** 2
-    return count, total, squares
+            if (ahead - stops.ahead_m) ** 2 < given.measured_sigmas**2 * stops.spread:
+                count += 1.0
+                total += ahead
+                squares += (ahead - stops.ahead_m) ** 2
+    return vanished, slow, count, total, squares

@@ -9,6 +9,7 @@ from spaam_core.data.arrays import Flags, Floats, Ints, Records
 from spaam_core.runtime.kernels import lean
 from spaam_core.runtime.parts import inlined
 
+SCATTER_RANGE = 1 << 31
 EMPTY = np.iinfo(np.int64).min
 
 
@@ -86,9 +87,9 @@ def claim(cells: Cells, x: float, y: float) -> int:
 
 @inlined
 def scatter(key: int) -> int:
-    """A well-mixed, non-negative hash."""
+    """A well-mixed hash, from 0 up to `SCATTER_RANGE`."""
     key = (int(key) ^ (int(key) >> 29)) * 0x2545F4914F6CDD1D
-    return (key >> 32) & 0x7FFFFFFF
+    return (key >> 32) & (SCATTER_RANGE - 1)
 
 
 @inlined

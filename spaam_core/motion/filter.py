@@ -7,110 +7,27 @@ too sharp for any linear model, and restarts the filter.
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from spaam_core.data.arrays import Records, record
+from spaam_core.motion.parameters import Agility, Dynamics, Noise
 from spaam_core.runtime.parts import inlined
 
-_MANOEUVRE_S = 1.25
-
-
-class Noise(NamedTuple):
-    """The process noise of one axis in one mode."""
-
-    acceleration: float  # m²/s³, white
-    standing_share: float  # of it, left at a standstill
-    rolling_mps: float  # the speed at which half of the rest is back
-    steady_mps: float  # the speed at which it has halved again
-
-
-class Agility(NamedTuple):
-    calm: Noise
-    manoeuvre: Noise
-    manoeuvre_share: float
-    persistence: float  # what a manoeuvre adds to that share for the next step
-    jump: float  # m², of a move in a manoeuvre that changes no velocity
-    outlier: float  # m², of a detection's further error in a manoeuvre
-
-
-class Turning(NamedTuple):
-    rate: float  # turns a second, at low speed
-    top_mps: float  # the speed at which that has halved
-    chord_share: float  # of the distance driven, that lies between the two detections
-    chord_spread: float  # as a share of that distance
-    restart_mps: float  # the uncertainty of the velocity after it
-    heading_inertia_mps: float  # below this speed, noise cannot turn the heading round
-    reverse_share: float  # of a slow backward velocity that is believed
-
-
-class Pace(NamedTuple):
-    """One way in which a vehicle's mean speed over a long gap differs from its last."""
-
-    weight: float
-    variance: float  # m²/s², after 5 s
-    growth: float  # the power of time by which that grows
-    standing_share: float  # of it, left at a standstill
-    carry: float  # how much of the difference is still there at the gap's end
-
-
-class Coasting(NamedTuple):
-    """Motion over gaps of several seconds. The constants are fitted by `benchmarks.fit_motion`."""
-
-    paces: tuple[Pace, Pace, Pace] = (
-        Pace(3.1, 0.38, 1.0, 0.0052, 2.0),
-        Pace(0.043, 2.4, 1.1, 0.18, 1.4),
-        Pace(0.23, 11.0, 0.78, 0.27, 1.2),
-    )
-    unrest: float = 5.7  # how much likelier the rougher paces are after a manoeuvre
-    steady_mps: float = 25.0  # the speed at which they are half as likely
-    usual_mps: float = 9.2  # the roughest tends towards this speed
-    reversion: float = 0.81  # by this share
-    leftover: float = 0.57  # of a pace's variance, in the final speed once the distance is known
-    drift: float = 0.015  # radians off the heading, on a straight road
-    bend: float = 0.064  # and in a bend, after 100 m
-    turn: float = 0.66  # and round a corner
-    straight_m: float = 330.0  # half of the vehicles meet a bend within this
-    corner_m: float = 110.0  # and half of the slow ones a corner
-    curl: float = 0.41  # the further change of heading, as a share of the chord's
-    curl_spread: float = 0.69  # and its uncertainty
-
-
-class Dynamics(NamedTuple):
-    """The constants were fitted to true tracks by maximum likelihood, and then to the tracking scores."""
-
-    noise: float  # m², of a detection on each axis
-    timing: float = 0.01**2  # s², of a detection's time: what registration cannot remove
-    along: Agility = Agility(Noise(1.4, 0.01, 2.0, 5.2), Noise(55.0, 0.02, 2.2, 13.0), 0.12, 0.57, 2.4, 0.64)
-    across: Agility = Agility(
-        Noise(0.11, 0.01, 9.0, 5.0), Noise(37.0, 0.005, 2.7, 75.0), 0.099, 0.75, 1.4, 0.63
-    )
-    turning: Turning = Turning(0.0044, 22.0, 0.88, 0.11, 3.6, 6.2, 0.4)
-    coasting: Coasting = Coasting()
-    coast_s: float = 2.2  # longer steps are judged by `coasting.py`
-    gate_sigmas: float = 3.3
-    stop_mps: float = 5.8  # the speed at which a vehicle is half as likely to stop as a crawling one
-
-
-@lru_cache(64)
-def dynamics_at(noise: float, interval_s: float) -> Dynamics:
-    """White noise suits short steps. No vehicle keeps up its sharpest manoeuvre through a long one."""
-    usual, share = Dynamics(noise), max(1.0 / (1.0 + (interval_s / _MANOEUVRE_S) ** 4), 0.25)
-
-    def calmer(axis: Agility, by: float) -> Agility:
-        return axis._replace(manoeuvre=axis.manoeuvre._replace(acceleration=by * axis.manoeuvre.acceleration))
-
-    return usual._replace(along=calmer(usual.along, share), across=calmer(usual.across, 0.4 + 0.6 * share))
+# The degrees of freedom of `bell`, for which its power needs only four squarings, and its peak.
+_FREEDOM = 31.0
+_PEAK = math.gamma((_FREEDOM + 1) / 2) / math.gamma(_FREEDOM / 2) / math.sqrt(_FREEDOM * math.pi)
+# White acceleration of density q adds q t³/3 to the variance of a position.
+_THIRD = 1.0 / 3.0
 
 
 class Spread(NamedTuple):
     """The covariance of position and velocity on one axis."""
 
-    pp: float
-    pv: float
-    vv: float
+    pp: float  # m², the variance of the position
+    pv: float  # m²/s, its covariance with the velocity
+    vv: float  # m²/s², the variance of the velocity
     unrest: float  # the chance that the last step was a manoeuvre
 
 
@@ -178,15 +95,20 @@ def save(store: Records, row: int, m: Motion) -> None:
 
 @inlined
 def first_sight() -> Motion:
+    """The state at a track's first detection."""
     nothing = Spread(0.0, 0.0, 0.0, 0.0)
     return Motion(1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, nothing, nothing, NO_FEATURES)
 
 
 @inlined
 def from_step(dynamics: Dynamics, seen: float, dx: float, dy: float, dt: float, doubt_mps: float) -> Motion:
-    """The state from the last two detections alone, which lie `dx, dy` apart."""
+    """The state from the last two detections alone, which lie `dx, dy` apart.
+
+    `doubt_mps` is a further standard deviation of its velocity.
+    """
     noise = dynamics.noise
-    spread = Spread(noise, noise / dt, 2.0 * noise / (dt * dt) + 0.4 * dt + doubt_mps * doubt_mps, 0.1)
+    variance = 2.0 * noise / (dt * dt) + dynamics.first_variance * dt + doubt_mps * doubt_mps
+    spread = Spread(noise, noise / dt, variance, dynamics.along.manoeuvre_rate)
     ux, uy = _unit(dx + 1e-9, dy)
     return Motion(seen, 0.0, 0.0, dx / dt, dy / dt, ux, uy, spread, spread, NO_FEATURES)
 
@@ -194,9 +116,10 @@ def from_step(dynamics: Dynamics, seen: float, dx: float, dy: float, dt: float, 
 @inlined
 def resumed(dynamics: Dynamics, seen: float, vx: float, vy: float, ux: float, uy: float) -> Motion:
     """The state of a track of which only velocity and heading are known."""
-    noise = dynamics.noise
     ux, uy = _unit(ux + 1e-9, uy)
-    along, across = Spread(noise, 0.0, 1.0, 0.4), Spread(noise, 0.0, 0.15 + 0.005 * (vx * vx + vy * vy), 0.1)
+    sideways = dynamics.resumed_heading * (vx * vx + vy * vy + dynamics.inertia_mps**2)
+    along = Spread(dynamics.noise, 0.0, dynamics.resumed_variance, 0.5)
+    across = Spread(dynamics.noise, 0.0, sideways, dynamics.across.manoeuvre_rate)
     return Motion(min(seen, MAX_SEEN), 0.0, 0.0, vx, vy, ux, uy, along, across, NO_FEATURES)
 
 
@@ -205,20 +128,23 @@ def follow(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float) -> tu
     """The density (per m²) of a detection at `dx, dy` from the last one, and the state after it."""
     squared_speed = m.vx * m.vx + m.vy * m.vy
     ex, ey = dx - m.x - m.vx * dt, dy - m.y - m.vy * dt
-    noise, sharp = dynamics.noise + dynamics.timing * squared_speed, dynamics.noise
-    long, lateral = ex * m.ux + ey * m.uy, ey * m.ux - ex * m.uy
-    lengthwise, ahead, faster, along = _update(dynamics.along, m.along, long, noise, squared_speed, dt)
-    crosswise, aside, swerve, across = _update(dynamics.across, m.across, lateral, sharp, squared_speed, dt)
+    error_along, error_across = ex * m.ux + ey * m.uy, ey * m.ux - ex * m.uy
+    noise = dynamics.noise + dynamics.timing * squared_speed
+    lengthwise, ahead, faster, along = _update(
+        dynamics, dynamics.along, m.along, error_along, noise, squared_speed, dt
+    )
+    crosswise, aside, swerve, across = _update(
+        dynamics, dynamics.across, m.across, error_across, dynamics.noise, squared_speed, dt
+    )
     forward, sideways = m.vx * m.ux + m.vy * m.uy + faster, m.vy * m.ux - m.vx * m.uy + swerve
-    if -3.0 < forward < 0.0 and m.seen >= MAX_SEEN:  # Braking ends at a standstill.
-        forward *= dynamics.turning.reverse_share
+    if -dynamics.reverse_mps < forward < 0.0 and m.seen >= MAX_SEEN:  # Braking ends at a standstill.
+        forward *= dynamics.reverse_share
     x, y = ahead * m.ux - aside * m.uy, ahead * m.uy + aside * m.ux
     vx, vy = forward * m.ux - sideways * m.uy, forward * m.uy + sideways * m.ux
-    inertia = dynamics.turning.heading_inertia_mps / (1.0 + (vx * vx + vy * vy) ** 2 / 4.0) + 1e-6
+    inertia = dynamics.inertia_mps / (1.0 + ((vx * vx + vy * vy) / dynamics.crawl_mps**2) ** 2) + 1e-6
     ux, uy = _unit(vx + inertia * m.ux, vy + inertia * m.uy)
-    return lengthwise * crosswise, Motion(
-        min(m.seen + 1.0, MAX_SEEN), x, y, vx, vy, ux, uy, along, across, NO_FEATURES
-    )
+    after = Motion(min(m.seen + 1.0, MAX_SEEN), x, y, vx, vy, ux, uy, along, across, NO_FEATURES)
+    return lengthwise * crosswise, after
 
 
 @inlined
@@ -227,45 +153,78 @@ def turn_density(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float)
     turning = dynamics.turning
     squared_speed, chord_m = m.vx * m.vx + m.vy * m.vy, math.sqrt(dx * dx + dy * dy)
     expected_m = turning.chord_share * math.sqrt(squared_speed) * dt
-    variance = 2.0 * dynamics.noise + (m.along.vv + 2.0) * dt * dt + (turning.chord_spread * expected_m) ** 2
-    ahead = 0.5 + 0.5 * (dx * m.ux + dy * m.uy) / (chord_m + 1e-9)
-    chance = turning.rate * dt / (1.0 + (squared_speed / turning.top_mps**2) ** 3)
-    lengthwise = bell((chord_m - expected_m) ** 2 / variance) / math.sqrt(variance)
-    return chance * lengthwise * (0.1 + 1.8 * ahead) / (2.0 * math.pi * (chord_m + 1.0))
+    variance = 2.0 * dynamics.noise + (m.along.vv + turning.speed_change) * dt * dt
+    variance += (turning.chord_spread * expected_m) ** 2
+    chance = turning.rate * dt * below(squared_speed, dynamics.corner_mps)
+    around = forwards(m, dx, dy) / (2.0 * math.pi * (chord_m + 1.0))
+    return chance * normal(chord_m - expected_m, variance) * around
+
+
+@inlined
+def stray_reach_m(dynamics: Dynamics, m: Motion, dt: float) -> float:
+    """How far the vehicle can get in this time, whichever way it drives."""
+    return (math.sqrt(m.vx * m.vx + m.vy * m.vy) + dynamics.turning.stray_mps) * dt + math.sqrt(
+        dynamics.noise
+    )
+
+
+@inlined
+def anywhere_ahead(m: Motion, dx: float, dy: float, reach_m: float) -> float:
+    """A density (per m²) that is about even within this distance, but for favouring the heading."""
+    return below(dx * dx + dy * dy, reach_m) * forwards(m, dx, dy) / (math.pi * reach_m * reach_m)
+
+
+@inlined
+def forwards(m: Motion, dx: float, dy: float) -> float:
+    """A cardioid: 2 for a move along the heading, 0 against it, and 1 on average."""
+    return 1.0 + (dx * m.ux + dy * m.uy) / (math.sqrt(dx * dx + dy * dy) + 1e-6)
+
+
+@inlined
+def below(squared: float, limit: float) -> float:
+    """A soft step, from the square of a value: 1 well below the limit, a half at it, and 0 well above."""
+    return 1.0 / (1.0 + (squared / (limit * limit)) ** 3)
 
 
 @inlined
 def gate(dynamics: Dynamics, m: Motion, dt: float, share: float) -> Gate:
     """Where the vehicle can be after `dt`, even in a manoeuvre. `share` scales the usual gate."""
     squared_speed, sigmas = m.vx * m.vx + m.vy * m.vy, share * dynamics.gate_sigmas
-    noise = dynamics.noise + dynamics.timing * squared_speed
-    along = _widest(dynamics.along, m.along, squared_speed, dt) + noise
-    across = _widest(dynamics.across, m.across, squared_speed, dt) + dynamics.noise
+    along = _widest(dynamics, dynamics.along, m.along, squared_speed, dt) + dynamics.timing * squared_speed
+    across = _widest(dynamics, dynamics.across, m.across, squared_speed, dt)
     return Gate(m.x + m.vx * dt, m.y + m.vy * dt, sigmas * math.sqrt(along), sigmas * math.sqrt(across))
 
 
 @inlined
-def _widest(agility: Agility, s: Spread, squared_speed: float, dt: float) -> float:
-    drift = _velocity_noise(agility.manoeuvre, squared_speed, dt) / 3.0
-    return s.pp + dt * (2.0 * s.pv + dt * (s.vv + drift)) + agility.jump + agility.outlier
+def _widest(dynamics: Dynamics, agility: Agility, s: Spread, squared_speed: float, dt: float) -> float:
+    """The variance of the next detection on one axis, in a manoeuvre."""
+    drift = _velocity_noise(dynamics, agility.manoeuvre, squared_speed, dt) * _THIRD
+    return s.pp + dt * (2.0 * s.pv + dt * (s.vv + drift)) + agility.jump + dynamics.outlier + dynamics.noise
 
 
 @inlined
 def _update(
-    agility: Agility, s: Spread, error: float, noise: float, squared_speed: float, dt: float
+    dynamics: Dynamics,
+    agility: Agility,
+    s: Spread,
+    error: float,
+    noise: float,
+    squared_speed: float,
+    dt: float,
 ) -> tuple[float, float, float, Spread]:
-    """One axis, given the forecast's error.
+    """The Kalman update of one axis in both modes, given the innovation `error`, merged by moment matching.
 
     Returns the density, the position relative to the new detection, the change of velocity, and the spread.
     """
-    q = _velocity_noise(agility.calm, squared_speed, dt)
-    r = _velocity_noise(agility.manoeuvre, squared_speed, dt)
-    # For each mode: the covariance of position and velocity with the detection, and its precision.
-    cp, cv = s.pp + dt * (2.0 * s.pv + dt * (s.vv + q / 3.0)), s.pv + dt * (s.vv + q / 2.0)
-    mp, mv = cp + dt * dt * r / 3.0 + agility.jump, cv + dt * r / 2.0
-    calm, wild = 1.0 / (cp + noise), 1.0 / (mp + noise + agility.outlier)
+    q = _velocity_noise(dynamics, agility.calm, squared_speed, dt)
+    r = _velocity_noise(dynamics, agility.manoeuvre, squared_speed, dt)
+    # The predicted variance of the position and its covariance with the velocity: calm, and in a manoeuvre.
+    cp, cv = s.pp + dt * (2.0 * s.pv + dt * (s.vv + q * _THIRD)), s.pv + dt * (s.vv + q / 2.0)
+    mp, mv = cp + dt * dt * r * _THIRD + agility.jump, cv + dt * r / 2.0
+    # The precision of the innovation in each mode.
+    calm, wild = 1.0 / (cp + noise), 1.0 / (mp + noise + dynamics.outlier)
 
-    prior = min((agility.manoeuvre_share + agility.persistence * s.unrest) * dt, 0.6)
+    prior = min((agility.manoeuvre_rate + agility.persistence * s.unrest) * dt, dynamics.most_manoeuvres)
     wild_density = prior * bell(error * error * wild) * math.sqrt(wild)
     density = wild_density + (1.0 - prior) * bell(error * error * calm) * math.sqrt(calm) + 1e-200
     share = wild_density / density
@@ -283,20 +242,21 @@ def _update(
 
 
 @inlined
-def _velocity_noise(noise: Noise, squared_speed: float, dt: float) -> float:
+def _velocity_noise(dynamics: Dynamics, noise: Noise, squared_speed: float, dt: float) -> float:
+    """The variance that a step adds to the velocity."""
     steady, rolling = noise.steady_mps**2, noise.rolling_mps**2
-    scale = (squared_speed + noise.standing_share * rolling) * steady
+    scale = (squared_speed + dynamics.standing_share * rolling) * steady
     return noise.acceleration * dt * scale / ((squared_speed + rolling) * (squared_speed + steady))
 
 
 @inlined
 def bell(squared_sigmas: float) -> float:
     """Close to the unit normal density, without the cost of `exp`: Student's t, 31 degrees of freedom."""
-    root = 1.0 / (1.0 + squared_sigmas / 31.0)
+    root = 1.0 / (1.0 + squared_sigmas / _FREEDOM)
     root *= root
     root *= root
     root *= root
-    return 0.3957 * root * root
+    return _PEAK * root * root
 
 
 @inlined
@@ -307,4 +267,5 @@ def _unit(x: float, y: float) -> tuple[float, float]:
 
 @inlined
 def normal(error: float, variance: float) -> float:
+    """About the density of a normal error of this variance."""
     return bell(error * error / variance) / math.sqrt(variance)

@@ -6,7 +6,8 @@ import numpy as np
 
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints, Records, record
-from spaam_core.motion.filter import Dynamics, Motion
+from spaam_core.motion.filter import MAX_SEEN, Motion, below
+from spaam_core.motion.parameters import Dynamics
 from spaam_core.runtime.parts import inlined
 
 # After this many detections a filter has all but forgotten where it came from, so a change of link is
@@ -14,6 +15,12 @@ from spaam_core.runtime.parts import inlined
 LOOKAHEAD = 3
 # A link with less doubt is settled: its rivals are not sought again, and it keeps its filtered state.
 SETTLED_DOUBT = 0.02
+# A track of so many detections has a heading, and may outlast a stop or a long gap.
+CONFIRMED = 3
+# Clutter seldom makes a chain of so many, so the models learn from these alone.
+ESTABLISHED = 5
+# A vehicle at more than this many times `Dynamics.stop_mps` is not sought after a stop.
+_STOPPING = 1.7
 
 # Packed, so that one read from memory fetches it. Place and time are those after registration.
 DETECTION = record(
@@ -26,11 +33,14 @@ DETECTION = record(
     birth=np.float32,  # the cost of a track that starts here
     step=np.float32,  # the cost of the link into it, or `birth`
     doubt=np.float32,  # the chance that it should have another successor, or any if it has none
+    covered=np.int32,  # 1 where vehicles often go under cover, and may wait there
     parked=np.int32,  # 1 if it is a parked car, which the search and all learning pass by
 )
 
 
 class Tracks(NamedTuple):
+    """The buffer's columns that kernels read, with what is known of the feed. Arrays are by row."""
+
     detections: Records
     motion: Records  # the filtered state at each row, given the links
     predecessor: Ints
@@ -54,41 +64,55 @@ class Tracks(NamedTuple):
 
 @inlined
 def in_track(tracks: Tracks, row: int) -> bool:
-    """Whether the row's chain has three detections or more."""
-    after = tracks.successor[row]
-    return (
-        tracks.motion[row].seen + (after != NONE) + (after != NONE and tracks.successor[after] != NONE) >= 3
-    )
+    """Whether the row's chain is confirmed."""
+    return chain_reaches(tracks, row, CONFIRMED)
+
+
+@inlined
+def chain_reaches(tracks: Tracks, row: int, detections: int) -> bool:
+    """Whether the row's chain has so many detections, counting those after it."""
+    length = tracks.motion[row].seen + 0.0
+    while length < detections and tracks.successor[row] != NONE:
+        length, row = length + 1.0, tracks.successor[row]
+    return length >= detections
 
 
 @inlined
 def scans_ahead(tracks: Tracks, m: Motion) -> int:
     """How far the next detection is sought. Without a velocity, it could soon be anywhere."""
-    return tracks.near_scans if m.seen > 1 else min(tracks.near_scans - 1, 3)
+    return tracks.near_scans if m.seen > 1 else min(tracks.near_scans - 1, LOOKAHEAD)
 
 
 @inlined
 def slowness(tracks: Tracks, m: Motion) -> float:
     """From 0 to 1, how near a vehicle is to a stop."""
-    return 1.0 / (1.0 + ((m.vx * m.vx + m.vy * m.vy) / tracks.dynamics.stop_mps**2) ** 3)
+    return below(m.vx * m.vx + m.vy * m.vy, tracks.dynamics.stop_mps)
 
 
 @inlined
 def may_stop(tracks: Tracks, m: Motion) -> bool:
-    return m.seen >= 3.0 and m.vx * m.vx + m.vy * m.vy < (1.7 * tracks.dynamics.stop_mps) ** 2
+    """Whether a vehicle is slow enough to be sought after a stop."""
+    return m.seen >= CONFIRMED and m.vx * m.vx + m.vy * m.vy < (_STOPPING * tracks.dynamics.stop_mps) ** 2
 
 
 @inlined
 def cover_s(tracks: Tracks, m: Motion) -> float:
     """How long a moving vehicle is sought. A young track may well be clutter, and is given up sooner."""
-    return min(tracks.cover_s * (1.0 if m.seen >= 6.0 else 0.5), tracks.max_gap_s)
+    return min(tracks.cover_s * (1.0 if m.seen > ESTABLISHED else 0.5), tracks.max_gap_s)
+
+
+@inlined
+def may_wait_covered(tracks: Tracks, m: Motion, row: int) -> bool:
+    """Whether a vehicle that vanishes at this row may be waiting under cover."""
+    return tracks.detections[row].covered != 0 and m.seen >= MAX_SEEN
 
 
 @inlined
 def horizon(tracks: Tracks, m: Motion, row: int) -> float:
     """The latest time at which a track in this state can be seen again, if no further outage comes."""
     here = tracks.detections[row]
-    if m.seen < 3.0:
+    if m.seen < CONFIRMED:
         return here.t + min(tracks.max_gap_s, (tracks.near_scans + 0.5) * tracks.interval_s)
-    patience_s = max(cover_s(tracks, m), tracks.max_stop_s * may_stop(tracks, m))
+    waits = may_stop(tracks, m) or may_wait_covered(tracks, m, row)
+    patience_s = max(cover_s(tracks, m), tracks.max_stop_s * waits)
     return patience_s + tracks.newest_t - (tracks.newest_watched - here.watched)

@@ -27,7 +27,7 @@ def travel_m(network: RoadNetwork, edge_a: int, along_a: float, edge_b: int, alo
         for enter in range(1 + _may_drive(b["oneway"], b["length_m"] - along_b)):
             target, in_m = (b["end"], b["length_m"] - along_b) if enter else (b["start"], along_b)
             if out_m + in_m < best_m:
-                best_m = min(best_m, out_m + in_m + _between_m(network, source, target))
+                best_m = min(best_m, out_m + in_m + between_m(network, source, target))
     return best_m
 
 
@@ -47,7 +47,8 @@ def _may_drive(oneway: bool, backward_m: float) -> bool:
 
 
 @inlined
-def _between_m(network: RoadNetwork, source: int, target: int) -> float:
+def between_m(network: RoadNetwork, source: int, target: int) -> float:
+    """The shortest drive between two junctions, or infinity if the search found none."""
     at, left = np.int64(network.junctions[source]["first"]), np.int64(network.junctions[source]["count"])
     while left > 1:  # A binary search whose steps need no branch.
         half = left >> 1

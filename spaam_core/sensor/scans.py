@@ -6,7 +6,8 @@ from spaam_core.buffer.rows import Buffer
 from spaam_core.buffer.smoothing import smooth
 from spaam_core.data.arrays import Arrays, Floats, Ints, Records, pairs
 from spaam_core.data.settings import TrackerSettings
-from spaam_core.motion.filter import MOTION, Dynamics, dynamics_at, first_sight, resumed, save
+from spaam_core.motion.filter import MOTION, first_sight, resumed, save
+from spaam_core.motion.parameters import Dynamics, dynamics_at
 from spaam_core.motion.tracks import DETECTION, Tracks
 from spaam_core.runtime.kernels import SameType, lean
 

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.parameters import changed
 from spaam_core import Frame, Points, Tracker
-from spaam_core.cost.clutter import Clutter
-from spaam_core.cost.headway import Headway
 from spaam_core.data.projection import Projection
 from spaam_core.evaluation import evaluate
 from spaam_core.simulation import simulate
-from tests.core.traffic import film, hidden, members, road_map, run, stop_and_go, straight, with_constants
+from tests.core.traffic import film, hidden, members, road_map, run, stop_and_go, straight
 
 TIMES = np.arange(0, 40, 0.8)
 CROSSING = {"a": straight((-200, 0), (10, 0)), "b": straight((0, -240), (0, 12))}
@@ -53,7 +52,7 @@ def test_a_band_of_clutter_that_sweeps_by_makes_few_tracks():
         return np.sum(run(frames).detection_id == "x")
 
     few = false_points()
-    with with_constants(Clutter, burst_gain=0.0):
+    with changed({"clutter.burst_gain": 0}):
         assert few < 0.2 * false_points()
 
 
@@ -104,7 +103,7 @@ def test_headway_keeps_chains_from_stepping_through_queues():
         return evaluate(city.truth().points, points).id_switches
 
     with_headway = id_switches()
-    with with_constants(Headway, weight=0.0):
+    with changed({"headway.weight": 0}):
         assert with_headway < 0.95 * id_switches()
 
 

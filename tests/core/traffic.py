@@ -1,7 +1,5 @@
 """Small scenes whose answer is known. A detection's id names its vehicle."""
 
-from unittest.mock import patch
-
 import numpy as np
 
 from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
@@ -55,11 +53,6 @@ def tracker_after(frames):
 
 def term_of(tracker, kind):
     return next(term for term in tracker._method.model.terms if isinstance(term, kind))
-
-
-def with_constants(kind, **changes):
-    """A context in which a term's named tuple has other defaults."""
-    return patch.object(kind.__new__, "__defaults__", tuple((kind._field_defaults | changes).values()))
 
 
 def members(points):

@@ -13,8 +13,13 @@ def test_flow_is_learnt_where_traffic_passes():
         tracker_after([Frame(-1, -1, [(0, 0)]), *film(vehicles, np.arange(0, 50, 0.8))]), FlowTerm
     ).flow
     square = flow.records.view(np.recarray)[find(flow, 105.0, 5.0)]
-    weight, density, likeness = consult(square, 20.0, 0.0, 0.3)
+    weight, density, likeness = consult(FlowTerm.parameters, square, 20.0, 0.0, 0.3)
     assert weight > 5 and likeness > 0.9
     for aliased in ((32.0, 0.0), (-20.0, 0.0)):
-        assert consult(square, *aliased, 0.3)[1] < 0.01 * density
-    assert consult(flow.records.view(np.recarray)[find(flow, 105.0, 300.0)], 20.0, 0.0, 0.3)[0] == 0
+        assert consult(FlowTerm.parameters, square, *aliased, 0.3)[1] < 0.01 * density
+    assert (
+        consult(
+            FlowTerm.parameters, flow.records.view(np.recarray)[find(flow, 105.0, 300.0)], 20.0, 0.0, 0.3
+        )[0]
+        == 0
+    )

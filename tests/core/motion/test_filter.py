@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 from spaam_core.motion import filter as motion
+from spaam_core.motion.parameters import Agility, Dynamics, Noise
 
-DYNAMICS = motion.Dynamics(0.25, 0.0)
+DYNAMICS = Dynamics(0.25, 0.0)
 
 
 def test_without_manoeuvres_the_filter_is_a_kalman_filter():
-    steady = motion.Noise(0.7, 1.0, 1.0, 1e9)
-    agility = motion.Agility(steady, steady, 0.0, 0.0, 0.0, 0.0)
-    dynamics = DYNAMICS._replace(along=agility, across=agility)
+    steady = Noise(0.7, 1.0, 1e9)
+    agility = Agility(steady, steady, 0.0, 0.0, 0.0)
+    dynamics = DYNAMICS._replace(along=agility, across=agility, standing_share=1.0)
     rng = np.random.default_rng(0)
     times = np.cumsum(rng.uniform(0.5, 2, 12))
     seen = np.outer(times, (12, 5)) + rng.normal(0, 0.5, (12, 2))
