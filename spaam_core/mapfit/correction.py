@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spaam_core.data.arrays import Floats, Ints
-
-Complexes = NDArray[np.complexfloating[Any, Any]]
+from spaam_core.data.places import Complexes
+from spaam_core.runtime.kernels import kernel
+from spaam_core.runtime.parts import inlined
 
 # Hills of 800 m from crest to crest need a node this often. A finer lattice would fit the lanes.
 SPACING_M = 250.0
@@ -33,25 +34,34 @@ class Lattice(NamedTuple):
 
     def stencil(self, places: Complexes) -> tuple[Ints, Floats]:
         """The nine nodes around each place, and their weights. A place outside gets those of the rim."""
-        steps = (places - self.corner) / SPACING_M
-        column, across = _spline(steps.real, self.columns)
-        row, up = _spline(steps.imag, self.rows)
-        around = (np.arange(-1, 2)[:, None] * self.columns + np.arange(-1, 2)).ravel()
-        weights = up[:, :, None] * across[:, None, :]
-        return (row * self.columns + column)[:, None] + around, weights.reshape(-1, 9)
+        return _stencil((places.astype(complex) - self.corner) / SPACING_M, self.columns, self.rows)
 
     def interpolate(self, at_nodes: NDArray[Any], places: Complexes) -> NDArray[Any]:
         """The spline of these values at each place."""
         nodes, weights = self.stencil(places)
-        return np.einsum("ij,ij->i", at_nodes[nodes], weights)
+        return np.einsum("ij,ij->i", at_nodes.take(nodes), weights)
 
 
-def _spline(steps: Floats, count: int) -> tuple[Ints, Floats]:
-    steps = np.clip(steps, 1, count - 2)
-    nearest = np.rint(steps)
+@kernel
+def _stencil(steps: Complexes, columns: int, rows: int) -> tuple[Ints, Floats]:
+    nodes, weights = np.empty((len(steps), 9), np.int64), np.empty((len(steps), 9))
+    for k in range(len(steps)):
+        column, across = _spline(steps[k].real, columns)
+        row, up = _spline(steps[k].imag, rows)
+        for i in range(3):
+            for j in range(3):
+                nodes[k, 3 * i + j] = (row + i - 1) * columns + column + j - 1
+                weights[k, 3 * i + j] = up[i] * across[j]
+    return nodes, weights
+
+
+@inlined
+def _spline(steps: float, count: int) -> tuple[int, tuple[float, float, float]]:
+    """The nearest of so many nodes in a line, and the weights of it and of its two neighbours."""
+    steps = min(max(steps, 1.0), count - 2.0)
+    nearest = int(steps + 0.5)
     beyond = steps - nearest
-    weights = np.column_stack([(0.5 - beyond) ** 2 / 2, 0.75 - beyond**2, (0.5 + beyond) ** 2 / 2])
-    return nearest.astype(np.int64), weights
+    return nearest, ((0.5 - beyond) ** 2 / 2, 0.75 - beyond**2, (0.5 + beyond) ** 2 / 2)
 
 
 class Correction(NamedTuple):
@@ -97,18 +107,3 @@ class Correction(NamedTuple):
     def elapsed_s(self, times: Floats | float) -> Floats:
         """The time over which drift counts."""
         return np.clip(np.subtract(times, self.time), -_PAST_S, _AHEAD_S)
-
-
-def as_complex(pairs: Floats) -> Complexes:
-    """Rows of x and y as complex numbers."""
-    return pairs[:, 0] + 1j * pairs[:, 1]
-
-
-def as_pairs(places: Complexes) -> Floats:
-    """Complex numbers as rows of x and y."""
-    return np.column_stack([places.real, places.imag])
-
-
-def rms(values: Complexes) -> float:
-    """The root mean square of their sizes."""
-    return float(np.sqrt(np.mean(np.abs(values) ** 2)))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Floats, Records
-from spaam_core.mapfit.correction import Complexes, Correction, as_pairs, rms
+from spaam_core.data.places import Complexes, as_pairs, rms
+from spaam_core.mapfit.correction import Correction
 from spaam_core.mapfit.matching import SAMPLE, match
 from spaam_core.mapfit.search import APART_M, likely_corrections
 from spaam_core.mapfit.solving import freshness, solve
@@ -15,13 +16,17 @@ from spaam_core.roads.network import RoadNetwork
 # That holds for each span of this length, since drift shows best in one place at two times.
 _SQUARE_M, _SPAN_S = 50.0, 15.0
 _MAX_AGE_S = 45.0
-_MAX_SAMPLES = 2500
+# As many are kept as come at a time, within these bounds, so that the fit costs in step with the tracking.
+_SAMPLES = 1200, 2500
 # The field spans this far from the newest samples, which bounds its lattice.
 _MAX_REACH_M = 25e3
 # Shares of the samples that lie on roads. Under the first the map is wrong, or the fit is; chance gives about
 # a third in a dense town. Over the second there is no better fit to search for.
-_POOR_SHARE, _GOOD_SHARE = 0.55, 0.8
+_POOR_SHARE, _GOOD_SHARE = 0.5, 0.8
+# A feed that reaches this share as it comes is taken to be on the map, if there are enough samples.
+_PLAIN_SHARE = 0.6
 # A search must reach this share, since it picks the best of many fits and bends each to the samples.
+# Where this share is reached, the map is fully trusted.
 _FOUND_SHARE = 0.7
 # This many of the newest samples, or more, say whether the fit holds. Fewer would fit any map somewhere.
 _ENOUGH_SAMPLES = 30
@@ -36,12 +41,15 @@ _CANDIDATES = 4
 _MARGIN, _SIGMAS_OF_CHANCE = 1.5, 3.0
 # Searches that fail come ever more seldom: after this share of the time spent so far, and within this long.
 _PATIENCE, _LONGEST_WAIT_S = 0.5, 60.0
-# A map's own error explains a correction of this size across the roads. A feed is moved until it is half.
-_MAP_ERROR_M = 4.0
+# A map's own error explains a correction of this size across the roads, which is 10 m in all. Once a feed is
+# moved, it stays so until the correction is half of that.
+_MAP_ERROR_M = 7.0
+# A map's error stands still. If the field turns at this speed, half as large a correction is the feed's.
+_TURNING_MPS = 0.07
 # A correction must also be this many times its uncertainty, which one straight road never allows.
 _SIGMAS_TO_MOVE = 1.5
 # A smaller field is the map's own error, or the lanes that traffic prefers, and is not published.
-_HILLS_M = 2.5
+_HILLS_M = 3.0
 # A fit that was lost is still published for this long, while a new one is sought.
 _HOLD_S = 30.0
 
@@ -54,6 +62,8 @@ class Fit(NamedTuple):
     trust: Floats = np.zeros(9)  # at each node of the correction's lattice; all 0 while the fit is unsure
     share: float = 0.0  # of the newest samples that lie on roads
     uncertainty_m: float = 0.0
+    across_m: float = 0.0  # the correction across the roads, which is the part that they measure
+    field_m: float = 0.0  # the size of its field; both are root mean squares over the samples
     moves: int = 0  # what is published: 0 nothing, 1 the similarity, 2 the field too
     searching_since: float = np.inf
     next_search: float = -np.inf
@@ -62,6 +72,11 @@ class Fit(NamedTuple):
     def sure(self) -> bool:
         """Whether the map is used at all."""
         return bool(self.trust.any())
+
+    @property
+    def hilly(self) -> bool:
+        """Whether the field is more than the fit's noise and the map's own error."""
+        return self.field_m > _HILLS_M / (2 if self.moves == 2 else 1)
 
     def trust_at(self, places: Complexes) -> Floats:
         """How far the map is believed at each place, from 0 to 1."""
@@ -84,7 +99,7 @@ class Fit(NamedTuple):
                 "map_north_m": shift.imag,
                 "map_rotation_deg": np.angle(stretch, deg=True),
                 "map_scale": abs(stretch),
-                "map_field_m": rms(correction.field_at(places, correction.time)),
+                "map_field_m": self.field_m,
                 "map_uncertainty_m": self.uncertainty_m,
             }
         return {name: round(float(value), 5) for name, value in figures.items()}
@@ -93,15 +108,15 @@ class Fit(NamedTuple):
 def refit(fit: Fit, network: RoadNetwork, new: Records) -> Fit:
     """The fit after these samples, which are later than its own. There must be at least one."""
     now = float(new["time"].max())
-    samples = _thinned(np.concatenate([fit.samples, new]))
+    samples = _thinned(np.concatenate([fit.samples, new]), int(np.clip(len(new), *_SAMPLES)))
     fresh = samples["time"] >= new["time"].min()
     matches = match(network, samples, fit.correction)
     samples["on_road"][fresh] = matches.on_road[fresh]
     share = float(samples["on_road"][: max(fresh.sum(), _ENOUGH_SAMPLES)].mean())
-    fit = fit._replace(samples=samples, share=share)
+    fit, enough = fit._replace(samples=samples, share=share), len(samples) >= _ENOUGH_SAMPLES
     if fit.sure and share < _POOR_SHARE:  # The navigation may have jumped, which outdates the other samples.
         fit = fit._replace(samples=samples[fresh], trust=0 * fit.trust, next_search=now)
-    elif fit.sure or (share >= _GOOD_SHARE and not fit.moves):
+    elif fit.sure or (share >= (_PLAIN_SHARE if enough else _GOOD_SHARE) and not fit.moves):
         fit = _believed(fit, *solve(samples, matches, fit.correction, held=fit.moves > 0))
     if not fit.sure and now - fit.correction.time > _HOLD_S:
         fit = fit._replace(correction=Correction(), trust=np.zeros(9), moves=0)
@@ -115,7 +130,7 @@ def refit(fit: Fit, network: RoadNetwork, new: Records) -> Fit:
     return fit._replace(moves=_moves(fit)) if fit.sure and fit.moves else fit
 
 
-def _thinned(samples: Records) -> Records:
+def _thinned(samples: Records, most: int) -> Records:
     """The newest sample of each square, heading and span of time, or an even share of them. Newest first."""
     samples = samples[np.argsort(-samples["time"], kind="stable")]
     samples = samples[samples["time"] >= samples["time"][0] - _MAX_AGE_S]
@@ -125,34 +140,32 @@ def _thinned(samples: Records) -> Records:
     quarter = np.floor(np.angle(samples["heading"]) / (np.pi / 2) + 0.5) % 4
     span = samples["time"] // _SPAN_S % 8
     kept = np.sort(np.unique(((column * 2.0**20 + row) * 4 + quarter) * 8 + span, return_index=True)[1])
-    return samples[kept[np.linspace(0, len(kept) - 1, min(len(kept), _MAX_SAMPLES)).astype(np.int64)]]
+    return samples[kept[np.linspace(0, len(kept) - 1, min(len(kept), most)).astype(np.int64)]]
 
 
 def _believed(fit: Fit, correction: Correction, uncertainty_m: float) -> Fit:
     """The fit with this correction, trusted in each place as far as the samples there lie on roads."""
-    nodes, weights = correction.lattice.stencil(fit.samples["place"])
+    places = fit.samples["place"]
+    nodes, weights = correction.lattice.stencil(places)
     on_road, count = (
         np.bincount(nodes.ravel(), (weights * each).ravel(), len(correction.field))
         for each in (fit.samples["on_road"][:, None], 1.0)
     )
     share = (on_road + _PRIOR_SAMPLES * fit.share) / (count + _PRIOR_SAMPLES)
-    trust = np.clip((share - _POOR_SHARE) / (_GOOD_SHARE - _POOR_SHARE), 0.0, 1.0)
-    return fit._replace(correction=correction, trust=trust, uncertainty_m=uncertainty_m)
+    trust = np.clip((share - _POOR_SHARE) / (_FOUND_SHARE - _POOR_SHARE), 0.0, 1.0)
+    field = correction.field_at(places, correction.time)
+    whole = field + correction.similarity_at(places, correction.time)
+    sizes = {"across_m": rms((whole * fit.samples["heading"].conj()).imag), "field_m": rms(field)}
+    return fit._replace(correction=correction, trust=trust, uncertainty_m=uncertainty_m, **sizes)
 
 
 def _moves(fit: Fit) -> int:
     """How much of the correction is clearly the feed's error, and not the map's."""
     places, correction = fit.samples["place"], fit.correction
-    field = correction.field_at(places, correction.time)
-    whole = field + correction.similarity_at(places, correction.time)
-    across_m = rms((whole * fit.samples["heading"].conj()).imag)
-    if fit.moves:
-        clearly_off = across_m > _MAP_ERROR_M / 2
-    else:
-        clearly_off = across_m > _MAP_ERROR_M and rms(whole) > _SIGMAS_TO_MOVE * fit.uncertainty_m
-    if not clearly_off:
-        return 0
-    return 2 if rms(field) > _HILLS_M / (2 if fit.moves == 2 else 1) else 1
+    turns = fit.hilly and fit.field_m * abs(correction.turn_rate) > _TURNING_MPS
+    least_m = (_MAP_ERROR_M / 2 if turns or fit.moves == 2 else _MAP_ERROR_M) / (2 if fit.moves else 1)
+    known = fit.moves or rms(correction.at(places, correction.time)) > _SIGMAS_TO_MOVE * fit.uncertainty_m
+    return 1 + fit.hilly if fit.across_m > least_m and known else 0
 
 
 def _searched(fit: Fit, network: RoadNetwork) -> Fit:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Floats, Records
-from spaam_core.mapfit.correction import Complexes, Correction, as_pairs
+from spaam_core.data.places import Complexes, as_pairs
+from spaam_core.mapfit.correction import Correction
 from spaam_core.roads.network import RoadNetwork
 from spaam_core.roads.snapping import snap
 

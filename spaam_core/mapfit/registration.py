@@ -11,10 +11,10 @@ from spaam_core.buffer.rows import Buffer
 from spaam_core.buffer.smoothing import smooth
 from spaam_core.data.arrays import Arrays, Flags, Floats, Ints, Records, pairs, record
 from spaam_core.data.frames import Frame
+from spaam_core.data.places import Complexes, as_complex, as_pairs
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points
 from spaam_core.mapfit import stored
-from spaam_core.mapfit.correction import Complexes, as_complex, as_pairs
 from spaam_core.mapfit.fit import Fit, refit
 from spaam_core.mapfit.matching import SAMPLE
 from spaam_core.mapfit.search import APART_M, SEARCH_M
@@ -24,7 +24,7 @@ from spaam_core.roads.network import RoadNetwork
 # For the road terms: a row's shift onto the map, the trust in the map there, and 1 if those have changed.
 _ON_MAP = record(shift=(np.float32, 2), trust=np.float32, changed=np.int32)
 _STORED_COLUMNS = "steadied", "moved"
-# The time between fits: while it is unsure, while it moves the points, and while the feed is right.
+# The time between fits: while it is unsure, while it follows a drift, and while the feed is right.
 _UNSURE_S, _MOVING_S, _RIGHT_S = 1.0, 4.0, 8.0
 # Slower things are left out: parked cars, and roofs, which seem to move at 3 m/s under an orbit.
 _ROAD_SPEED_MPS = 4.0
@@ -33,6 +33,8 @@ _DRIVEN_S = 0.8
 _MAX_NEW_SAMPLES = 4000
 # Rows that are not final are placed anew if a fit changes their mean shift or trust by this much.
 _NOTICED_M, _NOTICED_TRUST = 1.5, 0.2
+# A feed is steadied once it has been this far across the roads. Less is within the fit's own noise.
+_ADRIFT_M = 3.0
 # Until its samples span this long, a fit changes more by learning than by the feed's drift.
 _SETTLING_S = 8.0
 # A final point is moved by the first fit that has seen this far beyond it, or else by the newest.
@@ -68,6 +70,7 @@ class MapRegistration:
         self._tried = -math.inf
         self._summary: tuple[Fit | None, dict[str, float]] = None, {}
         if self._network:
+            self.fit.trust_at(np.zeros(1, complex))  # A live feed must not wait for the kernel later.
             segments = self._network.segments
             starts = pairs(segments, "x", "y")
             ends = np.concatenate(
@@ -84,7 +87,13 @@ class MapRegistration:
         """Fit again if it is due; then steady the new rows, from `first_new` on, and put them on the map."""
         buffer, before = self._buffer, self.fit
         buffer["moved"][first_new:], buffer["steadied"][first_new:] = np.nan, 0.0
-        wait_s = _UNSURE_S if not before.sure else _MOVING_S if before.moves else _RIGHT_S
+        wait_s = (
+            _UNSURE_S
+            if not before.sure
+            else _MOVING_S
+            if self._stages[-1].steadying.drift.any()
+            else _RIGHT_S
+        )
         if self._network and buffer.now - self._tried >= wait_s - 1e-3:
             self._tried = buffer.now
             if len(samples := self._new_samples()):
@@ -103,8 +112,9 @@ class MapRegistration:
         places, times = fit.samples["place"][::8], fit.samples["time"][::8]
         change_m = np.abs(fit.correction.at(places, times) - before.correction.at(places, times)).mean()
         change = np.abs(fit.trust_at(places) - before.trust_at(places)).mean()
-        settled = before.sure and before.moves and np.ptp(before.samples["time"]) > _SETTLING_S
-        followed = fit.correction if fit.sure and fit.moves else None
+        settled = steadying.drift.any() and np.ptp(before.samples["time"]) > _SETTLING_S
+        follows = fit.sure and (steadying.drift.any() or fit.across_m > _ADRIFT_M)
+        followed = fit.correction._replace(field=fit.correction.field * fit.hilly) if follows else None
         anew = not settled or change_m > APART_M / 2
         self._stages.append(Stage(now, fit, steadying.following(followed, now, anew)))
         if change_m > _NOTICED_M or change > _NOTICED_TRUST:

@@ -5,7 +5,8 @@ from scipy.ndimage import uniform_filter
 from scipy.spatial import cKDTree
 
 from spaam_core.data.arrays import Flags, Ints, Records
-from spaam_core.mapfit.correction import Complexes, Correction, as_pairs, rms
+from spaam_core.data.places import Complexes, as_pairs, rms
+from spaam_core.mapfit.correction import Correction
 from spaam_core.mapfit.matching import HEADING_SPREAD
 from spaam_core.roads.network import RoadNetwork
 

@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spaam_core.data.arrays import Floats, Records
-from spaam_core.mapfit.correction import Complexes, Correction, Lattice, as_pairs, rms
+from spaam_core.data.places import Complexes, as_pairs, rms
+from spaam_core.mapfit.correction import Correction, Lattice
 from spaam_core.mapfit.matching import Matches
 
 # The standard deviations of the priors. Navigation is off by tens of metres, and drifts slowly.

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spaam_core.mapfit.correction import SPACING_M, Complexes, Correction, Lattice
+from spaam_core.data.places import Complexes
+from spaam_core.mapfit.correction import SPACING_M, Correction, Lattice
 
 # A difference from the newest fit is made up over this long, which smooths the fits' noise.
-_CATCH_UP_S = 6.0
+_CATCH_UP_S = 5.0
 # The drift is taken as steady for this long at most, and as no faster than this.
 _STEADY_S, _MAX_DRIFT_MPS = 8.0, 2.0
 

@@ -98,6 +98,7 @@ class Scans:
         if corners is None or plane is None:
             return None
         metres = plane.to_metres(corners.reshape(-1, 2)) - self.registrar.shift
+        metres += self.buffer["steadied"][-len(self.buffer.frames[-1].frame) :].mean(axis=0)
         return np.nan_to_num(metres, posinf=0, neginf=0).reshape(-1, 4, 2)
 
     def _pass_outage(self, first: int, length_s: float) -> None:

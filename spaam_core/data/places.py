@@ -1,0 +1,25 @@
+"""Places and shifts in metres as complex numbers, `x + 1j * y`, so that a product turns and scales them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spaam_core.data.arrays import Floats
+
+Complexes = NDArray[np.complexfloating[Any, Any]]
+
+
+def as_complex(pairs: Floats) -> Complexes:
+    """Rows of x and y as complex numbers."""
+    return pairs[:, 0] + 1j * pairs[:, 1]
+
+
+def as_pairs(places: Complexes) -> Floats:
+    """Complex numbers as rows of x and y."""
+    return np.column_stack([places.real, places.imag])
+
+
+def rms(values: Complexes) -> float:
+    """The root mean square of their sizes."""
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
