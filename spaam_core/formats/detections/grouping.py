@@ -153,6 +153,16 @@ def frame_of(rows: pa.RecordBatch, number: int, time: float, columns: Arrays) ->
     return Frame(number, time, positions.take(order, axis=0), ids, attributes=attributes)
 
 
+def later_cameras(rows: pa.RecordBatch) -> dict[str, float]:
+    """The time of each named camera whose rows are all later than the frame's first."""
+    times = to_numpy(rows["time"])
+    if (first := times.min()) == times.max():
+        return {}
+    order = np.argsort(-times)
+    earliest = dict(zip(rows["camera"].take(order).to_pylist(), times[order].tolist(), strict=True))
+    return {name: time for name, time in earliest.items() if name and time > first}
+
+
 def _detections(rows: pa.RecordBatch) -> pa.RecordBatch:
     """Without the rows that only mark a frame as empty. Those that were filtered out still take a place."""
     placed = ~np.isnan(to_numpy(rows["x"]))

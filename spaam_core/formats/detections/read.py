@@ -14,7 +14,7 @@ from spaam_core.data.frames import Frame
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.scale import ScaleCheck
 from spaam_core.data.settings import TrackerSettings
-from spaam_core.formats.detections.grouping import Survey, frame_of
+from spaam_core.formats.detections.grouping import Survey, frame_of, later_cameras
 from spaam_core.formats.detections.options import Options
 from spaam_core.formats.detections.rows import RowReader
 from spaam_core.formats.files.atomic import naming_failures
@@ -27,7 +27,7 @@ from spaam_core.formats.table.columns import DETECTION_ROLES, KEPT, role_called,
 from spaam_core.formats.table.read import read_table, table_name
 from spaam_core.formats.table.reading import Reading, Skipped, Unstated
 from spaam_core.formats.table.spool import Spool
-from spaam_core.georeference.cameras import Parts, join, seeing, split
+from spaam_core.georeference.cameras import CameraArray, Parts, seeing, split
 from spaam_core.georeference.terrain import Datum
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,8 @@ class Detections:
 
     def frames(self) -> Iterator[Frame]:
         """The frames for `Tracker.push`, in time order. The order of the file's rows has no effect."""
-        return (join(parts, self.lonlat) for parts in self.parts())
+        cameras = CameraArray()
+        return (cameras.join(parts, self.lonlat) for parts in self.parts())
 
     def read_roads(self, path: FilePath) -> RoadMap:
         """The map at `path`, in the coordinates of these frames. It is refused if it does not cover them."""
@@ -84,6 +85,8 @@ class Detections:
             parts = {"": frame}
             if cameras := survey.cameras_in(rows):
                 parts = dict.fromkeys(cameras, frame.take(np.empty(0, int))) | split(frame)
+                for name, time in later_cameras(rows).items():
+                    parts[name] = seeing(parts[name], None, time)
             number = frame.number if self.reader.numbered else None
             outlines = {name: footprint(Key(number, name, part.time)) for name, part in parts.items()}
             parts = {

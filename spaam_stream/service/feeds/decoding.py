@@ -8,7 +8,7 @@ import numpy as np
 
 from spaam_core import Frame
 from spaam_core.data.mistakes import COARSE_DEGREES
-from spaam_core.georeference.cameras import MAX_CAMERAS, Parts, join, seeing, split
+from spaam_core.georeference.cameras import MAX_CAMERAS, CameraArray, Parts, seeing, split
 from spaam_core.georeference.terrain import Terrain
 from spaam_stream.messages.detections import read_detections
 from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
@@ -41,6 +41,7 @@ class Decoder:
     def __init__(self, feed: str, max_detections: int, terrain: Terrain | None = None) -> None:
         # The cameras, or "", whose x and y have come with a way to the ground.
         self.in_pixels: set[str] = set()
+        self.cameras = CameraArray()
         self._feed, self._max_detections, self._terrain = feed, max_detections, terrain
         self._remarked: set[tuple[str, str]] = set()
 
@@ -69,9 +70,9 @@ class Decoder:
         frames = {envelopes[offset].camera or "": part.frame for offset, part in parts.items()}
         with refusing_the_unforeseen():
             frame = (
-                join(Parts(frames, entry.cameras), bool(lonlat))
+                self.cameras.join(Parts(frames, entry.cameras), bool(lonlat))
                 if entry.parts
-                else _merged(frames[""], bool(lonlat))
+                else _merged(self.cameras, frames[""], bool(lonlat))
             )
         return Decoded(frame, lonlat, parts, refusals)
 
@@ -112,7 +113,7 @@ class Decoder:
         if misses_m is not None and len(misses_m) > 4:
             residual_m = round(float(np.sqrt(np.mean(misses_m**2))), 2)
             self._remark(logging.INFO, "control points are fitted", camera, residual_m=residual_m)
-        given = entry.number, entry.time, screened.positions, screened.ids
+        given = entry.number, envelope.time, screened.positions, screened.ids
         return Part(
             Frame(*given, attributes=screened.attributes, footprint=view.footprint), found.lonlat, screened
         )
@@ -128,13 +129,13 @@ class Decoder:
             log.log(level, text, extra={"feed": self._feed, "of": subject, **facts})
 
 
-def _merged(frame: Frame, lonlat: bool) -> Frame:
+def _merged(cameras: CameraArray, frame: Frame, lonlat: bool) -> Frame:
     """Of one message, whose detections may each name their camera."""
     if "camera" not in frame.attributes or not len(frame):
         return frame
     if len(set(frame.attributes["camera"].tolist())) > MAX_CAMERAS:
         raise Refusal("bad_message", f"the detections name over {MAX_CAMERAS} cameras")
-    return seeing(join(Parts(split(frame)), lonlat), frame.footprint)
+    return seeing(cameras.join(Parts(split(frame)), lonlat), frame.footprint)
 
 
 def _strays(parts: dict[int, Part]) -> list[int]:
