@@ -17,6 +17,7 @@ from spaam_stream.cli._files import (
     output_options,
     refuse_to_overwrite,
 )
+from spaam_stream.cli._registration import describe
 from spaam_stream.cli._settings import TrackingCommand, settings_options
 from spaam_stream.settings.config import Config
 from spaam_stream.terminal import progress_bar
@@ -72,15 +73,20 @@ def command(
         first_frame=min(source.survey.numbers),
     )
     tracks, used, scale = 0, 0, ScaleCheck()
+    sensor: dict[str, float] = {}
     with cleaning_up_on_sigterm(), writer:
         from spaam_core import Tracker  # after all that can be refused quickly
 
-        for segments in _segments(Tracker(settings, roads, lonlat=source.lonlat), source, progress):
+        tracker = Tracker(settings, roads, lonlat=source.lonlat)
+        for segments in _segments(tracker, source, progress):
+            sensor = tracker.sensor or sensor  # A finished tracker has forgotten it.
             writer.write(segments)
             scale.add(segments.points)
             tracks += int(segments.starts.sum())
             used += int((~segments.points.interpolated).sum())
     source.check_outcome(scale, used, settings)
+    if roads is not None and settings.register_to_map:
+        click.echo(f"The map, at the last frame: {describe(sensor)}", err=True)
     click.echo(
         f"{tracks:,} tracks from {used:,} of {source.detection_count:,} detections; "
         f"{len(source):,} frames in {time.monotonic() - started:.1f} s",

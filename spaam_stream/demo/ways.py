@@ -62,7 +62,9 @@ def in_process(roads: RoadMap, rules: Rulebook, view: LiveFeeds, on_event: Liste
 
         for frame in frames:
             points = tracker.link(frame)
-            view.add_provisional(FEED, points, lonlat=True, seen=Sighting.of(frame, points, tracker.sensor))
+            view.add_provisional(
+                FEED, points, lonlat=True, seen=Sighting.of(tracker.registered(frame), points, tracker.sensor)
+            )
             times.append(frame.time)
             publish(tracker.advance())
         publish(tracker.finish(), "end")

@@ -133,6 +133,7 @@ def _batch(message: SegmentsMessage) -> SegmentBatch:
         message.final_time,
         tuple(message.frame_times),
         message.silent,
+        message.registration or {},
     )
 
 
@@ -206,6 +207,7 @@ def _segments_part(batch: SegmentBatch, rows: slice, part: int, parts: int) -> S
         points=FinalPointColumns(**columns),
         alternatives=AlternativeColumns(**vars(rivals)) if len(rivals) else msgspec.UNSET,
         silent=batch.silent and is_last,
+        registration=dict(batch.registration) or msgspec.UNSET,
     )
 
 

@@ -79,7 +79,8 @@ class SegmentBatch:
     If `closed` is set, no track of the feed is live after this batch. `final_time` is the feed's clock: all
     up to it is final. `frame_times` are those of the frames that have just become so. Where segments that
     became final together take several messages, only the last has those three. `silent` says that no
-    frame has come for the lag, so that all so far is final although tracks may yet go on.
+    frame has come for the lag, so that all so far is final although tracks may yet go on. `registration` has
+    the figures of the fit to the map, if there is one.
     """
 
     feed: str
@@ -91,6 +92,7 @@ class SegmentBatch:
     final_time: float | None = None
     frame_times: tuple[float, ...] = ()
     silent: bool = False
+    registration: Mapping[str, float] = field(default_factory=dict)
 
     def __iter__(self) -> Iterator[Segment]:
         heads = self.segments

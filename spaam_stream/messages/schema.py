@@ -33,6 +33,7 @@ _ADDED: dict[type, tuple[str, ...]] = {
         "frame_times",
         "alternatives",
         "silent",
+        "registration",
     ),
     Event: Event.__struct_fields__[Event.__struct_fields__.index("inside") :],
     ProvisionalMessage: ("attributes", "raw", "footprint", "sensor"),

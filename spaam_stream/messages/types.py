@@ -137,6 +137,10 @@ class SegmentsMessage(Struct, kw_only=True):
     silent: Annotated[
         bool, _about("No frame has come for the lag: all so far is final, and live tracks may yet go on.")
     ] = False
+    registration: Annotated[
+        dict[str, float] | UnsetType,
+        _about("With a map: the correction onto it, its uncertainty, and whether points are moved by it."),
+    ] = UNSET
 
 
 class ProvisionalMessage(Struct, kw_only=True):
@@ -155,7 +159,10 @@ class ProvisionalMessage(Struct, kw_only=True):
     footprint: Annotated[
         list[list[list[float]]], _about("In part 0: the ground seen, as quadrilaterals, if the frame says.")
     ] = []
-    sensor: Annotated[dict[str, float], _about("In part 0: what the tracker has learnt of the sensor.")] = {}
+    sensor: Annotated[
+        dict[str, float],
+        _about("In part 0: what the tracker has learnt of the sensor and its fit to the map."),
+    ] = {}
 
 
 class DeadLetter(Struct, kw_only=True):

@@ -1,9 +1,10 @@
 """Every metric of the service. `docs/metrics.md` describes them."""
 
+import math
 import threading
 import time
 from collections import Counter as Tally
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
@@ -114,6 +115,10 @@ class Metrics(InstanceMetrics):
         self.links_dissolved = add(Counter, "links_dissolved_total", "Links dissolved to be estimated again.")
         self.links_changed = add(Counter, "links_changed_total", "Links that re-estimation changed.")
         self.live_tracks = add(Gauge, "live_tracks", "Tracks that have not ended.")
+        self.map_trust = add(Gauge, "map_trust", "How far the map is believed, from 0 to 1; 0 without one.")
+        self.map_correction = add(Gauge, "map_correction_meters", "How far the feed lies off the map.")
+        self.map_uncertainty = add(Gauge, "map_uncertainty_meters", "The standard deviation of that.")
+        self.map_moved = add(Gauge, "map_moved", "1 while published points are moved onto the map.")
         self.effort = add(Gauge, "effort_level", "From 0, frame-to-frame links alone, to 3, full effort.")
         self.behind = add(Gauge, "feed_behind_seconds", "How long the latest frame waited for its turn.")
         self.last_frame = add(
@@ -150,6 +155,14 @@ class Metrics(InstanceMetrics):
             self.bip_rows.observe(solve.rows)
             self.bip_columns.observe(solve.columns)
             self.solves.labels(solve.outcome).inc()
+
+    def record_registration(self, feed: str, figures: Mapping[str, float]) -> None:
+        """`figures` are those of `Tracker.sensor`. One that is absent counts as 0."""
+        parts_m = (figures.get(f"map_{name}_m", 0.0) for name in ("east", "north", "field"))
+        self.map_correction.labels(feed).set(math.hypot(*parts_m))
+        self.map_uncertainty.labels(feed).set(figures.get("map_uncertainty_m", 0.0))
+        self.map_trust.labels(feed).set(figures.get("map_trust", 0.0))
+        self.map_moved.labels(feed).set(figures.get("map_moved", 0.0))
 
     def record_segments(self, feed: str, segments: Segments) -> None:
         linked = ~segments.points.interpolated

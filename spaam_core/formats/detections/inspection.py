@@ -39,6 +39,7 @@ class Inspection(NamedTuple):
     facts: dict[str, str]
     missing: dict[str, str]  # the arguments that the file needs too, each with a value if that is known
     problems: list[str]
+    on_map: tuple[Detections, RoadMap] | None = None  # if the file can be tracked as it is, with the map
 
 
 def inspect(path: FilePath, options: dict[str, Any], roads: FilePath | None) -> Inspection:
@@ -68,7 +69,8 @@ def inspect(path: FilePath, options: dict[str, Any], roads: FilePath | None) -> 
     facts |= _ground(detections, unknown)
     if roads is not None and not unknown - {"fps"}:
         try:
-            facts["Map"] = _fit(detections, detections.read_roads(roads))
+            facts["Map"] = _fit(detections, road_map := detections.read_roads(roads))
+            return Inspection(facts, missing, problems, None if unknown else (detections, road_map))
         except InputError as error:
             facts["Map"] = "does not fit"
             problems.append(str(error))

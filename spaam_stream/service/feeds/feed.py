@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -13,6 +13,8 @@ from msgspec import Struct, structs
 from spaam_core import Frame, InputError, Points, Segments, SnapshotError, Tracker
 from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT
+from spaam_core.georeference.alignment import Link
+from spaam_core.georeference.cameras import CameraArray
 from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
 from spaam_stream.messages.output import encode_provisional
 from spaam_stream.messages.types import Closure
@@ -47,6 +49,7 @@ class FeedSnapshot(Struct):
     version: int = 1
     gathering: Gathering | None = None
     in_pixels: list[str] = []
+    camera_links: list[Link] = []
 
 
 class Message(NamedTuple):
@@ -67,6 +70,7 @@ class Final(NamedTuple):
     closed: Closure | None
     frame_times: tuple[float, ...] = ()
     silent: bool = False
+    registration: Mapping[str, float] = {}
 
 
 class Rejection(NamedTuple):
@@ -144,6 +148,7 @@ class Feed:
         self.take(self.joiner.drain())
         self._finish(why)
         self._decoder.in_pixels.clear()
+        self._decoder.cameras = CameraArray()
 
     @property
     def oldest_needed_offset(self) -> int | None:
@@ -164,6 +169,7 @@ class Feed:
             self._centre,
             gathering=self.joiner.gathering,
             in_pixels=sorted(self._decoder.in_pixels),
+            camera_links=self._decoder.cameras.links,
         )
 
     def resume(self, snapshot: FeedSnapshot) -> None:
@@ -180,6 +186,7 @@ class Feed:
         self.sequencer.order, self._centre = snapshot.order, snapshot.centre
         self.joiner.gathering = snapshot.gathering or Gathering()
         self._decoder.in_pixels = set(snapshot.in_pixels)
+        self._decoder.cameras = CameraArray(snapshot.camera_links)
         self._metrics.events.labels("resumed").inc()
         for entry in snapshot.buffered:
             self._process(entry, again=True)
@@ -239,10 +246,11 @@ class Feed:
         self._buffered.append(entry)
         self.next_track_id = max(self.next_track_id, tracker.next_track_id)
         facts = tracker.lonlat, self.effort, tracker.sensor
+        seen = tracker.registered(frame)
 
         def send() -> None:
             with metrics.timing("encode"):
-                values = encode_provisional(self.name, frame, provisional, *facts, self._setup.form)
+                values = encode_provisional(self.name, seen, provisional, *facts, self._setup.form)
                 self._port.send_provisional(values, entry)
 
         with ExitStack() as afterwards:
@@ -259,6 +267,7 @@ class Feed:
         self._publish(tracker, segments)
         metrics.record_work(self.name, tracker.work)
         metrics.live_tracks.labels(self.name).set(tracker.live_tracks)
+        metrics.record_registration(self.name, _registration(tracker))
         if len(self._buffered) > max(_MIN_BUFFER_LIMIT, _MAX_FRAMES_PER_S * tracker.settings.lag_s):
             log.error(
                 "too many frames within the lag; are the feed's times in seconds?",
@@ -270,14 +279,16 @@ class Feed:
         done = [self._buffered.popleft() for _ in range(len(self._buffered) - tracker.buffered_frames)]
         # Even without segments, consumers must learn that time has passed.
         if done or len(segments) or self._is_silent:
+            times = tuple(each.time for each in done)
             self.output.finals.append(
-                Final(segments, tracker.lonlat, None, tuple(each.time for each in done), self._is_silent)
+                Final(segments, tracker.lonlat, None, times, self._is_silent, _registration(tracker))
             )
             self.output.finalized += done
             self._plausibility.note_points(segments.points, tracker.lonlat, bool(self._decoder.in_pixels))
 
     def _finish(self, why: Closure) -> None:
         tracker, segments = self._tracker, Segments.empty()
+        registration = _registration(tracker) if tracker else {}
         if tracker is not None:
             try:
                 segments = tracker.finish()
@@ -289,7 +300,9 @@ class Feed:
                     "the tracker failed; its unpublished points are lost", extra={"feed": self.name}
                 )
         times = tuple(entry.time for entry in self._buffered)
-        self.output.finals.append(Final(segments, bool(tracker and tracker.lonlat), why, times))
+        self.output.finals.append(
+            Final(segments, bool(tracker and tracker.lonlat), why, times, False, registration)
+        )
         self._tracker, self._centre, self._frames_elsewhere = None, None, 0
         self._buffered.clear()
         self._plausibility = Plausibility(self.name, self._metrics)
@@ -335,3 +348,7 @@ class Feed:
             log.exception("the tracker failed", extra={"feed": self.name})
             self._finish("restart")
             raise Refusal("tracker_failed", f"{type(error).__name__}: {error}") from error
+
+
+def _registration(tracker: Tracker) -> dict[str, float]:
+    return {name: value for name, value in tracker.sensor.items() if name.startswith("map_")}

@@ -33,8 +33,10 @@ class Checkpoint:
         output, feed.output = feed.output, Output()
         read = source.partition, next_offset - 1
         batches = [
-            SegmentBatch(feed.name, lonlat, segments, closed, *read, max(times, default=None), times, silent)
-            for segments, lonlat, closed, times, silent in output.finals
+            SegmentBatch(
+                feed.name, lonlat, segments, closed, *read, max(times, default=None), times, silent, fit
+            )
+            for segments, lonlat, closed, times, silent, fit in output.finals
         ]
         with metrics.timing("snapshot"):
             state = feed.snapshot()
