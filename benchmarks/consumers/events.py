@@ -6,7 +6,8 @@ The simulator is always run. A scene's folder has detections.csv and truth.csv, 
 paths. Zones and lines are drawn at random over the traffic. The true events come from the plain code
 here, which has no margin. An event is right if a true one has its rule, kind, direction and vehicle, and is
 within 3 s, or 5 s for a stop. A vehicle that has stood since before the feed, and that the detector has not
-yet seen, has no stop.
+yet seen, has no stop. The zones and lines also give early events, of which the share that is confirmed is
+printed, with the share of their final events that had one.
 """
 
 import argparse
@@ -18,19 +19,23 @@ from pathlib import Path
 
 import numpy as np
 import shapely
+from msgspec import structs
 
 from spaam_core import Points, Tracker, TrackerSettings
 from spaam_core.formats import read_detections, read_tracks, write_tracks
 from spaam_core.simulation import simulate
-from spaam_stream import SegmentBatch
+from spaam_stream import Positions, SegmentBatch
 from spaam_stream.alerts import find_events, parse_rules
+from spaam_stream.alerts.early import EarlyEvents
 from spaam_stream.alerts.feeds import Watches
+from spaam_stream.alerts.rules import EARLY_KINDS
 
 RULES_OF_A_KIND = 30
 STOP_S = 20.0
 GROUPS = {"enter": "zones", "leave": "zones", "cross": "lines", "stop": "stops"}
 TARGETS = {"zones": 0.97, "lines": 0.97, "stops": 0.9}
 MAX_COUNT_ERROR = 0.02
+MIN_CONFIRMED, MIN_FORETOLD = 0.97, 0.95
 
 
 def simulated(seed):
@@ -105,16 +110,43 @@ def true_events(vehicle, path, shapes):
         start = end
 
 
-def track(frames, roads, rules, settings):
-    """The points, and the events as `spaam alerts` finds them on a live feed."""
-    tracker, watches, parts, events, done = Tracker(settings, roads), Watches(rules), [], [], 0
+def published(frames, roads=None, settings=None):
+    """What the service would publish of each frame: its provisional positions, and a batch of segments."""
+    tracker, done = Tracker(settings, roads), 0
     for taken, frame in enumerate([*frames, None], 1):
-        segments = tracker.push(frame) if frame is not None else tracker.finish()
+        positions = None
+        if frame is not None:
+            positions = Positions("", False, frame.number, frame.time, tracker.link(frame), len(frame), 3)
+        segments = tracker.advance() if positions else tracker.finish()
         times = tuple(each.time for each in frames[done : taken - tracker.buffered_frames])
-        done, closed = done + len(times), "end" if frame is None else None
-        events += watches.add(SegmentBatch("", False, segments, closed, 0, 0, None, times))
-        parts.append(segments.points)
-    return Points.concatenate(parts).by_track(), events
+        done += len(times)
+        yield positions, SegmentBatch("", False, segments, None if positions else "end", 0, 0, None, times)
+
+
+def alerted(output, rules):
+    """The points, the final events and the early ones with their verdicts, as on a live feed."""
+    watches, parts, events, told = Watches(rules), [], [], []
+    early = EarlyEvents(watches)
+    for positions, batch in output:
+        told += early.add(positions) if positions else []
+        finals, verdicts = early.settle(batch, watches.add(batch))
+        events += finals
+        told += verdicts
+        parts.append(batch.segments.points)
+    return Points.concatenate(parts).by_track(), events, told
+
+
+def report_early(name, events, told):
+    statuses = Counter(event.status for event in told)
+    confirmed = statuses["confirmed"] / statuses["early"]
+    foretold = statuses["confirmed"] / sum(event.kind in EARLY_KINDS for event in events)
+    left_open = statuses["early"] - statuses["confirmed"] - statuses["withdrawn"]
+    print(
+        f"{name}: of {statuses['early']:,} early events, {confirmed:.1%} are confirmed, {left_open} open; "
+        f"{foretold:.1%} of the final events had one",
+        file=sys.stderr,
+    )
+    return confirmed >= MIN_CONFIRMED and foretold >= MIN_FORETOLD and not left_open
 
 
 def score(points, events, truth, owners):
@@ -142,7 +174,8 @@ def run(name, frames, roads, owners, paths, seed, settings):
     paths = {vehicle: np.array(path) for vehicle, path in paths.items() if len(path) > 1}
     shapes = draw(paths, np.random.default_rng(seed))
     features = [
-        {"properties": {"name": k}, "geometry": shape.__geo_interface__} for k, shape in shapes.items()
+        {"properties": {"name": k, "early": True}, "geometry": shape.__geo_interface__}
+        for k, shape in shapes.items()
     ]
     rules = parse_rules([*features, {"properties": {"name": "anywhere", "stop_s": STOP_S}, "geometry": None}])
     truth = [each for vehicle, path in paths.items() for each in true_events(vehicle, path, shapes)]
@@ -153,8 +186,9 @@ def run(name, frames, roads, owners, paths, seed, settings):
     hidden = [(key, time) for key, time in truth if key[1] == "stop" and time < seen_at.get(key[3], math.inf)]
     print(f"{name}: {len(hidden)} stops are left out, of vehicles not yet detected", file=sys.stderr)
     truth = [each for each in truth if each not in hidden]
-    points, events = track(frames, roads, rules, settings)
-    scores, passed = score(points, events, truth, owners), True
+    points, events, told = alerted(published(frames, roads, settings), rules)
+    scores, passed = score(points, events, truth, owners), report_early(name, events, told)
+    events = [structs.replace(event, early_id=None) for event in events]
     for group, (right, found, true) in scores.items():
         figures = f"{right / found:.3f} | {right / true:.3f} | {found / true - 1:+.1%}"
         print(f"| {name} | {group} | {true:,} | {figures} |")

@@ -3,7 +3,8 @@
 python -m benchmarks.consumers.faults --kills 50
 
 Two instances of each share two feeds. In each round one of each is killed: at any moment, or at one of the
-steps of a commit, a write or a merge.
+steps of a commit, a write or a merge. The rules give early events too, some of vehicles that never become
+final. Each must get one verdict, and be confirmed exactly if a final event names it.
 """
 
 import argparse
@@ -15,27 +16,36 @@ import sys
 import tempfile
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 from kafka import KafkaProducer
+from msgspec import structs
 
 from benchmarks.consumers.segments import publish, true_batches, write_rules
 from benchmarks.rig import PATIENCE_S, Scrape, http_get, wait_for
+from spaam_core import Frame, Points
 from spaam_stream import Broker, Client, KafkaSettings
+from spaam_stream.alerts.early_log import EarlyLog
 from spaam_stream.archive import geoparquet, store
 from spaam_stream.broker.process import free_port
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.state.store import Store
+from spaam_stream.messages.output import encode_provisional
 
 FEEDS = 2
+# Provisional positions are so many batches ahead of the segments.
+LAG_BATCHES = 4
 PRELOADED = ["benchmarks.consumers.faults", "spaam_stream.alerts.consumer", "spaam_stream.archive.consumer"]
 # Each is a function, and whether the process dies before or after it.
 STEPS = {
     "alerts": {
         "events sent": (Store, "save_snapshot", "before"),
+        "early events sent": (EarlyLog, "send", "after"),
         "before the commit": (KafkaProducer, "commit_transaction", "before"),
         "after the commit": (KafkaProducer, "commit_transaction", "after"),
     },
@@ -121,7 +131,7 @@ class Site:
         return member
 
     def outcome(self, instances):
-        """Once all is read: the events as committed, and the rows as another program reads them."""
+        """Once all is read: the final and the early events, and the rows as another program reads them."""
         import duckdb
 
         members = [each for own in instances.values() for each in own]
@@ -132,7 +142,8 @@ class Site:
             each.process.terminate()
             each.ends_with(0)
         rows = duckdb.execute("FROM read_parquet(?)", [f"{self.archive}/**/*.parquet"]).fetchall()
-        return Counter(Client(self.settings).events(timeout_s=15)), Counter(rows)
+        client = Client(self.settings)
+        return list(client.events(timeout_s=15)), list(client.early_events(timeout_s=15)), rows
 
 
 def send(sites, seed, stop):
@@ -141,10 +152,40 @@ def send(sites, seed, stop):
     # They pass from one hour to the next.
     feeds = [true_batches(simulate(40, 10**6, seed=seed + k), f"feed-{k}", 3500.0) for k in range(FEEDS)]
     with sites[0].connector.producer() as producer:
-        while not stop.wait(1):
-            for partition, batch in enumerate(map(next, feeds)):
-                for site in sites:
-                    publish(producer, site.connector.topics.segments, batch, partition)
+        waiting = deque()
+        while (is_live := not stop.wait(1)) or waiting:
+            if is_live:
+                waiting.append([next(feed) for feed in feeds])
+                for batch in waiting[-1]:
+                    send_provisional(producer, sites[0].connector.topics.provisional, batch)
+            if len(waiting) > LAG_BATCHES or not is_live:
+                for partition, batch in enumerate(waiting.popleft()):
+                    for site in sites:
+                        last = replace(batch, closed=None if waiting else "end")
+                        publish(producer, site.connector.topics.segments, last, partition)
+
+
+def send_provisional(producer, topic, batch):
+    """Each frame's points, and a ghost 10 m beside every tenth."""
+    for time_s in batch.frame_times:
+        points = batch.segments.points[batch.segments.points.time == time_s]
+        ghosts = points[points.track_id % 10 == 0]
+        ghosts = replace(ghosts, track_id=ghosts.track_id + 10**9, position=ghosts.position + 1e-4)
+        points = Points.concatenate([points, ghosts])
+        frame = Frame(0, time_s, np.empty((0, 2)))
+        for value in encode_provisional(batch.feed, frame, points, True, 3):
+            producer.send(topic, value, batch.feed.encode()).get()
+
+
+def verdict_counts(events, told):
+    """In the form of the other counts: `missing` are left open, and `extra` are at odds with the finals."""
+    early = Counter(each.id for each in told if each.status == "early")
+    verdicts = Counter(each.id for each in told if each.status != "early")
+    confirmed = Counter(each.id for each in told if each.status == "confirmed")
+    named = Counter(each.early_id for each in events if each.early_id)
+    at_odds = (verdicts - early) + (confirmed - named) + (named - confirmed)
+    counts = {"expected": early.total(), "confirmed": confirmed.total()}
+    return counts | {"missing": (early - verdicts).total(), "extra": at_odds.total()}
 
 
 def run(broker, kills, seed=0, say=lambda text: None):
@@ -153,7 +194,7 @@ def run(broker, kills, seed=0, say=lambda text: None):
     rng, stop, inflicted = random.Random(seed), threading.Event(), Counter()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        rules = write_rules(folder / "rules.geojson", simulate(40, 1, seed=seed), 10)
+        rules = write_rules(folder / "rules.geojson", simulate(40, 1, seed=seed), 10, early=True)
         rough, calm = (
             Site(broker, f"{kind}-{time.time_ns()}", folder, rules, stack) for kind in ("rough", "calm")
         )
@@ -179,13 +220,17 @@ def run(broker, kills, seed=0, say=lambda text: None):
                 instances[name].append(rough.start(name))
         stop.set()
         sender.join()
-        found = rough.outcome(instances)
-        expected = calm.outcome({name: [calm.start(name)] for name in STEPS})
-    counts = {
-        what: {"calm": b.total(), "missing": (b - a).total(), "extra": (a - b).total()}
-        for what, a, b in zip(("events", "rows"), found, expected, strict=True)
+        events, told, rows = rough.outcome(instances)
+        calm_events, _, calm_rows = calm.outcome({name: [calm.start(name)] for name in STEPS})
+    pairs = {
+        "events": (Counter(structs.replace(each, early_id=None) for each in events), Counter(calm_events)),
+        "rows": (Counter(rows), Counter(calm_rows)),
     }
-    return inflicted, counts
+    counts = {
+        what: {"expected": b.total(), "missing": (b - a).total(), "extra": (a - b).total()}
+        for what, (a, b) in pairs.items()
+    }
+    return inflicted, counts | {"verdicts": verdict_counts(events, told)}
 
 
 def main():
@@ -195,7 +240,7 @@ def main():
     options = vars(parser.parse_args())
     with Broker() as broker:
         inflicted, counts = run(broker, say=lambda text: print(text, file=sys.stderr), **options)
-    passed = all(each["calm"] and not each["missing"] + each["extra"] for each in counts.values())
+    passed = all(each["expected"] and not each["missing"] + each["extra"] for each in counts.values())
     print(dict(sorted(inflicted.items())), counts, "passed" if passed else "FAILED", sep="\n")
     return not passed
 

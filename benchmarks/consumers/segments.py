@@ -60,11 +60,11 @@ def true_batches(scene, feed, start_s=0.0):
         yield SegmentBatch(feed, True, segments, closed, 0, frame.number, times[-1], times)
 
 
-def write_rules(path, scene, zones):
+def write_rules(path, scene, zones, early=False):
     """Round zones of 40 to 120 m across, centred on traffic. Each asks for every kind of event."""
     rng, plane = np.random.default_rng(0), Plane(True, scene.settings.origin)
     places = plane.to_metres(next(scene.observations()).position)
-    asks = {"stop_s": 20, "dwell_s": 30, "max_speed_kmh": 70, "count_s": 60}
+    asks = {"stop_s": 20, "dwell_s": 30, "max_speed_kmh": 70, "count_s": 60, "early": early}
     features = []
     for number, centre in enumerate(rng.choice(places, zones)):
         zone = shapely.transform(shapely.Point(centre).buffer(rng.uniform(20, 60), 4), plane.from_metres)
