@@ -12,6 +12,7 @@ import numpy as np
 from msgspec import structs
 
 from spaam_core.data.plane import Plane
+from spaam_core.data.tracks import Points
 from spaam_core.tracks.runs import begins_run
 from spaam_stream.alerts import state
 from spaam_stream.alerts.engine import Watch
@@ -20,7 +21,7 @@ from spaam_stream.alerts.rules import EARLY_KINDS, Rule
 from spaam_stream.messages.events import EarlyEvent, Event
 from spaam_stream.messages.results import Positions, SegmentBatch
 
-# A more doubtful link is often revised, so its vehicle waits for its next point.
+# A new track's first step gives events only if its link is this likely. Most others join two false alarms.
 _MIN_CONFIDENCE = 0.5
 # The final event of the same track may lie, or become known, so much later than the early one.
 _SAME_TRACK_S = 3.0
@@ -70,11 +71,10 @@ class EarlyEvents:
     def add(self, positions: Positions, offset: int = 0) -> list[EarlyEvent]:
         """The early events of one frame. They are to be logged at `offset` or later."""
         feed = self._feeds.setdefault(positions.feed, _Feed())
-        points = positions.points[positions.points.confidence >= _MIN_CONFIDENCE]
-        watch = self._watch_for(feed, replace(positions, points=points))
+        watch = self._watch_for(feed, positions)
         if watch is None:
             return []
-        found = cast(list[EarlyEvent], watch.add(points, [positions.time]))
+        found = cast(list[EarlyEvent], watch.add(_with_first_points(positions, watch), [positions.time]))
         watch.end_tracks(watch.vehicles["track_id"][watch.vehicles["seen"] < watch.clock.watched - _ENDED_S])
         # What is final already cannot be early, and no verdict would come in time while segments stay away.
         if not feed.final_time < positions.time < max(feed.final_time, feed.first_time) + PATIENCE_S:
@@ -167,6 +167,20 @@ class EarlyEvents:
         places = np.array([early.event.position, final.position])
         apart_m = math.dist(*Plane.around(places[0], final.lon is not None).to_metres(places))
         return gap_s if apart_m <= _SAME_VEHICLE_M else math.inf
+
+
+def _with_first_points(positions: Positions, watch: Watch) -> Points:
+    """A track shows from its second detection on. Its velocity tells where it was a frame before."""
+    points, gap_s = positions.points, positions.time - watch.clock.now
+    new = points[
+        ~np.isin(points.track_id, watch.vehicles["track_id"]) & (points.confidence >= _MIN_CONFIDENCE)
+    ]
+    if not len(new) or not 0 < gap_s <= _ENDED_S:
+        return points
+    earlier = watch.plane.from_metres(watch.plane.to_metres(new.position) - gap_s * new.velocity)
+    return Points.concatenate(
+        [replace(new, time=np.full(len(new), watch.clock.now), position=earlier), points]
+    )
 
 
 def _early(rules: Sequence[Rule]) -> list[Rule]:

@@ -9,7 +9,7 @@ from msgspec import structs
 from spaam_stream import Positions
 from spaam_stream.alerts import early, find_events, parse_rules
 from spaam_stream.alerts.feeds import Watches
-from tests.stream.tracks import batches, collection, feature, path
+from tests.stream.tracks import batches, collection, feature, path, together
 
 ZONE = shapely.box(100, -50, 200, 50)
 RULES = parse_rules(
@@ -53,6 +53,15 @@ def test_one_that_the_final_track_does_not_bear_out_is_withdrawn_and_takes_no_ot
     _, told, finals = run(frames(path(2, [90, 95, 105], 30), range(3)), THROUGH)
     assert [e.status for e in told] == ["early", "withdrawn"]
     assert {e.early_id for e in finals} == {None}
+
+
+def test_a_new_tracks_first_step_gives_an_event_though_its_first_point_is_never_sent():
+    new = path(2, [95, 105], 30, times=[1, 2])
+    _, told, _ = run(frames(together(path(1, [0, 10, 20]), new[1:]), range(3)), new)
+    assert [(e.kind, e.time, e.status) for e in told] == [
+        ("enter", 1.5, "early"),
+        ("enter", 1.5, "confirmed"),
+    ]
 
 
 def test_repeated_frames_and_those_that_are_final_already_give_nothing():
