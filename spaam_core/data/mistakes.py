@@ -10,6 +10,7 @@ import numpy as np
 
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.errors import InputError
+from spaam_core.data.plane import wrapped
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.settings import TrackerSettings
@@ -51,7 +52,7 @@ def looks_like_degrees(positions: Floats) -> bool:
     positions = positions[~are_placeholders(positions)]
     if len(positions) < 2 or not (np.abs(positions) <= 360).all() or np.abs(positions).max(axis=0).min() > 90:
         return False
-    spread = np.abs((positions - positions[0] + 180) % 360 - 180).max()
+    spread = np.abs(wrapped(positions - positions[0])).max()
     return bool(0 < spread < _MAX_SCENE_DEG and np.abs(positions - positions.round(3)).max() > 1e-9)
 
 
