@@ -4,7 +4,7 @@ MIB = 2**20
 
 # Real tables and maps shrink by a factor of 3 to 50. A small file may expand as it likes.
 MAX_EXPANSION = 200
-FREE_EXPANSION_BYTES = 64 * MIB
+FREE_EXPANSION_BYTES = 16 * MIB
 # A row of a table, with room for an outline or an embedding in a cell.
 MAX_LINE_CHARACTERS = 4 * MIB
 MAX_COLUMNS = 10_000

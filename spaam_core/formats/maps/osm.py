@@ -93,6 +93,8 @@ def read_xml(blocks: Iterable[str], name: str) -> RoadMap:
         for block in blocks:
             parser.Parse(block if handler.root else block.lstrip())
         parser.Parse("", True)
+    except InputError:  # The file itself is refused, whatever it holds.
+        raise
     except expat.ExpatError as error:
         raise InputError(f"{name} is not valid XML: {error}") from error
     except (KeyError, ValueError, OverflowError) as error:

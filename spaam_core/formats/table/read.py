@@ -26,6 +26,8 @@ from spaam_core.formats.table.reading import Reading
 from spaam_core.formats.table.records import read_records
 
 _BATCH_ROWS = 1 << 16
+# A text of this length, such as a video's path, may well stand in every row.
+_FREE_CELL_BYTES = 1024
 _TEXT_READERS: dict[str, Callable[[Iterator[str], str, Reading], Iterator[Batch]]] = {
     "csv": read_delimited,
     "tsv": read_delimited,
@@ -152,9 +154,8 @@ def _simple(column: pa.Array, file: str) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         values = _simple(column.dictionary, file)
         if values.type == pa.string():
-            check_size(
-                file, pc.sum(pc.binary_length(values).take(column.indices)).as_py() or 0, values.nbytes
-            )
+            size = pc.sum(pc.binary_length(values).take(column.indices)).as_py() or 0
+            check_size(file, size - _FREE_CELL_BYTES * len(column), values.nbytes)
         column = values.take(column.indices)
     is_text = pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type)
     return column.cast(pa.string()) if is_text else listed_as_text(column)

@@ -44,7 +44,7 @@ def test_an_endless_line_is_refused(save):
 )
 def test_a_decompression_bomb_is_refused(save, small_allowance, library, reader, start):
     path = save("bomb", library.compress(start) + library.compress(b" " * MIB) * 6000)
-    assert refused(reader, path, "expands to over 200 times its size") < 100 * MIB
+    assert refused(reader, path, r"^\S+ expands to over 200 times its size") < 100 * MIB
 
 
 def test_a_large_map_is_refused_by_its_size(tmp_path):
