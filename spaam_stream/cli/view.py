@@ -2,14 +2,15 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from spaam_stream.cli._background import background_options
-from spaam_stream.cli._files import INPUT_FILE, POSITIVE
+from spaam_stream.cli._files import INPUT_FILE
 from spaam_stream.cli._settings import settings_options
 from spaam_stream.cli._signals import stop_on_signals
+from spaam_stream.cli._tracks import tracks_options
 from spaam_stream.settings.config import Config
 
 if TYPE_CHECKING:
@@ -40,10 +41,7 @@ Examples:
     help="The folder of `spaam archive`, to rewind live feeds from.",
 )
 @click.option("--detections", type=INPUT_FILE, help="Those that TRACKS was made from, to show as a layer.")
-@click.option("--crs", metavar="CRS", help="Coordinate system of the file's x and y, for a lon/lat map.")
-@click.option(
-    "--pixel-size", "pixel_size_m", type=POSITIVE, metavar="METRES", help="Metres a pixel; draws y downwards."
-)
+@tracks_options
 @click.option("--feed", metavar="NAME", help="Read only this feed.")
 @click.option("--from-start", is_flag=True, help="Read the topic's older segments too, to see ended feeds.")
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
@@ -65,8 +63,7 @@ def command(
     edit_rules: bool,
     archive: Path | None,
     detections: str | None,
-    crs: str | None,
-    pixel_size_m: float | None,
+    units: dict[str, Any],
     feed: str | None,
     from_start: bool,
     host: str,
@@ -91,22 +88,22 @@ def command(
         raise click.UsageError(
             "--feed, --from-start and --archive are for live feeds; leave them out, or the file"
         )
-    if not tracks and (crs or pixel_size_m or detections):
+    if not tracks and (units or detections):
         raise click.UsageError(
-            "--crs, --pixel-size and --detections are for a TRACKS file; name one, or leave them out"
+            "--crs, --pixel-size, --fps, --time-unit and --detections are for a TRACKS file; "
+            "name one, or leave them out"
         )
     if edit_rules and not rules:
         raise click.UsageError("--edit-rules needs --rules, the file to save to")
     token, rulebook = read_token(token_file), Rulebook(rules, editable=edit_rules)
-    ground = None
-    if background:
-        ground = read_background(background, background_crs or crs, pixel_size_m, y_down=bool(pixel_size_m))
+    crs = pixel_size_m = ground = None
     source: Source
     with ExitStack() as stack:
         if tracks:
             from spaam_stream.viewer.recording import read_recording
 
-            source = read_recording(tracks, roads or config.roads, crs, pixel_size_m, detections)
+            source = recording = read_recording(tracks, roads or config.roads, units, detections)
+            crs, pixel_size_m = recording.table.crs, recording.table.pixel_size_m
         else:
             from spaam_stream.viewer.archived import ArchiveReader
             from spaam_stream.viewer.live import LiveFeeds
@@ -116,6 +113,10 @@ def command(
                 _read_maps(roads or config.roads, config), ArchiveReader(archive, feed) if archive else None
             )
             stack.enter_context(following(config.kafka, feeds, "earliest" if from_start else "latest", feed))
+        if background:
+            ground = read_background(
+                background, background_crs or crs, pixel_size_m, y_down=bool(pixel_size_m)
+            )
         server = stack.enter_context(
             ViewerServer(source, host, port, allow_host, token=token, rules=rulebook, background=ground)
         )

@@ -2,12 +2,11 @@
 
 import math
 import time
-from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from spaam_core.data.errors import InputError
-from spaam_core.tracks.journeys import Journey
+from spaam_core.tracks.queries import Tracks
 from spaam_stream.archive.history import History
 
 # The archive is written every ten seconds or so, and the page asks far more often.
@@ -15,8 +14,9 @@ FRESH_S = 5.0
 
 
 class Holding(NamedTuple):
-    history: History
-    lonlat: bool
+    """A feed's latest run. Earlier ones had another clock or other coordinates, and are never mixed in."""
+
+    tracks: Tracks
     start: float
     end: float
 
@@ -29,7 +29,7 @@ class ArchiveReader:
         self._folder, self._only, self._whole = folder, only, History(folder)
         self._holdings: dict[str, Holding] = {}
         self._looked_at = -math.inf
-        self._journey = lru_cache(64)(self._read_journey)
+        self._histories: dict[str, History] = {}
 
     def holdings(self) -> dict[str, Holding]:
         if time.monotonic() - self._looked_at > FRESH_S:
@@ -40,28 +40,16 @@ class ArchiveReader:
                 self.problem = f"The archive cannot be read: {error}"
         return self._holdings
 
-    def holding(self, feed: str, lonlat: bool) -> Holding | None:
-        found = self.holdings().get(feed)
-        return found if found and found.lonlat == lonlat else None
-
-    def journey(self, feed: str, lonlat: bool, track_id: int) -> Journey | None:
-        holding = self.holding(feed, lonlat)
-        journey = holding and self._journey(holding, track_id)
-        return journey if journey and journey.lonlat == lonlat else None
-
-    @staticmethod
-    def _read_journey(holding: Holding, track_id: int) -> Journey | None:
-        return holding.history.track(track_id)
-
     def _look(self) -> dict[str, Holding]:
         holdings = {}
         for feed in self._whole.feeds():
             if self._only in (None, feed):
-                known = self._holdings.get(feed)
-                history = known.history if known else History(self._folder, feed)
+                if feed not in self._histories:
+                    self._histories[feed] = History(self._folder, feed)
                 try:
-                    if span := history.span():
-                        holdings[feed] = Holding(history, history.lonlat, *span)
+                    latest = self._histories[feed].runs()[-1]
+                    if span := latest.span():
+                        holdings[feed] = Holding(latest, *span)
                 except InputError:  # Its folder is made before its first file.
                     continue
         return holdings

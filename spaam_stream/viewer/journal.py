@@ -1,70 +1,119 @@
-"""The latest events and dead letters of each feed, in bounded memory."""
+"""Each feed's events and dead letters, in bounded memory."""
 
+import math
 import threading
-from collections import Counter, deque
-from typing import Any, Generic, TypeVar
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from spaam_stream.messages.events import Event
+from spaam_stream.messages.events import EarlyEvent, Event
 from spaam_stream.messages.types import DeadLetter
 
 MAX_FEEDS = 256
+# So many of a feed's latest events are held. Older ones are read from Kafka again, a page at a time.
 MAX_EVENTS = 2000
-MAX_DEAD_LETTERS = 50
+PAGE_EVENTS = 500
+_MAX_PAGES = 20_000
+# An event of a new track comes no later than this after those of other tracks at its time.
+_MOST_DELAY_S = 60.0
+_MAX_GROUPS = 1000
 _MAX_QUOTE = 300
 
-T = TypeVar("T")
+
+class Bookmark(NamedTuple):
+    """Where an event lies in its topic."""
+
+    time: float
+    partition: int
+    offset: int
 
 
-class _Latest(Generic[T]):
-    def __init__(self, each: int) -> None:
-        self._each, self._lock = each, threading.Lock()
-        self._by_feed: dict[str | None, deque[T]] = {}
-        self.totals: Counter[str | None] = Counter()
+@dataclass
+class _Events:
+    final: deque[Event] = field(default_factory=lambda: deque(maxlen=MAX_EVENTS))
+    early: OrderedDict[str, EarlyEvent] = field(default_factory=OrderedDict)
+    pages: deque[Bookmark] = field(default_factory=lambda: deque(maxlen=_MAX_PAGES))
+    count: int = 0
+    latest_time: float = -math.inf
+    highest_id: int = 0
 
-    def add(self, feed: str | None, item: T) -> None:
-        with self._lock:
-            # Put in again, so that the first is always the one that has been quiet longest.
-            self._by_feed[feed] = self._by_feed.pop(feed, deque(maxlen=self._each))
-            self._by_feed[feed].append(item)
-            self.totals[feed] += 1
-            if len(self._by_feed) > MAX_FEEDS:
-                quiet = next(iter(self._by_feed))
-                del self._by_feed[quiet], self.totals[quiet]
-
-    def feeds(self) -> list[str | None]:
-        with self._lock:
-            return list(self._by_feed)
-
-    def of(self, feed: str | None) -> list[T]:
-        with self._lock:
-            return list(self._by_feed.get(feed, ()))
+    def is_of_a_later_run(self, event: Event) -> bool:
+        """Ids rise from run to run, so a new track far in the past is on a new clock."""
+        return (event.track_id or 0) > self.highest_id and event.time < self.latest_time - _MOST_DELAY_S
 
 
 class Journal:
-    """`problems` says, for "events" and "dead_letters", why they cannot be read."""
+    """Several threads may use it.
+
+    `reread` gives a feed's events from a bookmark on, at most `MAX_EVENTS` of them. Whoever fills the journal
+    from Kafka sets it.
+    """
 
     def __init__(self) -> None:
-        self.problems: dict[str, str] = {}
-        self._events: _Latest[Event] = _Latest(MAX_EVENTS)
-        self._letters: _Latest[dict[str, Any]] = _Latest(MAX_DEAD_LETTERS)
+        self.reread: Callable[[str, Bookmark], Sequence[Event]] | None = None
+        self._events: OrderedDict[str, _Events] = OrderedDict()
+        self._letters: OrderedDict[tuple[str | None, str], dict[str, Any]] = OrderedDict()
+        self._lock = threading.Lock()
 
-    def add_event(self, event: Event) -> None:
-        self._events.add(event.feed, event)
+    def add_event(self, event: Event, place: tuple[int, int] | None = None) -> None:
+        """An early event's verdict takes its place. `place` is a final event's partition and offset."""
+        with self._lock:
+            own = _put(self._events, event.feed, self._events.get(event.feed) or _Events(), MAX_FEEDS)
+            if isinstance(event, EarlyEvent):
+                _put(own.early, event.id, event, MAX_EVENTS)
+                return
+            if own.is_of_a_later_run(event):
+                own = self._events[event.feed] = _Events(early=own.early)
+            own.latest_time = max(own.latest_time, event.time)
+            own.highest_id = max(own.highest_id, event.track_id or 0)
+            if place and own.count % PAGE_EVENTS == 0:
+                own.pages.append(Bookmark(event.time, *place))
+            own.final.append(event)
+            own.count += 1
 
-    def add_dead_letter(self, letter: DeadLetter) -> None:
+    def forget_events(self, feed: str) -> None:
+        """For when the feed has begun a new run."""
+        with self._lock:
+            self._events.pop(feed, None)
+
+    def events(self, feed: str, near: float = math.inf) -> tuple[list[Event], str]:
+        """Some events from before `near` and a few from after it, and a note if those are not to be had."""
+        with self._lock:
+            own = self._events.get(feed) or _Events()
+            final, early, pages = list(own.final), list(own.early.values()), list(own.pages)
+            is_whole = own.count == len(final)
+        if is_whole or near >= final[PAGE_EVENTS].time:
+            confirmed = {event.early_id for event in final}
+            return [*final, *(event for event in early if event.id not in confirmed)], ""
+        if self.reread and pages:
+            # Two pages back and one ahead, since events come only roughly in order of time.
+            latest = max((index for index, page in enumerate(pages) if page.time <= near), default=0)
+            final = list(self.reread(feed, pages[max(latest - 2, 0)]))
+        if final and final[0].time <= near:
+            return final, ""
+        return [], "No events are held from as early as this."
+
+    def add_dead_letter(self, letter: DeadLetter, sent_at: float) -> None:
+        """Like letters are counted, and the first is quoted. `sent_at` is in seconds since 1970."""
+        key = letter.feed, letter.reason
         told = {name: getattr(letter, name) for name in ("feed", "reason", "detail", "partition", "offset")}
-        self._letters.add(letter.feed, told | {"value": (letter.value or "")[:_MAX_QUOTE]})
+        with self._lock:
+            group = self._letters.get(key) or told | {"value": (letter.value or "")[:_MAX_QUOTE], "count": 0}
+            _put(self._letters, key, group | {"count": group["count"] + 1, "at": sent_at}, _MAX_GROUPS)
 
-    def events(self, feed: str) -> list[Event]:
-        return self._events.of(feed)
+    def dead_letters(self, feed: str | None = None) -> list[dict[str, Any]]:
+        """A group for each feed and reason: those of `feed` first, and then the most recent."""
+        with self._lock:
+            groups = [each | {"age_s": max(time.time() - each["at"], 0)} for each in self._letters.values()]
+        return sorted(groups, key=lambda group: (group["feed"] != feed, group["age_s"]))
 
-    def dead_letters(self, feed: str | None, known: set[str]) -> dict[str, Any]:
-        """The feed's, and those that no other page would show: of no feed, or of one that has no tracks."""
-        feeds = [name for name in self._letters.feeds() if name != feed and name not in known]
-        feeds += [] if feed is None else [feed]
-        letters = [letter for name in feeds for letter in self._letters.of(name)]
-        return {
-            "total": sum(self._letters.totals[name] for name in feeds),
-            "latest": letters[::-1][:MAX_DEAD_LETTERS],
-            "problem": self.problems.get("dead_letters", ""),
-        }
+
+def _put(latest: OrderedDict[Any, Any], key: Any, value: Any, most: int) -> Any:
+    """Store it, and forget the entry that has been quiet longest if there are too many."""
+    latest[key] = value
+    latest.move_to_end(key)
+    if len(latest) > most:
+        latest.popitem(last=False)
+    return value

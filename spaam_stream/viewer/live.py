@@ -3,29 +3,31 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import shapely
+import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.effort import FULL_EFFORT
-from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points, Segments
+from spaam_core.tracks.runs import begins_run
 from spaam_stream.alerts import Rule
 from spaam_stream.messages.events import Event
 from spaam_stream.messages.results import Sighting
 from spaam_stream.messages.types import Closure
-from spaam_stream.viewer import queries
 from spaam_stream.viewer.archived import ArchiveReader, Holding
+from spaam_stream.viewer.backlog import Backlog
 from spaam_stream.viewer.journal import MAX_FEEDS, Journal
-from spaam_stream.viewer.life import Life
-from spaam_stream.viewer.marks import HISTORY_S, MAX_SPAN_S, Marks, packet, roads_packet
-from spaam_stream.viewer.queries import Passage
+from spaam_stream.viewer.marks import HISTORY_S, roads_packet
 from spaam_stream.viewer.run import Run
 
-MAX_MARKS = 6_000_000
+MAX_POINTS = 4_000_000
+# A service that keeps up takes a frame sooner than this, even if it waits for one that is out of order.
+BEHIND_AFTER_S = 5.0
+# A feed without positions is being refused if it had a dead letter so recently.
+_REFUSED_WITHIN_S = 10.0
 # Of an archived feed, enough to tell where it lies.
 _SAMPLE_S = 10.0
 
@@ -36,7 +38,7 @@ RoadsOf = Callable[[str, bool], RoadMap | None]
 class LiveFeeds:
     """A source that a few threads fill while the server's threads read it.
 
-    `notice` is shown on the page: what the viewer waits for, or what is wrong with its input.
+    `notice` is shown on the page. `problems` tells why topics cannot be read, by their kind, or "kafka".
     """
 
     live = True
@@ -45,7 +47,8 @@ class LiveFeeds:
         self, roads_of: RoadsOf = lambda feed, lonlat: None, archive: ArchiveReader | None = None
     ) -> None:
         self.notice = ""
-        self.journal = Journal()
+        self.problems: Callable[[], Mapping[str, str]] = dict
+        self.journal, self.backlog = Journal(), Backlog()
         self._roads_of, self._archive = roads_of, archive
         self._feeds: dict[str, Run] = {}
         self._lock = threading.Lock()
@@ -53,18 +56,22 @@ class LiveFeeds:
     def add_provisional(
         self, name: str, points: Points, lonlat: bool, effort: int = FULL_EFFORT, seen: Sighting | None = None
     ) -> None:
-        """The positions of one frame. With `seen`, a feed shows even if none of its detections is linked."""
+        """The positions of one frame. With `seen`, a feed shows even if it has no points or detections."""
         places = points.position if len(points) or seen is None else seen.positions
         with self._lock:
             feed = self._feeds.get(name)
-            if len(places) or (seen and feed and not feed.starts_anew(seen.time, lonlat)):
+            if len(places) or seen:
                 frame_time = seen.time if seen else float(points.time[0])
-                if feed is None or feed.starts_anew(frame_time, lonlat):
-                    former, feed = feed, self._begin(name, places, lonlat)
-                    feed.former_run_open = former is not None and former.closed is None
+                # An empty frame does not show what kind of coordinates its feed has.
+                lonlat = feed.lonlat if feed and not len(places) else lonlat
+                if feed is None or feed.starts_anew(frame_time, lonlat) or (len(places) and not feed.placed):
+                    former, feed = feed, self._begin(name, places, lonlat, frame_time)
+                    if former:
+                        feed.former_run_open = (
+                            former.closed is None if former.placed else former.former_run_open
+                        )
                 if frame_time > feed.newest:
-                    feed.provisional_time, feed.closed = frame_time, None
-                    feed.add(feed.sheet.marks(points, final=False), False, frame_time)
+                    feed.add_provisional(points, frame_time)
                     self._shed()
                 if seen and (not feed.sightings or seen.time > feed.sightings[-1].time):
                     feed.add_sighting(seen)
@@ -72,6 +79,7 @@ class LiveFeeds:
                 feed.heard_at, feed.effort = time.monotonic(), effort
 
     def add_final(self, name: str, segments: Segments, lonlat: bool, closed: Closure | None = None) -> None:
+        """Segments that became final together, and why the feed was closed after them, if it was."""
         points = segments.points
         latest = float(points.time.max(initial=-math.inf))
         with self._lock:
@@ -80,134 +88,110 @@ class LiveFeeds:
                 feed.former_run_open = closed is None
                 return
             if len(points) and (
-                feed is None or feed.archived or feed.lonlat != lonlat or latest < feed.final_time - HISTORY_S
+                feed is None
+                or feed.only_archived
+                or not feed.placed
+                or begins_run(feed.final_time, feed.lonlat, latest, lonlat)
             ):
-                feed = self._begin(name, points.position, lonlat)
-            if feed is None or feed.archived:
+                feed = self._begin(name, points.position, lonlat, latest)
+            if feed is None or feed.only_archived:
                 return
+            if latest > feed.newest:  # The last frames of a silent sensor become final long after they came.
+                feed.heard_at = time.monotonic()
             feed.final_time, feed.closed, feed.former_run_open = max(feed.final_time, latest), closed, False
             if len(segments):
-                now = feed.final_time if len(points) else feed.newest
-                feed.add(feed.sheet.final_marks(segments, now), True, now)
+                feed.add_final(segments, feed.final_time if len(points) else feed.newest)
                 self._shed()
-
-    def feeds(self) -> set[str]:
-        with self._lock:
-            return set(self._feeds)
 
     def overview(self) -> dict[str, Any]:
         holdings = self._archive.holdings() if self._archive else {}
         for name, holding in holdings.items():
             self._recall(name, holding)
+        waits_s = {name: wait for name, wait in self.backlog.waits_s().items() if wait > BEHIND_AFTER_S}
+        letters = (each for each in self.journal.dead_letters() if each["age_s"] < _REFUSED_WITHIN_S)
+        refused = {each["feed"] for each in letters if each["reason"] != "bad_detections"}
         with self._lock:
-            feeds = [{"name": name, **feed.health()} for name, feed in sorted(self._feeds.items())]
-        for feed in feeds:
-            if (held := holdings.get(feed["name"])) and held.lonlat == feed["lonlat"]:
+            for name in waits_s.keys() - self._feeds.keys():
+                self._begin(name, np.empty((0, 2)), False, -math.inf)
+            runs = sorted(self._feeds.items())
+        feeds = []
+        for name, run in runs:
+            feeds.append(feed := {"name": name, **run.health()})
+            # An archive that reaches further than the feed has not got to this run yet.
+            held = holdings.get(name)
+            held = (
+                held
+                if held and not begins_run(held.end, held.tracks.lonlat, run.newest, run.lonlat)
+                else None
+            )
+            run.archived = held.tracks if held and run.placed else None
+            if held and run.placed:
                 feed["start"] = min(feed["start"], held.start)
-        notice = self.notice or (self._archive.problem if self._archive else "")
-        return {"archive": self._archive is not None, "notice": notice, "feeds": feeds}
+            if name in waits_s:
+                feed |= {"state": "behind", "waiting_s": waits_s[name]}
+            elif name in refused and feed["state"] != "live":
+                feed["state"] = "refused"
+        problems = self.problems()
+        notices = [self.notice, problems.get("segments"), problems.get("provisional")]
+        if len(runs) >= MAX_FEEDS:
+            notices.append(
+                f"The viewer holds only the {MAX_FEEDS} feeds that were heard last; --feed picks one."
+            )
+        return {
+            "archive": self._archive is not None,
+            "notice": "\n".join(filter(None, [*notices, self._archive and self._archive.problem])),
+            "kafka_problem": problems.get("kafka", ""),
+            "frames_problem": problems.get("frames", ""),
+            "feeds": feeds,
+        }
 
-    def projection(self, feed: str) -> Projection:
-        return self._feeds[feed].sheet.projection
+    def scene(self, feed: str) -> Run:
+        return self._feeds[feed]
 
     def roads(self, feed: str) -> bytes:
-        projection = self.projection(feed)
-        return roads_packet(self._roads_of(feed, projection.lonlat), projection)
+        run = self._feeds[feed]
+        return roads_packet(self._roads_of(feed, run.lonlat) if run.placed else None, run.sheet.projection)
 
-    def marks(self, feed: str, after: float, until: float) -> bytes:
-        """The last minute's batches that are numbered after `after`, up to `until`. The header's `cursor` is
-        the next `after`."""
-        with self._lock:
-            run = self._feeds[feed]
-            since = run.newest - HISTORY_S
-            rows = [] if after else run.waiting_at(since)
-            rows += [b.marks.rows for b in run.batches if after < b.number <= until and b.time > since]
-            header = {
-                "generation": run.generation,
-                "cursor": min(run.added, until),
-                "newest": run.newest,
-                "final_time": run.final_time,
-            }
-        return packet(header, *rows)
-
-    def past(self, feed: str, after: float, until: float) -> bytes:
-        with self._lock:
-            run = self._feeds[feed]
-            until = min(until, after + MAX_SPAN_S, run.newest)
-            held = [batch.marks.rows for batch in run.batches if batch.time > after and batch.first <= until]
-            waiting = run.waiting_at(after) if until - after > HISTORY_S else []
-            edge = min((batch.first for batch in run.batches if batch.final), default=math.inf)
-        # The archive goes first, since its points are final and the page takes a track's in order.
-        parts = []
-        if after < edge and (holding := self._holding(feed, run)):
-            points = holding.history.points(after, min(until, edge))
-            parts.append(
-                run.sheet.marks(points[(points.time > after) & (points.time < edge)], final=True).rows
-            )
-        parts += [rows[(rows["time"] > after) & (rows["time"] <= until)] for rows in held]
-        return packet({"until": until}, *waiting, *parts)
-
-    def life(self, feed: str, track_id: int) -> Life | None:
-        run, held = self._held(feed)
-        own = Marks.concatenate(
-            [marks[at] for marks in held if (at := marks.rows["track_id"] == track_id).any()]
-        )
-        recent = Life.remembered(own, run.sheet)
-        if self._archive is None or (recent and recent.final and recent.from_start):
-            return recent
-        journey = self._archive.journey(feed, run.lonlat, track_id)
-        return Life.joined(journey, recent) if journey else recent
-
-    def detected(self, feed: str, detection_id: str, near: float) -> Points:
-        run, held = self._held(feed)
-        found = queries.detections(held, run.sheet, detection_id, near)
-        if (not len(found) or near < run.oldest) and (holding := self._holding(feed, run)):
-            older = holding.history.detected(detection_id, near, queries.MAX_FOUND)
-            return older if len(older) else found
-        return found
-
-    def passed(self, feed: str, area: shapely.Geometry, start: float, end: float) -> Iterator[Passage]:
-        run, held = self._held(feed)
-        if (holding := self._holding(feed, run)) and start <= run.oldest:
-            for journey in holding.history.passed(area, start, end):
-                yield Passage.of(journey.points, journey.passed_at or 0.0)
-        yield from queries.passages(Marks.concatenate(held), run.sheet, area, start, end)
-
-    def sighting(self, feed: str, time: float) -> Sighting | None:
-        with self._lock:
-            return next((seen for seen in reversed(self._feeds[feed].sightings) if seen.time <= time), None)
-
-    def events(self, feed: str, rules: Sequence[Rule]) -> Sequence[Event]:
+    def events(self, feed: str, rules: Sequence[Rule], near: float) -> tuple[Sequence[Event], str]:
         """Without those that lie ahead, which are of an earlier run with another clock."""
         latest = self._feeds[feed].newest + HISTORY_S
-        return [event for event in self.journal.events(feed) if event.time <= latest]
+        events, note = self.journal.events(feed, near)
+        return [event for event in events if event.time <= latest], self.problems().get("events") or note
 
-    def _held(self, feed: str) -> tuple[Run, list[Marks]]:
-        with self._lock:
-            return self._feeds[feed], [batch.marks for batch in self._feeds[feed].batches]
-
-    def _holding(self, feed: str, run: Run) -> Holding | None:
-        return self._archive.holding(feed, run.lonlat) if self._archive else None
+    def dead_letters(self, feed: str | None) -> dict[str, Any]:
+        """The groups of all feeds. The total is of this feed's alone, if one is named."""
+        groups = self.journal.dead_letters(feed)
+        total = sum(group["count"] for group in groups if feed in (None, group["feed"]))
+        return {"total": total, "groups": groups, "problem": self.problems().get("dead_letters", "")}
 
     def _recall(self, name: str, holding: Holding) -> None:
-        """List a feed that only the archive knows."""
-        if name not in self._feeds and len(self._feeds) < MAX_FEEDS:
-            for near in (holding.end - _SAMPLE_S, holding.start):
-                if len(places := holding.history.points(near, near + _SAMPLE_S).position):
-                    run = Run(places, holding.lonlat)
-                    run.archived, run.closed = True, "end"
-                    with self._lock:
-                        self._feeds.setdefault(name, run)
-                    break
-        if (known := self._feeds.get(name)) and known.archived:
+        """List a feed that only the archive knows, and follow the archive until the feed is heard."""
+        known = self._feeds.get(name)
+        if (
+            known
+            and known.only_archived
+            and not begins_run(known.final_time, known.lonlat, holding.end, holding.tracks.lonlat)
+        ):
             known.final_time = holding.end
+        elif known.only_archived if known else len(self._feeds) < MAX_FEEDS:
+            for near in (holding.end - _SAMPLE_S, holding.start):
+                if len(places := holding.tracks.between(near, near + _SAMPLE_S).position):
+                    run = Run(places, holding.tracks.lonlat)
+                    run.only_archived, run.closed, run.final_time = True, "end", holding.end
+                    with self._lock:
+                        if self._feeds.get(name) is known:
+                            self._feeds[name] = run
+                    break
 
-    def _begin(self, name: str, positions: Floats, lonlat: bool) -> Run:
-        self._feeds[name] = Run(positions, lonlat)
+    def _begin(self, name: str, positions: Floats, lonlat: bool, first_time: float) -> Run:
+        former, run = self._feeds.get(name), Run(positions, lonlat)
+        if former and former.placed and begins_run(former.newest, former.lonlat, first_time, lonlat):
+            self.journal.forget_events(name)
+        self._feeds[name] = run
         if len(self._feeds) > MAX_FEEDS:
             del self._feeds[min(self._feeds, key=lambda other: self._feeds[other].heard_at)]
-        return self._feeds[name]
+        return run
 
     def _shed(self) -> None:
-        while sum(feed.size for feed in self._feeds.values()) > MAX_MARKS:
+        while sum(feed.size for feed in self._feeds.values()) > MAX_POINTS:
             max(self._feeds.values(), key=lambda feed: feed.size).drop_oldest()

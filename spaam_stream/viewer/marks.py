@@ -1,17 +1,17 @@
 """Track points and roads in the compact form that the page draws. `static/wire.js` reads it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from spaam_core.data.arrays import TEXT, Flags, Floats, Ints, Texts
+from spaam_core.data.arrays import Flags, Floats, Ints
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
-from spaam_core.data.tracks import Points, Segments
+from spaam_core.data.tracks import Points
+from spaam_core.tracks import stops
 from spaam_stream.messages.results import Sighting
 from spaam_stream.monitoring.metrics import DOUBTFUL_CONFIDENCE
 
@@ -25,7 +25,8 @@ _UNKNOWN = 255  # the confidence in a file that has none
 _MAX_CLASSES = 255
 
 # A row flagged END is no point: it says that its track has no more of them. The page itself uses 8.
-FINAL, DOUBTFUL, END, START, WAITING = 1, 2, 4, 16, 32
+# At a STILL point the vehicle stands. After a WAITING one it does so unseen, if no point follows.
+FINAL, DOUBTFUL, END, STILL, WAITING = 1, 2, 4, 16, 32
 ROW = np.dtype(
     [
         ("track_id", "<i8"),
@@ -42,35 +43,10 @@ ROW = np.dtype(
 Rows = NDArray[np.void]
 
 
-@dataclass(frozen=True, eq=False)
-class Marks:
-    """Rows for the page, and what it asks for one track at a time. An END row's `label` is the reason for the
-    end, and any other's is its detection id."""
-
-    rows: Rows
-    label: Texts
-    frame: Ints
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, chosen: slice | Ints | Flags) -> "Marks":
-        return Marks(self.rows[chosen], self.label[chosen], self.frame[chosen])
-
-    def flagged(self, flags: int) -> Flags:
-        return self.rows["flags"] & flags != 0
-
-    @staticmethod
-    def ends(track_id: Ints, time: Floats | float, reason: Texts | None = None) -> "Marks":
-        rows = np.zeros(len(track_id), ROW)
-        rows["track_id"], rows["time"], rows["flags"] = track_id, time, FINAL | END
-        return Marks(rows, np.zeros(len(rows), TEXT) if reason is None else reason, np.zeros_like(track_id))
-
-    @staticmethod
-    def concatenate(parts: Sequence["Marks"]) -> "Marks":
-        rows = np.concatenate([np.zeros(0, ROW), *(part.rows for part in parts)])
-        labels: Any = np.concatenate([np.zeros(0, TEXT), *(part.label for part in parts)])
-        return Marks(rows, labels, np.concatenate([np.zeros(0, np.int64), *(part.frame for part in parts)]))
+def end_rows(track_id: Ints, time: Floats | float) -> Rows:
+    rows = np.zeros(len(track_id), ROW)
+    rows["track_id"], rows["time"], rows["flags"] = track_id, time, FINAL | END
+    return rows
 
 
 class Sheet:
@@ -84,44 +60,25 @@ class Sheet:
         plane = self.projection
         return {"lonlat": plane.lonlat, "origin": plane.origin, "classes": list(self._classes)}
 
-    def marks(self, points: Points, *, final: bool) -> Marks:
+    def rows(self, points: Points, *, final: bool) -> Rows:
+        """One for each point, by track and time."""
+        points = points.by_track()
+        places = self.projection.to_metres(points.position)
         rows = np.zeros(len(points), ROW)
         rows["track_id"], rows["time"] = points.track_id, points.time
-        rows["x_m"], rows["y_m"] = self.projection.to_metres(points.position).T
+        rows["x_m"], rows["y_m"] = places.T
         rows["speed_dmps"] = np.round(np.nan_to_num(points.speed) * 10).clip(0, 2**16 - 1)
         rows["heading_deg"] = np.round(np.nan_to_num(points.heading)) % 360
         rows["confidence_percent"] = np.nan_to_num(np.round(points.confidence.clip(0, 1) * 100), nan=_UNKNOWN)
         rows["flags"] = FINAL * final + DOUBTFUL * (points.confidence < DOUBTFUL_CONFIDENCE)
+        rows["flags"] |= np.uint8(STILL) * stops.is_still(points.speed)
+        rows["flags"] |= np.uint8(WAITING) * _waits(points, places)
         if names := classes_of(points):
             for name in dict.fromkeys(names):
                 if len(self._classes) < _MAX_CLASSES:
                     self._classes.setdefault(name, len(self._classes))
             rows["class"] = [self._classes.get(name, 0) for name in names]
-        return Marks(rows, points.detection_id, points.frame)
-
-    def final_marks(self, segments: Segments, now: float) -> Marks:
-        marks, filled = self.marks(segments.points, final=True), np.diff(segments.offsets) > 0
-        flags = marks.rows["flags"]
-        flags[segments.offsets[:-1][filled & segments.starts]] |= START
-        flags[segments.offsets[1:][filled & np.isfinite(segments.waiting_since)] - 1] |= WAITING
-        ends = Marks.ends(segments.track_id[segments.ends], now, segments.end_reason[segments.ends])
-        return Marks.concatenate([marks, ends])
-
-    def points(self, marks: Marks) -> Points:
-        """Back again, with the marks' rounding."""
-        rows = marks.rows
-        heading, percent = np.radians(rows["heading_deg"].astype(float)), rows["confidence_percent"]
-        names: Any = np.array(list(self._classes), TEXT)[rows["class"]]
-        return Points(
-            rows["track_id"].copy(),
-            marks.frame,
-            rows["time"].copy(),
-            marks.label,
-            self.projection.from_metres(metres_of(rows)),
-            np.column_stack([np.sin(heading), np.cos(heading)]) * rows["speed_dmps"][:, None] / 10,
-            np.where(percent == _UNKNOWN, np.nan, percent / 100),
-            {"track_class": names} if rows["class"].any() else {},
-        )
+        return rows
 
     def placed(self, seen: Sighting) -> Sighting:
         to_metres = self.projection.to_metres
@@ -129,14 +86,21 @@ class Sheet:
         return seen._replace(positions=to_metres(seen.positions).astype("<f4"), footprint=footprint)
 
 
+def _waits(points: Points, places_m: Floats) -> Flags:
+    """Whether the vehicle stands after each point. After its latest, that is a guess."""
+    speed, goes_on = points.speed, np.roll(points.track_id, -1) == points.track_id
+    goes_on[-1:] = False
+    gap_s = np.roll(points.time, -1) - points.time
+    step_m = np.hypot(*(np.roll(places_m, -1, axis=0) - places_m).T)
+    gap_before_s = np.where(np.roll(goes_on, 1), np.roll(gap_s, 1), np.inf)
+    guess = stops.may_wait(speed, np.roll(speed, 1), gap_before_s)
+    return np.where(goes_on, stops.stays(stops.is_still(speed), step_m, gap_s, step_m), guess)
+
+
 def classes_of(points: Points) -> list[str]:
     """One for each point, or none at all."""
     column = points.attributes.get("track_class", points.attributes.get("class"))
     return [] if column is None else [str(name) if name == name else "" for name in column.tolist()]
-
-
-def metres_of(rows: Rows) -> Floats:
-    return np.column_stack([rows["x_m"], rows["y_m"]]).astype(float)
 
 
 def packet(header: dict[str, Any], *bodies: NDArray[Any]) -> bytes:
@@ -178,7 +142,7 @@ def bounds_m(parts: Sequence[Rows]) -> list[float] | None:
     """Left, bottom, right and top of nearly all the points, so that a stray one does not shrink the view."""
     step = 1 + sum(map(len, parts)) // _BOUNDS_SAMPLE
     rows = np.concatenate([np.zeros(0, ROW), *(part[::step] for part in parts)])
-    return extent_of(metres_of(rows)[rows["flags"] & END == 0])
+    return extent_of(np.column_stack([rows["x_m"], rows["y_m"]]).astype(float)[rows["flags"] & END == 0])
 
 
 def extent_of(places: Floats) -> list[float] | None:

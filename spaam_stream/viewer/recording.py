@@ -1,147 +1,128 @@
 """Finished tracks, which the page plays back."""
 
 import threading
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
+from msgspec import structs
 
-from spaam_core.data.arrays import Flags
+from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import Frame
 from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points
 from spaam_core.formats import read_detections, read_tracks
-from spaam_core.formats.geometry.coordinates import Coordinates
-from spaam_stream.alerts import Rule, find_events
+from spaam_core.formats.tracks.read import coordinates_of, on_ground
+from spaam_core.tracks.store import Store
+from spaam_core.tracks.table import TrackTable, axes
+from spaam_stream.alerts import Rule
+from spaam_stream.alerts.files import events_of
 from spaam_stream.messages.events import Event
 from spaam_stream.messages.results import Sighting
-from spaam_stream.viewer import queries
-from spaam_stream.viewer.journal import Journal
-from spaam_stream.viewer.life import Life
-from spaam_stream.viewer.marks import MAX_SPAN_S, Marks, Sheet, bounds_m, packet, roads_packet
-
-_MIRROR = np.array([1, -1])  # an image's y points down
+from spaam_stream.viewer.marks import Rows, end_rows, extent_of, roads_packet
+from spaam_stream.viewer.scene import Scene
 
 
-class Recording:
-    """The tracks of one file, as a source with a single feed. `frames` are those that they were made from."""
+class Recording(Scene):
+    """A file's tracks, as a source with a single feed.
+
+    `roads` and `frames`, those that the tracks were made from, are in the coordinates of `on_ground(table)`.
+    """
 
     live = False
 
-    def __init__(
-        self,
-        name: str,
-        points: Points,
-        lonlat: bool,
-        roads: RoadMap | None = None,
-        frames: Iterable[Frame] = (),
-    ) -> None:
-        self.journal = Journal()
-        self._name, self._roads, self._sheet = name, roads, Sheet(points.position, lonlat)
-        points = points.by_track()
+    def __init__(self, table: TrackTable, roads: RoadMap | None = None, frames: Iterable[Frame] = ()) -> None:
+        self.table, self._name = table, Path(table.name).name
+        _require_positions(self._name, table.points)
+        ground = on_ground(table)
+        points = ground.points.by_track()
+        super().__init__(points.position, ground.lonlat, coordinates_of(table))
+        points = replace(
+            points, position=points.position * self.mirror, velocity=points.velocity * self.mirror
+        )
         last = np.append(points.track_id[1:] != points.track_id[:-1], True)
-        self._points = points = _with_velocity(points, last, self._sheet.projection)
-        ends = Marks.ends(points.track_id[last], points.time[last])
-        marks = Marks.concatenate([self._sheet.marks(points, final=True), ends])
-        self._marks = marks[np.argsort(marks.rows["time"], kind="stable")]
-        self._times = np.ascontiguousarray(self._marks.rows["time"])
-        self._sightings = [self._sheet.placed(seen) for seen in _sightings(frames, points)]
-        self._events: tuple[Sequence[Rule], list[Event]] = ((), [])
+        self.final = Store.of(replace(ground, points=_with_velocity(points, last, self.sheet.projection)))
+        self._ends = end_rows(points.track_id[last], points.time[last])
+        self._roads = roads and replace(roads, vertices=roads.vertices * self.mirror)
+        self.sightings.extend(map(self.sheet.placed, _sightings(frames, points, self.mirror)))
+        self.sheet.rows(points[last], final=True)  # This numbers the classes, which the legend lists.
+        self._events: tuple[Sequence[Rule], list[Event]] = ([], [])
         self._finding = threading.Lock()
-        self._facts = self._sheet.facts() | {
-            "generation": 0,
-            "bounds_m": bounds_m([self._marks.rows]),
-            "start": float(self._times[0]),
-            "end": float(self._times[-1]),
-            "tracks": len(ends),
+        self._facts = {
+            "name": self._name,
+            "state": "file",
+            "placed": True,
+            "mirrored": self.coordinates.in_pixels,
+            "generation": self.generation,
+            "bounds_m": extent_of(self.sheet.projection.to_metres(points.position)),
+            "start": float(points.time.min()),
+            "end": float(points.time.max()),
+            "tracks": len(self._ends),
             "points": len(points),
         }
 
-    def feeds(self) -> set[str]:
-        return {self._name}
-
     def overview(self) -> dict[str, Any]:
-        return {"notice": "", "feeds": [{"name": self._name, "state": "file", **self._facts}]}
+        return {"notice": "", "feeds": [self.sheet.facts() | self._facts]}
 
-    def projection(self, feed: str) -> Projection:
-        return self._sheet.projection
+    def scene(self, feed: str) -> Scene:
+        return self
 
     def roads(self, feed: str) -> bytes:
-        return roads_packet(self._roads, self._sheet.projection)
+        return roads_packet(self._roads, self.sheet.projection)
 
-    def past(self, feed: str, after: float, until: float) -> bytes:
-        until = min(until, after + MAX_SPAN_S)
-        first, last = np.searchsorted(self._times, [after, until], side="right")
-        return packet({"until": until}, self._marks.rows[first:last])
+    def dead_letters(self, feed: str | None) -> dict[str, Any]:
+        return {"total": 0, "groups": [], "problem": ""}
 
-    marks = past  # A file's cursor is its time.
+    def _notes(self, after: float, until: float) -> list[Rows]:
+        return [self._ends[(after < self._ends["time"]) & (self._ends["time"] <= until)]]
 
-    def life(self, feed: str, track_id: int) -> Life | None:
-        points = self._points[self._points.track_id == track_id]
-        return Life(points, len(points), True, "") if len(points) else None
-
-    def detected(self, feed: str, detection_id: str, near: float) -> Points:
-        return queries.detections([self._marks], self._sheet, detection_id, near)
-
-    def passed(
-        self, feed: str, area: shapely.Geometry, start: float, end: float
-    ) -> Iterator[queries.Passage]:
-        return queries.passages(self._marks, self._sheet, area, start, end)
-
-    def sighting(self, feed: str, time: float) -> Sighting | None:
-        count = bisect_right(self._sightings, time, key=lambda seen: seen.time)
-        return self._sightings[count - 1] if count else None
-
-    def events(self, feed: str, rules: Sequence[Rule]) -> Sequence[Event]:
+    def events(self, feed: str, rules: Sequence[Rule], near: float) -> tuple[Sequence[Event], str]:
         """Those that `spaam alerts` would give. A file has no feed, so a rule for any feed applies."""
         with self._finding:
-            if rules is not self._events[0]:
+            if rules != self._events[0]:
                 own = [replace(rule, feeds=frozenset()) for rule in rules]
-                lonlat = self._sheet.projection.lonlat
-                self._events = rules, find_events(self._points, own, lonlat=lonlat) if own else []
-            return self._events[1]
+                found = events_of(self.table, own) if own else []
+                self._events = rules, [self._shown_event(event) for event in found]
+            return self._events[1], ""
+
+    def _shown_event(self, event: Event) -> Event:
+        place = self.coordinates.to_tracker(np.array([event.position]))[0] * self.mirror
+        position: dict[str, Any] = dict.fromkeys(axes(not self.lonlat)) | dict(
+            zip(axes(self.lonlat), place.tolist(), strict=True)
+        )
+        return structs.replace(event, **position)
 
 
 def read_recording(
-    path: str, roads: Path | None, crs: str | None, pixel_size_m: float | None, detections: str | None = None
+    path: str, roads: Path | None, units: Mapping[str, Any], detections: str | None = None
 ) -> Recording:
-    table = read_tracks(path)
-    name, points = Path(table.name).name, table.points
-    _require_positions(name, points)
-    coordinates = Coordinates(lonlat=True) if table.lonlat else Coordinates(False, crs, pixel_size_m)
-    points = replace(points, position=coordinates.to_tracker(points.position))
-    road_map = coordinates.read_roads(roads, points.position, table.name) if roads else None
+    """`units` are the arguments of `read_tracks` that say what the file cannot."""
+    table = read_tracks(path, **units)
+    _require_positions(Path(table.name).name, table.points)
+    coordinates = coordinates_of(table)
+    road_map = roads and coordinates.read_roads(
+        roads, coordinates.to_tracker(table.points.position), table.name
+    )
     frames: Iterable[Frame] = ()
     if detections:
-        found = read_detections(detections, crs=crs, pixel_size_m=pixel_size_m)
+        found = read_detections(detections, **{**units, "crs": table.crs, "pixel_size_m": table.pixel_size_m})
         if found.lonlat != coordinates.lonlat:
-            raise InputError(f"only one of {detections} and {name} is in lon/lat; give both alike")
+            raise InputError(f"only one of {detections} and {table.name} is in lon/lat; give both alike")
         frames = found.frames()
-    if pixel_size_m and not table.lonlat:
-        points = replace(points, position=points.position * _MIRROR, velocity=points.velocity * _MIRROR)
-        road_map = road_map and replace(road_map, vertices=road_map.vertices * _MIRROR)
-        frames = map(_mirrored, frames)
-    return Recording(name, points, coordinates.lonlat, road_map, frames)
+    return Recording(table, road_map, frames)
 
 
-def _mirrored(frame: Frame) -> Frame:
-    footprint = None if frame.footprint is None else frame.footprint * _MIRROR
-    given = frame.number, frame.time, frame.positions * _MIRROR, frame.ids
-    return Frame(*given, attributes=frame.attributes, footprint=footprint)
-
-
-def _sightings(frames: Iterable[Frame], points: Points) -> Iterator[Sighting]:
+def _sightings(frames: Iterable[Frame], points: Points, mirror: Floats) -> Iterator[Sighting]:
     order = np.argsort(points.frame, kind="stable")
     numbers = points.frame[order]
     for frame in frames:
         first, last = np.searchsorted(numbers, frame.number), np.searchsorted(numbers, frame.number, "right")
-        yield Sighting.of(frame, points[order[first:last]], {})
+        seen = Sighting.of(frame, points[order[first:last]], {})
+        yield seen._replace(positions=seen.positions * mirror, footprint=seen.footprint * mirror)
 
 
 def _require_positions(name: str, points: Points) -> None:

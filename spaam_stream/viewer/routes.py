@@ -3,8 +3,9 @@
 import io
 import math
 import re
+import time
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from operator import attrgetter
 from typing import Any
 
@@ -14,10 +15,11 @@ import shapely
 
 from spaam_core.data.errors import InputError
 from spaam_core.formats.backgrounds import Background
-from spaam_stream.alerts import Rule
+from spaam_stream.alerts.rules import PROPERTIES
 from spaam_stream.places.shapes import features_of
-from spaam_stream.viewer.marks import sighting_packet
-from spaam_stream.viewer.rulebook import Changes, Rulebook, described
+from spaam_stream.viewer.marks import classes_of, sighting_packet
+from spaam_stream.viewer.rulebook import Changes, Edition, Rulebook, described, encoded
+from spaam_stream.viewer.scene import Scene
 from spaam_stream.viewer.source import Source
 
 JSON, BINARY = "application/json", "application/octet-stream"
@@ -41,22 +43,28 @@ class _Area(msgspec.Struct):
 class Routes:
     def __init__(self, source: Source, rules: Rulebook, background: Background | None) -> None:
         self._source, self._rules, self._background = source, rules, background
+        self._instance = time.time()
         self._gets: dict[str, Callable[[Query], Any]] = {
             "overview": self._overview,
             "roads": lambda query: source.roads(query["feed"]),
-            "marks": lambda query: source.marks(query["feed"], _number(query, "after", 0), _until(query)),
-            "past": lambda query: source.past(query["feed"], _number(query, "after", 0), _until(query)),
+            "marks": lambda query: self._scene(query).marks(_number(query, "after", 0), _until(query)),
+            "past": lambda query: self._scene(query).past(_number(query, "after", 0), _until(query)),
             "sighting": self._sighting,
             "tile": self._tile,
-            "track": self._track,
-            "download": self._download,
+            "track": lambda query: self._scene(query).life(int(query["id"])),
+            "branches": lambda query: list(self._scene(query).branches(int(query["id"]), _near(query))),
+            "download": lambda query: self._scene(query).download(
+                int(query["id"]), query.get("format", "csv")
+            ),
             "search": self._search,
             "events": self._events,
-            "dead-letters": self._dead_letters,
-            "rules": lambda query: self._told(query["feed"], rules.rules()),
+            "dead-letters": lambda query: source.dead_letters(query.get("feed")),
+            "rules": self._rules_of,
         }
         self._posts: dict[str, Callable[[Query, bytes], Any]] = {
-            "rules": self._change,
+            "rules": self._rules_of,
+            "rules-file": lambda query, body: encoded(self._edition(query, body).document),
+            "events": self._events,
             "passed": self._passed,
         }
 
@@ -65,49 +73,43 @@ class Routes:
         found = self._gets[route](query) if body is None else self._posts[route](query, body)
         return (BINARY, found) if isinstance(found, bytes) else (JSON, msgspec.json.encode(found))
 
+    def _scene(self, query: Query) -> Scene:
+        return self._source.scene(query["feed"])
+
     def _overview(self, query: Query) -> dict[str, Any]:
         background = self._background and self._background.name
         own = {"live": self._source.live, "rules_version": self._rules.version, "background": background}
-        return self._source.overview() | own
+        return self._source.overview() | own | {"instance": self._instance}
 
     def _sighting(self, query: Query) -> bytes:
-        return sighting_packet(self._source.sighting(query["feed"], _until(query)), "detections" in query)
+        return sighting_packet(self._scene(query).sighting(_until(query)), "detections" in query)
 
     def _tile(self, query: Query) -> bytes:
         level, column, row = (int(query[name]) for name in ("level", "column", "row"))
         if self._background is None or level not in _LEVELS:
             raise KeyError(level)
-        plane = self._source.projection(query["feed"])
+        plane = self._scene(query).sheet.projection
         corners = (
             np.array([(0, 1), (0, 0), (1, 0), (1, 1)], float) + np.array([column, row], float)
         ) * 2**level
         picture = self._background.render(plane.from_metres(corners), plane.lonlat, (_TILE_PX, _TILE_PX))
         if picture.getbbox() is None:
             return b""
-        picture.save(encoded := io.BytesIO(), "PNG", compress_level=1)
-        return encoded.getvalue()
-
-    def _track(self, query: Query) -> dict[str, Any] | None:
-        life = self._source.life(query["feed"], int(query["id"]))
-        return life.described(self._source.projection(query["feed"])) if life else None
-
-    def _download(self, query: Query) -> bytes:
-        if (life := self._source.life(query["feed"], int(query["id"]))) is None:
-            raise KeyError(query["id"])
-        return life.as_file(self._source.projection(query["feed"]).lonlat, query.get("format", "csv"))
+        picture.save(png := io.BytesIO(), "PNG", compress_level=1)
+        return png.getvalue()
 
     def _search(self, query: Query) -> list[dict[str, Any]]:
         """Streets and coordinates are the page's own to find."""
-        feed, text, found = query["feed"], query["text"].strip(), []
+        scene, text, found = self._scene(query), query["text"].strip(), []
         number = re.fullmatch(r"(?:track\s*|#)?(-?\d{1,19})", text, re.IGNORECASE | re.ASCII)
-        if number and (life := self._source.life(feed, int(number[1]))):
-            first, last = life.points.time[[0, -1]].tolist()
+        if number and (life := scene.life(int(number[1]))):
+            first, last = life["time"][0], life["time"][-1]
             found.append({"kind": "track", "track_id": str(int(number[1])), "first": first, "last": last})
         if text:
-            points = self._source.detected(feed, text, _number(query, "near", 0))
+            points = scene.detected(text, _number(query, "near", 0))
             found += [
-                {"kind": "detection", "track_id": str(track_id), "first": time, "last": time}
-                for track_id, time in zip(points.track_id.tolist(), points.time.tolist(), strict=True)
+                {"kind": "detection", "track_id": str(track_id), "first": at, "last": at}
+                for track_id, at in zip(points.track_id.tolist(), points.time.tolist(), strict=True)
             ]
         return found
 
@@ -117,28 +119,30 @@ class Routes:
         if shape is None or shapely.get_dimensions(shape.geometry) != 2:
             raise InputError("an area needs three corners or more")
         found: dict[int, Any] = {}
-        for passage in self._source.passed(query["feed"], shape.geometry, asked.start, asked.end):
-            found.setdefault(passage.track_id, passage._asdict() | {"track_id": str(passage.track_id)})
+        for journey, provisional in self._scene(query).passed(shape.geometry, asked.start, asked.end):
+            told = {"track_id": str(journey.track_id), "time": journey.passed_at, "provisional": provisional}
+            found.setdefault(
+                journey.track_id, told | {"track_class": "".join(classes_of(journey.points[-1:]))}
+            )
             if len(found) > MAX_PASSAGES:
                 break
         tracks = sorted(list(found.values())[:MAX_PASSAGES], key=lambda each: each["time"])
         return {"tracks": tracks, "more": len(found) > MAX_PASSAGES}
 
-    def _events(self, query: Query) -> dict[str, Any]:
+    def _events(self, query: Query, body: bytes = b"") -> dict[str, Any]:
         """Those around a time, most of them before it. The latest comes first."""
-        problem, rule, kind = (
-            self._source.journal.problems.get("events", ""),
-            query.get("rule"),
-            query.get("kind"),
-        )
         try:
-            events = self._source.events(query["feed"], self._rules.rules())
+            events, problem = self._source.events(
+                query["feed"], self._edition(query, body).rules, _near(query)
+            )
         except InputError as error:
             events, problem = [], str(error)
+        rule, kind = query.get("rule"), query.get("kind")
         chosen = sorted((e for e in events if rule in (None, e.rule) and kind in (None, e.kind)), key=_TIME)
-        end = bisect_right(chosen, _number(query, "near", math.inf), key=_TIME) + _EVENTS_AHEAD
+        end = bisect_right(chosen, _near(query), key=_TIME) + _EVENTS_AHEAD
         latest = [
-            msgspec.structs.asdict(event)
+            {"status": "confirmed" if event.early_id else None}
+            | msgspec.structs.asdict(event)
             | {
                 "position": event.position,
                 "track_id": None if event.track_id is None else str(event.track_id),
@@ -147,26 +151,30 @@ class Routes:
         ]
         return {"latest": latest, "rules": sorted({event.rule for event in events}), "problem": problem}
 
-    def _dead_letters(self, query: Query) -> dict[str, Any]:
-        return self._source.journal.dead_letters(query.get("feed"), self._source.feeds())
+    def _edition(self, query: Query, body: bytes) -> Edition:
+        """The rules, with the changes that a page has sent along."""
+        if not body:
+            return self._rules.edition()
+        return self._rules.change(msgspec.json.decode(body, type=Changes), self._scene(query))
 
-    def _change(self, query: Query, body: bytes) -> dict[str, Any]:
-        lonlat = self._source.projection(query["feed"]).lonlat
-        document, rules = self._rules.change(msgspec.json.decode(body, type=Changes), lonlat)
-        return self._told(query["feed"], rules) | {"document": document}
-
-    def _told(self, feed: str, rules: Sequence[Rule]) -> dict[str, Any]:
-        lonlat, book = self._source.projection(feed).lonlat, self._rules
-        live = self._source.live
-        own = [described(rule, lonlat) for rule in rules if not (live and rule.feeds) or feed in rule.feeds]
-        file = book.path and book.path.name
-        return {"rules": own, "file": file, "editable": book.editable, "problem": book.problem}
+    def _rules_of(self, query: Query, body: bytes = b"") -> dict[str, Any]:
+        book, scene, edition = self._rules, self._scene(query), self._edition(query, body)
+        feed = query["feed"] if self._source.live else None
+        own = [described(entry, scene) for entry in edition.entries if entry.applies_to(feed)]
+        facts = {"file": book.path and book.path.name, "editable": book.editable, "problem": book.problem}
+        return {"rules": own, "fields": PROPERTIES, **facts} | (
+            {"document": edition.document} if body else {}
+        )
 
 
 def _number(query: Query, name: str, default: float) -> float:
     if math.isnan(number := float(query.get(name, default))):
         raise ValueError(name)
     return number
+
+
+def _near(query: Query) -> float:
+    return _number(query, "near", math.inf)
 
 
 def _until(query: Query) -> float:

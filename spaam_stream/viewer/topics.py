@@ -1,91 +1,151 @@
 """Fills a live view from Kafka."""
 
-import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache, partial
 from typing import Any
 
-from spaam_core.data.errors import InputError, SpaamError
-from spaam_stream.client.reader import Client, Start
-from spaam_stream.kafka.connection import Connector
+from spaam_stream.client.follower import Follower, Start
+from spaam_stream.client.reader import whole_frames
+from spaam_stream.kafka.connection import Connector, KafkaUnavailableError, explained
+from spaam_stream.kafka.workarounds import limit_this_thread
+from spaam_stream.messages.events import EarlyEvent, Event, decode_early, decode_event
+from spaam_stream.messages.forms import decode_message
+from spaam_stream.messages.frames import Envelope, Refusal, open_envelope, refusing_the_unforeseen
+from spaam_stream.messages.output import decode_segments
+from spaam_stream.messages.results import Positions, SegmentBatch
+from spaam_stream.messages.types import DeadLetter
 from spaam_stream.settings.sections import KafkaSettings
+from spaam_stream.viewer.backlog import Message
+from spaam_stream.viewer.journal import MAX_EVENTS, Bookmark
 from spaam_stream.viewer.live import LiveFeeds
 
-_RETRY_S = 2.0
-_JOURNAL_RETRY_S = 5.0
 # A reader that is still connecting cannot be interrupted, and is not worth waiting for.
 _LEAVE_S = 1.0
-
-_log = logging.getLogger(__name__)
+# A broker that is well answers a new client sooner than this.
+_FIRST_ANSWER_S = 5.0
+# A skipped message is named on the page for so long. The log keeps it.
+_SKIPPED_NOTICE_S = 60.0
+_REREAD_TIMEOUT_S = 30.0
 
 
 @contextmanager
 def following(
     kafka: KafkaSettings, feeds: LiveFeeds, start: Start = "latest", only: str | None = None
-) -> Iterator[None]:
-    """Read the output topics in the background. A failure is shown on the page, and is tried again."""
-    client, connector, stop = Client(kafka), Connector(kafka), threading.Event()
-
-    def read_final() -> None:
-        nonlocal start
-        for batch in client.batches(only, start=start):
-            start = "latest"  # or a message that cannot be read would be met again on every try
-            feeds.notice = ""
-            feeds.add_final(batch.feed, batch.segments, batch.lonlat, batch.closed)
-
-    def read_provisional() -> None:
-        for frame in client.provisional(only):
-            feeds.notice = ""
-            feeds.add_provisional(frame.feed, frame.points, frame.lonlat, frame.effort, frame.sighting)
-
-    def keep_journal(kind: str, read: Callable[..., Iterator[Any]], add: Callable[[Any], None]) -> None:
-        """From the start, since what came before the viewer did explains the present. The map goes on
-        without these topics, which a viewer's account may have no right to read."""
-        begin = "earliest"
-        while not stop.is_set():
-            try:
-                # Without `spaam alerts` there is no events topic, and the client would ask all the time.
-                while not connector.partition_count(getattr(connector.topics, kind)):
-                    if stop.wait(_JOURNAL_RETRY_S):
-                        return
-                for message in read(only, start=begin):
-                    begin = "latest"
-                    feeds.journal.problems.pop(kind, None)
-                    add(message)
-            except SpaamError as error:
-                begin = "latest" if isinstance(error, InputError) else begin
-                feeds.journal.problems[kind] = f"The last try to read them failed: {error}"
-                stop.wait(_JOURNAL_RETRY_S)
-
-    def keep_reading(read: Callable[[], None]) -> None:
-        while not stop.is_set():
-            try:
-                read()
-            except SpaamError as error:
-                notice = f"The last try to read the tracks failed: {error}"
-                if notice != feeds.notice:
-                    feeds.notice = notice
-                    _log.warning("%s. Trying again.", error)
-                stop.wait(_RETRY_S)
-
-    readers = [
-        threading.Thread(target=keep_reading, args=(read,), name=read.__name__, daemon=True)
-        for read in (read_final, read_provisional)
-    ]
-    readers += [
-        threading.Thread(target=keep_journal, args=job, name=job[0], daemon=True)
-        for job in (
-            ("events", client.events, feeds.journal.add_event),
-            ("dead_letters", client.dead_letters, feeds.journal.add_dead_letter),
-        )
-    ]
-    for reader in readers:
-        reader.start()
+) -> Iterator[list[Follower[Any]]]:
+    """Within the block, fill `feeds` from the topics: all feeds, or `only` one. `start` is for segments."""
+    readers = _Readers(Connector(kafka), feeds, start, only)
     try:
-        yield
+        yield list(readers.followers.values())
     finally:
-        stop.set()
-        client.close()
-        for reader in readers:
-            reader.join(_LEAVE_S)
+        readers.stop.set()
+        deadline = time.monotonic() + _LEAVE_S
+        for thread in readers.threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+
+class _Readers:
+    """A thread for each topic. The map needs only the first two, so an account may lack the others."""
+
+    def __init__(self, connector: Connector, feeds: LiveFeeds, start: Start, only: str | None) -> None:
+        self.stop = threading.Event()
+        self._connector, self._feeds = connector, feeds
+        self._started_at = time.monotonic()
+        self._skipped_at: dict[str, float] = {}
+        # Events and dead letters from before the viewer started explain the present.
+        jobs: dict[str, tuple[Callable[[bytes], Any], Start, Callable[[Any], None]]] = {
+            "segments": (decode_segments, start, self._add_batch),
+            "provisional": (whole_frames(), "latest", self._add_positions),
+            "frames": (self._open, "latest", self._add_frame),
+            "events": (decode_event, "earliest", self._add_event),
+            "early_events": (decode_early, "earliest", self._add_early),
+            "dead_letters": (partial(decode_message, kind=DeadLetter), "earliest", self._add_letter),
+        }
+        self.followers = {
+            kind: Follower(
+                connector, getattr(connector.topics, kind), decode, feed=only, start=at, stop=self.stop
+            )
+            for kind, (decode, at, _) in jobs.items()
+        }
+        self.threads = [
+            threading.Thread(target=self._read, args=(kind, handle), name=kind, daemon=True)
+            for kind, (_, _, handle) in jobs.items()
+        ]
+        feeds.problems = self._problems
+        feeds.journal.reread = lru_cache(8)(self._reread)
+        for thread in self.threads:
+            thread.start()
+
+    def _read(self, kind: str, handle: Callable[[Any], None]) -> None:
+        if kind == "frames":  # Any producer may write there, with any compression.
+            limit_this_thread(self._connector.max_batch_bytes)
+        self.followers[kind].run(handle)
+
+    def _problems(self) -> dict[str, str]:
+        """By the kind of topic, why it cannot be read; and under "kafka", why none can."""
+        now, problems = time.monotonic(), {}
+        for kind, follower in self.followers.items():
+            if follower.trouble and not follower.away:
+                problems[kind] = f"The {kind.replace('_', ' ')} topic cannot be read: {follower.trouble}"
+            elif follower.skipped:
+                since_s = now - self._skipped_at.setdefault(follower.last_skipped, now)
+                problems[kind] = f"Skipped {follower.last_skipped}" if since_s < _SKIPPED_NOTICE_S else ""
+        needed = self.followers["segments"], self.followers["provisional"]
+        if away := [follower.trouble for follower in needed if follower.away]:
+            problems["kafka"] = away[0]
+        elif now - self._started_at > _FIRST_ANSWER_S and not any(
+            f.heard_at > 0 or f.trouble for f in needed
+        ):
+            problems["kafka"] = f"no answer yet from {self._connector.settings.bootstrap_servers}"
+        return problems
+
+    def _add_batch(self, batch: SegmentBatch) -> None:
+        self._feeds.backlog.add_answer(batch.feed, Message(None, batch.input_partition, batch.input_offset))
+        self._feeds.add_final(batch.feed, batch.segments, batch.lonlat, batch.closed)
+
+    def _add_positions(self, frame: Positions) -> None:
+        self._feeds.backlog.add_answer(frame.feed, Message(frame.frame))
+        self._feeds.add_provisional(frame.feed, frame.points, frame.lonlat, frame.effort, frame.sighting)
+
+    def _open(self, value: bytes) -> Envelope | None:
+        """A frame that cannot be read is the service's to report."""
+        most_bytes = self._connector.settings.max_message_bytes
+        try:
+            with refusing_the_unforeseen():
+                return open_envelope(value, most_bytes, most_bytes)
+        except Refusal:
+            return None
+
+    def _add_frame(self, frame: Envelope) -> None:
+        record = self.followers["frames"].record
+        if frame.body is not None:
+            self._feeds.backlog.add_frame(frame.feed, Message(frame.number, record.partition, record.offset))
+
+    def _add_event(self, event: Event) -> None:
+        record = self.followers["events"].record
+        self._feeds.journal.add_event(event, (record.partition, record.offset))
+
+    def _add_early(self, events: list[EarlyEvent]) -> None:
+        for event in events:
+            self._feeds.journal.add_event(event)
+
+    def _add_letter(self, letter: DeadLetter) -> None:
+        self._feeds.journal.add_dead_letter(letter, self.followers["dead_letters"].record.timestamp / 1000)
+        if letter.feed is not None:
+            self._feeds.backlog.add_answer(letter.feed, Message(None, letter.partition, letter.offset))
+
+    def _reread(self, feed: str, page: Bookmark) -> list[Event]:
+        topic, events = self._connector.topics.events, list[Event]()
+        follower = Follower(self._connector, topic, decode_event, feed=feed, partitions=[page.partition])
+        deadline = time.monotonic() + _REREAD_TIMEOUT_S
+        with explained(), follower:
+            consumer = follower.open()
+            for partition in consumer.assignment():
+                consumer.seek(partition, page.offset)
+            while len(events) < MAX_EVENTS and not follower.has_caught_up():
+                if time.monotonic() > deadline:
+                    raise KafkaUnavailableError(f"reading {topic} again took over {_REREAD_TIMEOUT_S:g} s")
+                events += follower.poll()
+        return events

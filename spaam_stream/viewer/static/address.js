@@ -6,7 +6,7 @@ import { camera, clock, fitScene, goLive, revisit, select, state } from "./state
 import { showTab } from "./tabs.js";
 
 let asked = new URLSearchParams(location.hash.slice(1));
-// While a link waits for its feed, the address is left as it came.
+// While a link waits for its feed, the address is left as it came, and only its feed is shown.
 let pending = true;
 let written = location.hash;
 
@@ -23,6 +23,12 @@ export function wantedFeed() {
   return asked.get("feed");
 }
 
+/** Keep what is on the map in the address, to show it again when its feed has been loaded anew. */
+export function hold() {
+  write();
+  pending = true;
+}
+
 /** Show what the address asks for, once its feed is open. */
 export function follow() {
   const { feed, plane } = state;
@@ -31,12 +37,13 @@ export function follow() {
   const numbers = (/** @type {string} */ name) => (asked.get(name) || "none").split(",").map(Number);
   const [at, [spanM], [time]] = ["at", "span", "time"].map(numbers);
   const id = asked.get("track") ?? "";
-  select(/^-?\d{1,19}$/.test(id) ? BigInt(id) : null);
-  if (state.selected !== null) showTab("track");
+  const track = /^-?\d{1,19}$/.test(id) ? BigInt(id) : null;
+  if (track !== null && track !== state.selected) showTab("track");
+  select(track);
   if (Number.isFinite(time)) revisit(time);
   else goLive();
   const [x, y] = at.length === 2 ? plane.toMetres([at[0], at[1]]) : [NaN, NaN];
-  if (Number.isFinite(x + y)) {
+  if (feed.placed && Number.isFinite(x + y)) {
     Object.assign(camera, { x, y });
     camera.zoom(spanM > 0 ? Math.min(camera.width, camera.height) / spanM / camera.scale : 1);
   } else {
@@ -46,14 +53,18 @@ export function follow() {
   colour.value = asked.get("colour") ?? "status";
   if (!colour.value) colour.value = "status";
   colour.dispatchEvent(new Event("change", { bubbles: true }));
+  write(); // From now on the address names the feed.
 }
 
 export function write() {
   read();
   const { feed, plane, player, selected } = state;
   if (pending || !feed) return;
+  const before = asked;
   asked = new URLSearchParams({ feed: feed.name });
-  if (camera.steered) {
+  if (!feed.placed) {
+    for (const name of ["at", "span"]) if (before.has(name)) asked.set(name, String(before.get(name)));
+  } else if (camera.steered) {
     asked.set("at", plane.fromMetres([camera.x, camera.y]).join(","));
     asked.set("span", (Math.min(camera.width, camera.height) / camera.scale).toFixed(1));
   }

@@ -1,12 +1,12 @@
 // The tracks that passed through an area that the user has drawn.
 
-import { $, choice, row, setItems, setShown, setText } from "./dom.js";
+import { $, choice, messageOf, row, setItems, setShown, setText } from "./dom.js";
 import { discard, draw, geometryOf } from "./drawing.js";
 import { clock, on, revisit, select, state, when } from "./state.js";
 import { askJson } from "./wire.js";
-import { counted } from "./words.js";
+import { counted, dotted } from "./words.js";
 
-/** @typedef {{track_id: string, time: number, track_class: string}} Passage */
+/** @typedef {{track_id: string, time: number, track_class: string, provisional: boolean}} Passage */
 
 let latest = 0;
 
@@ -24,14 +24,14 @@ async function list() {
     if (own !== latest) return;
     const found = counted(tracks.length, "track");
     setText($("passed-count"), more ? `Only ${found} are listed; choose a shorter period.` : `${found} passed`);
-    setItems($("passages"), tracks, ({ track_id: id, time, track_class: detail }) => [
-      row({ kind: "track", title: `Track ${id}`, detail, time: when(time) }, () => {
+    setItems($("passages"), tracks, ({ track_id: id, time, track_class: kind, provisional }) => [
+      row({ kind: "track", title: `Track ${id}`, detail: dotted(kind, provisional && "provisional: its id may change"), time: when(time) }, () => {
         select(BigInt(id));
         revisit(time);
       }),
     ]);
   } catch (error) {
-    if (own === latest) setText($("passed-count"), error instanceof Error ? error.message : String(error));
+    if (own === latest) setText($("passed-count"), messageOf(error));
   }
 }
 
@@ -50,4 +50,5 @@ $("draw-area").onclick = () => {
 };
 $("area-span").onchange = list;
 $("clear-area").onclick = clear;
-on("feed", clear);
+on("switch", clear);
+on("feed", list);

@@ -53,20 +53,22 @@ export class Camera {
   }
 }
 
-// `on` has pick(px, py), doubleClick(px, py), fit() and panned().
+// `on` has pick(px, py), doubleClick(px, py), fit(), panned() and grab(px, py). If there is something to
+// drag at that place, grab returns a function that moves it, and the map stays still.
 export function steer(camera, element, on) {
   const local = (event) => {
     const box = element.getBoundingClientRect();
     return [event.clientX - box.left, event.clientY - box.top];
   };
   const pointers = new Map();
-  let travelled = 0;
+  let travelled = 0, drag;
 
   element.addEventListener("pointerdown", (event) => {
     if (event.button !== 0) return;
     element.setPointerCapture(event.pointerId);
     pointers.set(event.pointerId, local(event));
     travelled = pointers.size > 1 ? Infinity : 0;
+    drag = pointers.size === 1 && on.grab(...local(event));
   });
   element.addEventListener("pointermove", (event) => {
     const before = pointers.get(event.pointerId);
@@ -74,6 +76,7 @@ export function steer(camera, element, on) {
     const now = local(event), [dx, dy] = [now[0] - before[0], now[1] - before[1]];
     pointers.set(event.pointerId, now);
     travelled += Math.hypot(dx, dy);
+    if (drag) return drag(camera.toPlane(...now));
     camera.pan(dx / pointers.size, dy / pointers.size);
     const other = [...pointers.values()].find((place) => place !== now);
     if (other) {
@@ -110,7 +113,9 @@ export function steer(camera, element, on) {
     Enter: () => on.pick(camera.width / 2, camera.height / 2, Infinity),
   };
   document.addEventListener("keydown", (event) => {
-    const controls = event.key === "Enter" ? "button, select, input, summary" : "select, input:not([type=checkbox])";
+    // The time slider uses the arrows, and no other of these keys.
+    const typing = `select, textarea, input:not([type=checkbox]${event.key.startsWith("Arrow") ? "" : ", [type=range]"})`;
+    const controls = event.key === "Enter" ? `${typing}, button, summary, [type=checkbox]` : typing;
     const forControl = event.target.matches(controls) || event.defaultPrevented;
     if (!keys[event.key] || forControl || event.ctrlKey || event.metaKey || event.altKey) return;
     event.preventDefault();

@@ -1,15 +1,16 @@
 // Why there are few tracks or none: the frame's detections, the sensor as the tracker sees it, and dead letters.
 
-/** @import { DeadLetter } from "./types.js" */
+/** @import { Refusals } from "./types.js" */
 
+import { wantedFeed } from "./address.js";
 import { $, make, setFacts, setItems, setShown, setText } from "./dom.js";
-import { isStale } from "./panels.js";
 import { isShown } from "./palettes.js";
 import { poll } from "./polling.js";
 import { clock, on, state, when } from "./state.js";
+import { isStale } from "./status.js";
 import { isOpen } from "./tabs.js";
 import { askJson, askPacket } from "./wire.js";
-import { count, counted, figure, percent } from "./words.js";
+import { compass, count, counted, dotted, figure, minutes, percent } from "./words.js";
 
 /** @param {number} value */
 const metres = (value) => figure(value, 2, " m");
@@ -23,9 +24,26 @@ const LEARNT = {
   clutter_share: ["False alarms", percent],
   split_share: ["Split detections", percent],
   interval_s: ["Frame interval", (value) => figure(value, 2, " s")],
+  wrong_link_share: ["Wrong links, estimated", percent],
 };
 // A feed without footprints is asked whether it has one now only this often.
 const IDLE_MS = 3000;
+
+/** How the tracks are registered to the map. @param {Record<string, number>} sensor @returns {[string, string][]} */
+function mapFacts(sensor) {
+  const { map_east_m: east, map_north_m: north, map_share: share } = sensor;
+  /** @type {[string, string][]} */
+  const onRoads = share === undefined ? [] : [["Traffic on its roads", percent(share)]];
+  if (!sensor.map_trust) return "map_trust" in sensor ? [["Correction", "none: the map does not fit yet"], ...onRoads] : [];
+  return [
+    ["Correction", `${metres(Math.hypot(east, north))} ${compass((Math.atan2(east, north) * 180) / Math.PI)}`],
+    ["Uncertainty", `± ${metres(sensor.map_uncertainty_m)}`],
+    ["Turn, scale", `${figure(sensor.map_rotation_deg, 2, "°")}, ${figure(sensor.map_scale, 4)}`],
+    ["Local bends", metres(sensor.map_field_m)],
+    ...onRoads,
+    ["Tracks are", sensor.map_moved ? "moved onto the map" : "left where the feed puts them"],
+  ];
+}
 
 let refused = 0;
 let askedMs = -Infinity;
@@ -45,18 +63,28 @@ const wakeSighting = poll(async () => {
 
 const wakeLetters = poll(async () => {
   if (!state.overview.live || state.offline) return;
-  /** @type {{total: number, latest: DeadLetter[], problem: string}} */
-  const { total, latest, problem } = await askJson("dead-letters", { feed: state.feed?.name });
-  refused = total;
-  setText($("refused"), total ? (total > 99 ? "99+" : String(total)) : "");
-  setText($("letters-count"), total ? counted(total, "message") : "");
-  setText($("letters-note"), problem || (total ? "" : "The service has refused nothing."));
-  setItems($("letters"), latest, ({ feed, reason, detail, partition, offset, value }) => {
-    const whose = feed === state.feed?.name ? "" : feed === null ? "No feed, " : `Feed ${feed}, `;
-    const quote = make("details", make("summary", `${whose}offset ${offset} of partition ${partition}`), make("code", value));
-    return [make("b", reason.replaceAll("_", " ")), make("p", detail), quote];
+  const name = wantedFeed();
+  /** @type {{total: number, groups: Refusals[], problem: string}} */
+  const { total, groups, problem } = await askJson("dead-letters", { feed: name ?? undefined });
+  if (name !== wantedFeed()) return;
+  showRefused(total);
+  setText($("letters-note"), problem || (total ? "" : `The service has refused nothing${name === null ? "" : " of this feed"}.`));
+  setItems($("letters"), groups, ({ reason, detail, partition, offset, value }) => {
+    const quote = make("details", make("summary", `The first: offset ${offset} of partition ${partition}`), make("code", value));
+    return [make("b", reason.replaceAll("_", " ")), make("small"), make("p", detail), quote];
+  }, ({ feed, reason, offset }) => JSON.stringify([feed, reason, offset]));
+  // The counts change in place, so that an opened quote stays open.
+  $("letters").querySelectorAll("small").forEach((line, index) => {
+    const { feed, count: messages, age_s: ageS } = groups[index];
+    setText(line, dotted(feed === null ? "No feed" : `Feed ${feed}`, counted(messages, "message"), `last ${minutes(ageS)} ago`));
   });
 }, 2000);
+
+/** @param {number} total */
+function showRefused(total) {
+  refused = total;
+  setText($("refused"), total > 99 ? "99+" : String(total || ""));
+}
 
 export function showDiagnosis() {
   if (!isOpen("diagnose")) return;
@@ -67,12 +95,15 @@ export function showDiagnosis() {
   const none = overview.live ? "No frame is held for this time." : "To see them, give the viewer --detections FILE.";
   const meaning = overview.live ? "Untracked ones were linked to no earlier detection: false alarms, and vehicles just come into view." : "";
   setText($("detections-note"), seen ? meaning : none);
-  const learnt = Object.entries(feed?.sensor ?? {});
+  setText($("advice"), feed?.advice?.join("\n\n") ?? "");
+  const sensor = feed?.sensor ?? {}, learnt = Object.entries(sensor).filter(([name]) => !name.startsWith("map_"));
   setFacts($("sensor"), learnt.map(([name, value]) => {
     return name in LEARNT ? [LEARNT[name][0], LEARNT[name][1](value), isStale()] : [name, String(value), isStale()];
   }));
-  const unknown = overview.live ? "Nothing has been told. The paper's methods learn none of it." : "A tracks file does not say.";
+  const unknown = overview.live ? "Nothing has been learnt so far." : "A tracks file does not say.";
   setText($("sensor-note"), learnt.length ? "" : unknown);
+  setShown($("map-fit"), "map_trust" in sensor);
+  setFacts($("registration"), mapFacts(sensor).map(([term, value]) => [term, value, isStale()]));
 }
 
 function refresh() {
@@ -83,6 +114,10 @@ function refresh() {
 on("feed", () => {
   refresh();
   wakeLetters();
+});
+on("switch", () => {
+  showRefused(0);
+  $("letters").replaceChildren();
 });
 on("time", refresh);
 $("show-detections").addEventListener("change", refresh);

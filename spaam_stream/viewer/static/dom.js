@@ -82,27 +82,31 @@ export function setItems(list, items, fill, keyOf = JSON.stringify) {
 const MARKS = {
   enter: "→", leave: "←", cross: "↔", stop: "■", dwell: "■", speeding: "▲", count: "Σ", doubtful: "?",
   origin: "●", end: "○", zone: "◇", line: "╱", track: "►", detection: "○", street: "═", place: "+",
+  start: "►", trip: "⇒", feed_lost: "!", feed_back: "●", branch: "⑂", watch: "◎",
 };
 
 /**
- * @param {{kind: string, title: string, detail?: string, time?: string}} told
+ * @param {{kind: string, title: string, detail?: string, time?: string, status?: string}} told
  * @param {() => void} go
  */
-export function row({ kind, title, detail = "", time = "" }, go) {
+export function row({ kind, title, detail = "", time = "", status = "" }, go) {
   const mark = make("i", MARKS[kind] ?? "·");
   mark.ariaHidden = "true";
   const button = make("button", mark, make("b", title), make("time", time), make("small", detail));
   Object.assign(button, { type: "button", className: "row", onclick: go });
-  button.dataset.kind = kind;
+  Object.assign(button.dataset, { kind, status });
   return button;
 }
+
+/** @param {unknown} news Text, or an error. */
+export const messageOf = (news) => (news instanceof Error ? news.message : String(news));
 
 const TOAST_MS = 5000;
 let toastTimer = 0;
 
 /** @param {unknown} news Text, or an error. */
 export function toast(news) {
-  setText($("toast"), news instanceof Error ? news.message : String(news));
+  setText($("toast"), messageOf(news));
   setShown($("toast"), true);
   clearTimeout(toastTimer);
   toastTimer = setTimeout(() => setShown($("toast"), false), TOAST_MS);

@@ -3,10 +3,12 @@
 /** @import { Figure, Pair } from "./types.js" */
 
 import { $, find, setShown, setText } from "./dom.js";
+import { nearestStep, pairsOf } from "./plane.js";
 import { camera, on, state } from "./state.js";
 
 // A corner this near to the last one is the second click of a double click.
 const SAME_CORNER_PX = 6;
+const GRAB_PX = 10;
 
 /** @type {((figure: Figure) => void) | undefined} */
 let whenDone;
@@ -17,7 +19,7 @@ export const isDrawing = () => whenDone !== undefined;
 const isComplete = ({ closed, outlines }) => outlines[0].length >= (closed ? 6 : 4);
 
 /** @param {Figure | undefined} sketch */
-function show(sketch) {
+export function show(sketch) {
   state.sketch = sketch;
   setShown($("sketch"), isDrawing());
   document.body.classList.toggle("drawing", isDrawing());
@@ -28,7 +30,7 @@ function show(sketch) {
 export function draw(closed, done) {
   whenDone = done;
   setText($("sketch-hint"), `Click each ${closed ? "corner" : "point"}, or aim with the arrows and press Enter.`);
-  show({ name: "", closed, outlines: [[]] });
+  show({ name: "", closed, outlines: [[]], mirrored: state.feed?.mirrored });
   $("map").focus();
 }
 
@@ -59,18 +61,35 @@ export function discard() {
   show(undefined);
 }
 
+/**
+ * For a finished sketch: takes hold of the corner at a place, or of a new one on the edge there.
+ * @param {Pair} place @returns {((to: Pair) => void) | undefined} Moves that corner.
+ */
+export function grab(place) {
+  const { sketch } = state, reachM = GRAB_PX / camera.scale;
+  if (!sketch || isDrawing()) return undefined;
+  for (const [index, xy] of sketch.outlines.entries()) {
+    const corner = pairsOf(xy).findIndex(([x, y]) => Math.hypot(x - place[0], y - place[1]) < reachM);
+    const edge = nearestStep(sketch.closed ? [...xy, xy[0], xy[1]] : xy, place);
+    if (corner < 0 && edge.offM >= reachM) continue;
+    return (to) => {
+      const moved = corner < 0 ? xy.toSpliced(edge.at + 2, 0, ...to) : xy.toSpliced(2 * corner, 2, ...to);
+      show({ ...sketch, outlines: sketch.outlines.with(index, moved) });
+    };
+  }
+  return undefined;
+}
+
 /** As GeoJSON, in the feed's coordinates. @param {Figure} figure */
-export function geometryOf({ closed, outlines: [xy] }) {
-  const positions = [];
-  for (let at = 0; at < xy.length; at += 2) positions.push(state.plane.fromMetres([xy[at], xy[at + 1]]));
+export function geometryOf({ closed, outlines, rings = [1] }) {
+  const lines = outlines.map((xy) => pairsOf(closed ? [...xy, xy[0], xy[1]] : xy).map((place) => state.plane.fromMetres(place)));
   // Longitudes run on past 180, or the figure would be taken to go the long way round the Earth.
-  if (state.plane.lonlat) for (const each of positions) each[0] -= 360 * Math.round((each[0] - positions[0][0]) / 360);
-  return closed
-    ? { type: "Polygon", coordinates: [[...positions, positions[0]]] }
-    : { type: "LineString", coordinates: positions };
+  if (state.plane.lonlat) for (const each of lines.flat()) each[0] -= 360 * Math.round((each[0] - lines[0][0][0]) / 360);
+  const parts = closed ? rings.map((count) => lines.splice(0, count)) : lines, type = closed ? "Polygon" : "LineString";
+  return parts.length > 1 ? { type: `Multi${type}`, coordinates: parts } : { type, coordinates: parts[0] };
 }
 
 $("undo").onclick = undo;
 $("cancel").onclick = discard;
 $("finish").onclick = finish;
-on("feed", discard);
+on("switch", discard);

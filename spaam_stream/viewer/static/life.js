@@ -1,15 +1,15 @@
 // The selected track's whole life: its facts at the time on the map, its charts and its timeline.
 
-/** @import { Life, Pair } from "./types.js" */
+/** @import { Branch, Life, Pair } from "./types.js" */
 
 import { $, find, input, row, saveFile, setFacts, setItems, setShown, setText, toast } from "./dom.js";
+import { nearestStep } from "./plane.js";
 import { poll } from "./polling.js";
-import { clock, frameLines, lookAt, on, revisit, select, state, when } from "./state.js";
+import { camera, clock, frameLines, lookAt, on, revisit, select, state, when } from "./state.js";
 import { isOpen } from "./tabs.js";
 import { ask, askJson } from "./wire.js";
-import { count, counted, figure, kmh, length, minutes } from "./words.js";
+import { chance, compass, counted, figure, kmh, length, minutes } from "./words.js";
 
-const COMPASS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"];
 /** @type {Record<string, string>} */
 const ENDS = {
   left: "Left the view",
@@ -22,6 +22,7 @@ const WIDTH = 300, HEIGHT = 50, MARGIN = 4;
 // A step of a stop that takes longer than this is one through which the vehicle stood unseen.
 const GAP_S = 4;
 const MAX_DOUBTS_LISTED = 50;
+const BRANCH_PICK_PX = 12;
 
 const charts = ["speed-chart", "confidence-chart"].map((id) => find(id, SVGSVGElement));
 /** @type {((life: Life) => void) | undefined} */
@@ -61,22 +62,53 @@ const wake = poll(async () => {
   const life = await askJson("track", { feed: feed.name, id: selected });
   if (selected !== state.selected || feed.generation !== state.feed?.generation) return;
   state.life = life;
+  if (!known?.final) wakeBranches();
   if (life) whenLoaded?.(life);
   whenLoaded = undefined;
 }, 700);
+
+// They are those of the vehicle that is this track at the time on the map.
+const wakeBranches = poll(async () => {
+  const { feed, selected, life } = state;
+  if (!feed || !life?.final) return;
+  /** @type {Branch[]} */
+  const branches = await askJson("branches", { feed: feed.name, id: selected, near: clock() });
+  if (selected !== state.selected || feed.generation !== state.feed?.generation) return;
+  if (JSON.stringify(branches) !== JSON.stringify(state.branches)) state.branches = branches;
+}, 3000);
+
+/** Goes to where the other track takes over. @param {Branch} branch */
+const followBranch = ({ track_id: id, time }) => reveal(BigInt(id), time);
+
+/** Returns whether a branch runs there. @param {Pair} place */
+export function followBranchAt(place) {
+  const offM = (/** @type {Branch} */ { path }) => nearestStep(path, place).offM;
+  const [nearest] = state.branches.filter((branch) => offM(branch) * camera.scale < BRANCH_PICK_PX).sort((a, b) => offM(a) - offM(b));
+  if (nearest) followBranch(nearest);
+  return nearest !== undefined;
+}
+
+function listBranches() {
+  setShown($("other-ways"), state.branches.length > 0);
+  setItems($("branches"), state.branches, (branch) => {
+    const title = `${branch.side === "origin" ? "Came as" : "Went on as"} track ${branch.track_id}`;
+    const detail = state.streets.nameAt([branch.path.at(-2) ?? 0, branch.path.at(-1) ?? 0]);
+    return [row({ kind: "branch", title, detail, time: chance(branch.probability) }, () => followBranch(branch))];
+  }, ({ side, track_id: id, probability, time }) => `${side} ${id} ${chance(probability)} ${time}`);
+}
 
 /**
  * @param {Life} life @param {SVGSVGElement} chart @param {(number | null)[]} values @param {number} most
  * @param {Pair[]} bands @param {Set<number>} rests The points after which the curve lies at zero.
  */
-function drawChart(life, chart, values, most, bands, rests = new Set()) {
+function drawChart(life, chart, values, most, bands, rests = new Set(), part = "curve") {
   const x = (/** @type {number} */ point) => chartX(life, life.time[point]).toFixed(1);
   const y = (/** @type {number} */ value) => (HEIGHT - MARGIN - ((HEIGHT - 2 * MARGIN) * value) / most).toFixed(1);
   const corners = values.flatMap((value, point) => {
     const atRest = rests.has(point) ? `V${y(0)}H${x(point + 1)}` : "";
     return value === null ? [] : [`${x(point)} ${y(value)}${atRest}`];
   });
-  setPath(chart, "curve", corners.length ? `M${corners.join("L")}` : "");
+  setPath(chart, part, corners.length ? `M${corners.join("L")}` : "");
   setPath(chart, "bands", bands.map(([first, last]) => `M${x(first)} 0H${x(last)}V${HEIGHT}H${x(first)}z`).join(""));
 }
 
@@ -87,7 +119,12 @@ function drawLife(life) {
   const standing = stops.flatMap(([first, end]) => Array.from({ length: end - first }, (_, step) => first + step));
   const unseen = new Set(standing.filter((point) => time[point + 1] - time[point] > GAP_S));
   drawChart(life, charts[0], life.speed_mps, Math.max(topMps, 1), stops, unseen);
-  drawChart(life, charts[1], life.confidence, 1, doubtful.map((point) => [Math.max(point - 1, 0), point]));
+  /** @type {Pair[]} */
+  const doubts = doubtful.map((point) => [Math.max(point - 1, 0), point]);
+  drawChart(life, charts[1], life.confidence, 1, doubts, undefined, "links");
+  drawChart(life, charts[1], life.same_vehicle, 1, doubts);
+  const atEnd = life.same_vehicle[last];
+  setText($("same-at-end"), atEnd === null ? "not known" : `${chance(atEnd)} at the end`);
   setText($("speed-top"), `up to ${kmh(topMps)}`);
   setText($("life-first"), when(time[0]));
   setText($("life-last"), when(time[last]));
@@ -124,9 +161,11 @@ export function showLife() {
   setShown($("life"), Boolean(life));
   if (selected === null || !isOpen("track")) return;
   setText($("track-id"), String(selected));
-  if (!life) return setFacts($("facts"), [["Status", life === null ? "No points are held" : "Loading"]]);
+  if (!life) return setFacts($("facts"), [["Status", life === null || !state.feed ? "No points are held" : "Loading"]]);
   if (life !== drawn) drawLife(life);
   drawn = life;
+  listBranches();
+  const same = life.same_vehicle[pointAt(life, clock())];
   const now = clock(), point = pointAt(life, now), place = placeOf(life, point), heading = life.heading_deg[point];
   for (const chart of charts) setPath(chart, "now", `M${Math.min(chartX(life, now), WIDTH - 1).toFixed(1)} 0V${HEIGHT}`);
   /** @type {[string, string][]} */
@@ -136,12 +175,12 @@ export function showLife() {
     ["Street", state.streets.named.length ? state.streets.nameAt(place) || "–" : ""],
     [plane.lonlat ? "Lon, lat" : "x, y (m)", plane.text(place)],
     ["Speed", `${life.speed_mps[point].toFixed(1)} m/s, ${kmh(life.speed_mps[point])}`],
-    ["Heading", `${heading}° ${COMPASS[Math.round(heading / 45) % 8]}`],
+    ["Heading", `${heading}° ${compass(heading)}`],
     ["Seen at", when(life.time[point])],
     ["Detection", life.detection_id[point] || "none"],
     ["Link confidence", figure(life.confidence[point], 2)],
+    [life.from_start ? "Same vehicle as at origin" : "Same vehicle as earliest", same === null ? "" : chance(same)],
     [life.from_start ? "In all" : "Recent", `${counted(life.time.length, "point")}, ${minutes(spanOf(life))}, ${length(life.distance_m)}`],
-    ["Doubtful links", count(life.doubtful.length)],
   ];
   setFacts($("facts"), facts.filter(([, value]) => value));
 }
@@ -152,10 +191,14 @@ async function download(format) {
   saveFile(await response.blob(), `track-${id}.${format}`);
 }
 
-on("selection", () => {
-  whenLoaded = undefined;
-  wake();
-});
+for (const topic of /** @type {const} */ (["selection", "feed"])) {
+  on(topic, () => {
+    whenLoaded = undefined;
+    for (const list of ["facts", "moments", "branches"]) $(list).replaceChildren();
+    wake();
+  });
+}
+on("time", wakeBranches);
 for (const chart of charts) {
   chart.onclick = (event) => {
     const { life } = state, box = chart.getBoundingClientRect();

@@ -7,7 +7,7 @@ import { Backdrop } from "./backdrop.js";
 import { $, input, setShown } from "./dom.js";
 import { isDrawing } from "./drawing.js";
 import { Layer } from "./layer.js";
-import { nameBoxes, paintDetections, paintFigure, paintFootprint, paintLife, paintPin, paintSketch } from "./overlays.js";
+import { nameBoxes, paintBranches, paintDetections, paintFigure, paintFootprint, paintLife, paintNames, paintPin, paintSketch } from "./overlays.js";
 import { paintRoads, paintTrails, paintVehicles } from "./paint.js";
 import { colours, readOptions } from "./palettes.js";
 import { camera, fitScene, on, state } from "./state.js";
@@ -42,12 +42,14 @@ const ground = new Layer($("roads"), (/** @type {Context} */ context, /** @type 
 const trails = new Layer($("trails"), (/** @type {Context} */ context, /** @type {View} */ view) => {
   if (options.footprint && state.sighting) paintFootprint(context, view, state.sighting);
   const opacity = state.life || options.detections ? UNSELECTED_OPACITY : 1;
-  return paintTrails(context, view, state.player?.tracks, state.player?.clock, options, opacity);
+  const lines = state.player ? paintTrails(context, view, state.player.tracks, state.player.clock, options, opacity) : 0;
+  return lines + LINES_PER_NAME * (options.rules ? paintNames(context, view, state.rules) : 0);
 });
 
 const traffic = new Layer($("vehicles"), (/** @type {Context} */ context, /** @type {View} */ view) => {
+  paintBranches(context, view, state.branches);
   if (state.life) paintLife(context, view, state.life);
-  paintVehicles(context, view, state.player?.tracks, state.selected, options);
+  if (state.player) paintVehicles(context, view, state.player.tracks, state.selected, options);
   if (options.detections && state.sighting) paintDetections(context, view, state.sighting);
   if (state.pin?.place) paintPin(context, view, { place: state.pin.place });
   if (state.sketch) paintSketch(context, view, state.sketch, isDrawing() ? pointedAt() : undefined);
@@ -66,17 +68,16 @@ let placed = [];
 /** @param {number} nowMs */
 export function showMap(nowMs) {
   const { feed, player, life, pin, sighting, sketch, selected } = state;
-  if (!feed || !player) return;
-  if (feed.classes.length !== classes) reread();
-  const moment = [player, player.tracks.version, player.clock];
-  if (moment.some((value, at) => value !== placed[at])) player.tracks.place(player.clock);
+  if ((feed?.classes.length ?? 0) !== classes) reread();
+  const moment = [player, player?.tracks.version, player?.clock];
+  if (moment.some((value, at) => value !== placed[at])) player?.tracks.place(player.clock);
   placed = moment;
-  const followed = input("follow").checked && player.tracks.byId.get(selected);
+  const followed = input("follow").checked && player?.tracks.byId.get(selected);
   if (followed && followed.state !== GONE) Object.assign(camera, { x: followed.x, y: followed.y, steered: true });
   const view = { ...camera.view(), density: Math.min(devicePixelRatio, 2) };
   ground.show(view, [options, state.streets, state.rules, state.area, pin, backdrop?.version], nowMs);
-  trails.show(view, [...moment, options, !life, sighting?.time], nowMs);
-  traffic.show(view, [...moment, options, life, selected, sighting, pin, sketch, sketch && state.cursor], nowMs);
+  trails.show(view, [...moment, options, !life, sighting?.time, state.rules], nowMs);
+  traffic.show(view, [...moment, options, life, state.branches, selected, sighting, pin, sketch, sketch && state.cursor], nowMs);
 }
 
 export function measure() {
@@ -90,7 +91,7 @@ function reread() {
 }
 
 on("feed", () => {
-  backdrop = state.feed && state.overview.background ? new Backdrop(state.feed.name) : undefined;
+  backdrop = state.feed?.placed && state.overview.background ? new Backdrop(state.feed.name) : undefined;
   setShown($("background-choice"), backdrop !== undefined);
   reread();
 });

@@ -1,13 +1,17 @@
 // What is drawn on the map besides roads and traffic: rules, the sensor's view, and what the user has picked.
 
-/** @import { Box, Figure, Life, Pair, Sighting, View } from "./types.js" */
+/** @import { Box, Branch, Figure, Life, Pair, Sighting, View } from "./types.js" */
 /** @typedef {CanvasRenderingContext2D} Context */
 
 import { colours } from "./palettes.js";
+import { chance } from "./words.js";
 
 // With more detections than this on screen, the tracked ones are dots.
 const MANY_DETECTIONS = 2000;
 const LONGEST_NAME_PX = 500;
+// How far from a line the letters of its two sides stand.
+const SIDE_PX = 12;
+const LABEL_FONT = "600 12px system-ui, sans-serif";
 
 /** @param {Context} context @param {View} view @param {ArrayLike<number>} xy @param {boolean} closed */
 function outline(context, { scale, left, top }, xy, closed = false) {
@@ -33,7 +37,7 @@ function circle(context, { scale, left, top }, xy, point, radius) {
 }
 
 /** @param {Context} context @param {View} view @param {Figure} figure @param {string} colour */
-export function paintFigure(context, view, { name, closed, outlines }, colour) {
+export function paintFigure(context, view, { closed, outlines }, colour) {
   context.beginPath();
   for (const xy of outlines) outline(context, view, xy, closed);
   if (closed) {
@@ -41,11 +45,35 @@ export function paintFigure(context, view, { name, closed, outlines }, colour) {
     context.fill("evenodd");
   }
   stroke(context, colour, closed ? 1.5 : 2.5);
-  const label = labelOf(context, view, { name, closed, outlines });
-  if (!label) return;
-  Object.assign(context, { textAlign: "left", textBaseline: "middle", fillStyle: colour, strokeStyle: colours.ground, lineWidth: 4 });
-  context.strokeText(label.text, label.x, label.y);
-  context.fillText(label.text, label.x, label.y);
+}
+
+/** @param {Context} context @param {{text: string, x: number, y: number}} label @param {string} colour @param {CanvasTextAlign} textAlign */
+function write(context, { text, x, y }, colour, textAlign = "center") {
+  Object.assign(context, { font: LABEL_FONT, textAlign, textBaseline: "middle", globalAlpha: 1 });
+  Object.assign(context, { fillStyle: colour, strokeStyle: colours.ground, lineWidth: 4, lineJoin: "round" });
+  context.strokeText(text, x, y);
+  context.fillText(text, x, y);
+}
+
+/** L and R, on the sides of a line that its events call left and right. @param {Context} context @param {View} view @param {Figure} line */
+function paintSides(context, { scale, left, top }, { outlines, mirrored }) {
+  for (const xy of outlines.filter((own) => own.length >= 4)) {
+    const [x0, y0, x1, y1] = xy.slice(2 * Math.floor((xy.length - 4) / 4));
+    const reach = (mirrored ? -SIDE_PX : SIDE_PX) / Math.hypot(x1 - x0, y1 - y0);
+    const x = left + (scale * (x0 + x1)) / 2, y = top - (scale * (y0 + y1)) / 2;
+    write(context, { text: "L", x: x - reach * (y1 - y0), y: y - reach * (x1 - x0) }, colours.rule);
+    write(context, { text: "R", x: x + reach * (y1 - y0), y: y + reach * (x1 - x0) }, colours.rule);
+  }
+}
+
+/** Returns how many it wrote. @param {Context} context @param {View} view @param {Figure[]} figures */
+export function paintNames(context, view, figures) {
+  return figures.filter((figure) => {
+    const label = labelOf(context, view, figure);
+    if (label) write(context, label, colours.rule, "left");
+    if (!figure.closed) paintSides(context, view, figure);
+    return label;
+  }).length;
 }
 
 /** A figure's name and where it begins, if that is near the screen. It sets the font. @param {Context} context @param {View} view @param {Figure} figure */
@@ -55,7 +83,7 @@ function labelOf(context, view, { name, outlines: [xy] }) {
   for (let at = 2; at < xy.length; at += 2) if (xy[at] + xy[at + 1] > xy[corner] + xy[corner + 1]) corner = at;
   const x = view.left + view.scale * xy[corner] + 6, y = view.top - view.scale * xy[corner + 1] - 6;
   if (x < -LONGEST_NAME_PX || x > view.width || y < -10 || y > view.height + 10) return undefined;
-  context.font = "600 12px system-ui, sans-serif";
+  context.font = LABEL_FONT;
   return { x, y, text: name.length > 40 ? `${name.slice(0, 39)}…` : name };
 }
 
@@ -69,12 +97,25 @@ export function nameBoxes(context, view, figures) {
 
 /** @param {Context} context @param {View} view @param {Figure} sketch @param {Pair | undefined} next */
 export function paintSketch(context, view, sketch, next) {
-  const [xy] = sketch.outlines;
-  paintFigure(context, view, { ...sketch, outlines: [[...xy, ...(next ?? [])]] }, colours.vehicle);
+  const outlines = sketch.outlines.map((xy) => [...xy, ...(next ?? [])]);
+  paintFigure(context, view, { ...sketch, outlines }, colours.vehicle);
   context.beginPath();
-  for (let corner = 0; corner < xy.length / 2; corner++) circle(context, view, xy, corner, 3.5);
+  for (const xy of sketch.outlines) for (let corner = 0; corner < xy.length / 2; corner++) circle(context, view, xy, corner, 4);
   context.fillStyle = colours.vehicle;
   context.fill();
+  if (!sketch.closed) paintSides(context, view, sketch);
+}
+
+/** Each is dashed, with its chance at its far end. @param {Context} context @param {View} view @param {Branch[]} branches */
+export function paintBranches(context, view, branches) {
+  for (const { path, probability } of branches) {
+    context.beginPath();
+    outline(context, view, path);
+    stroke(context, colours.ground, 6);
+    stroke(context, colours.branch, 2.5, [5, 6]);
+    const [x, y] = path.slice(-2);
+    write(context, { text: chance(probability), x: view.left + view.scale * x, y: view.top - view.scale * y - SIDE_PX }, colours.branch);
+  }
 }
 
 /** @param {Context} context @param {View} view @param {Sighting} sighting */

@@ -4,7 +4,7 @@ import { $, choice, input, make, setItems, setShown } from "./dom.js";
 import { FLAGS, SPEED } from "./tracks.js";
 import { CLASS_SHIFT, CONFIDENCE_SHIFT, DOUBTFUL, FINAL } from "./wire.js";
 
-const NAMES = "ground road street final provisional doubtful vehicle unseen stopped selected rule footprint tracked untracked";
+const NAMES = "ground road street final provisional doubtful vehicle unseen stopped selected branch rule footprint tracked untracked";
 const style = getComputedStyle(document.documentElement);
 export const colours = Object.fromEntries(NAMES.split(" ").map((name) => [name, style.getPropertyValue(`--${name}`)]));
 

@@ -1,40 +1,23 @@
 // The bar at the top, and the scale.
 
 import { $, choice, setFacts, setShown, setText } from "./dom.js";
-import { camera, isRewound, state, when } from "./state.js";
+import { camera, clock, isRewound, state, when } from "./state.js";
+import { isStale } from "./status.js";
 import { count, figure, length, percent } from "./words.js";
 
-// The overview comes every second. After this long without one, its figures are old.
-const STALE_AFTER_MS = 6000;
-
-/** Whether the figures of a live feed tell of some time ago, and not of now. */
-export function isStale() {
-  const { feed, offline, heardMs } = state;
-  if (!feed || feed.state === "file" || feed.state === "archived") return false;
-  return offline || feed.state !== "live" || performance.now() - heardMs > STALE_AFTER_MS;
-}
-
-export function showFeeds() {
-  const { feeds } = state.overview, chosen = state.feed?.name;
-  const picker = choice("feed"), names = feeds.map((feed) => feed.name);
+/** @param {string | null} chosen It is listed even while the viewer does not know it. */
+export function showFeeds(chosen) {
+  const states = new Map(state.overview.feeds.map((feed) => [feed.name, feed.state]));
+  const picker = choice("feed"), names = [...new Set([...states.keys(), ...(chosen === null ? [] : [chosen])])];
   if (JSON.stringify(names) !== JSON.stringify([...picker.options].map((option) => option.value))) {
     picker.replaceChildren(...names.map((name) => new Option(name, name)));
   }
-  feeds.forEach(({ name, state: own }, index) => {
-    setText(picker.options[index], name !== chosen && own !== "live" ? `${name} (${own})` : name);
+  names.forEach((name, index) => {
+    setText(picker.options[index], name !== chosen && states.get(name) !== "live" ? `${name} (${states.get(name)})` : name);
   });
   if (picker.value !== chosen) picker.value = chosen ?? "";
   setShown(picker, names.length > 0);
-  document.title = chosen === undefined ? "spaam" : `${chosen} · spaam`;
-}
-
-/** @param {string} notice */
-export function showState(notice) {
-  const word = state.offline ? "offline" : isRewound() ? "rewound" : (state.feed?.state ?? "waiting");
-  if ($("state").dataset.state !== word) $("state").dataset.state = word;
-  setText($("state"), word);
-  setText($("notice"), notice);
-  setShown($("notice"), Boolean(notice));
+  document.title = chosen === null ? "spaam" : `${chosen} · spaam`;
 }
 
 export function showHealth() {
@@ -55,8 +38,8 @@ export function showHealth() {
       ["Effort", effort < full ? `reduced, ${effort} of ${full}` : "full", stale],
     ];
   }
-  const vehicles = count(player.tracks.seen);
-  setFacts($("health"), [["Vehicles", vehicles, stale && !isRewound()], ...own, ["Feed time", when(player.clock)]]);
+  const vehicles = player.loading ? "loading…" : count(player.tracks.seen);
+  setFacts($("health"), [["Vehicles", vehicles, stale && !isRewound()], ...own, ["Feed time", when(player.loading ? clock() : player.clock)]]);
 }
 
 /** The longest round distance that fits in 120 pixels. */
@@ -64,5 +47,5 @@ export function showScale() {
   const most = 120 / camera.scale, decade = 10 ** Math.floor(Math.log10(most));
   const metres = decade * ([5, 2].find((step) => step * decade <= most * 1.0001) ?? 1);
   $("scale").style.width = `${Math.round(metres * camera.scale)}px`;
-  setText($("scale"), length(metres));
+  setText($("scale"), state.feed?.placed ? length(metres) : "");
 }

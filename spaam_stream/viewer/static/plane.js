@@ -11,6 +11,24 @@ const flattening = (lat) => ECCENTRICITY * atanh(ECCENTRICITY * sin(lat));
 /** @param {number} lat */
 const conformal = (lat) => atan(sinh(asinh(tan(lat)) - flattening(lat)));
 
+/** @param {number[]} xy Metres, x then y. @returns {Pair[]} */
+export const pairsOf = (xy) => Array.from({ length: xy.length / 2 }, (_, at) => [xy[2 * at], xy[2 * at + 1]]);
+
+/**
+ * The step of a line that is nearest to a place: the offset of its start, its direction, and how far off it is.
+ * @param {number[]} xy @param {Pair} place
+ */
+export function nearestStep(xy, [x, y]) {
+  let best = { at: 0, dx: 0, dy: 0, offM: Infinity };
+  for (let at = 0; at + 2 < xy.length; at += 2) {
+    const dx = xy[at + 2] - xy[at], dy = xy[at + 3] - xy[at + 1];
+    const share = Math.min(Math.max(((x - xy[at]) * dx + (y - xy[at + 1]) * dy) / (dx * dx + dy * dy) || 0, 0), 1);
+    const offM = hypot(xy[at] + share * dx - x, xy[at + 1] + share * dy - y);
+    if (offM < best.offM) best = { at, dx, dy, offM };
+  }
+  return best;
+}
+
 export class Plane {
   /** @param {Pair} origin @param {boolean} lonlat */
   constructor(origin, lonlat) {

@@ -13,6 +13,7 @@ export class LivePlayer {
   newest = -Infinity;
   finalTime = -Infinity;
   cursor = 0;
+  loading = true;
   forgotAt = -Infinity;
   // Smoothed: the feed time that each update brings, and the wall time between updates.
   stepS = 1;
@@ -25,9 +26,9 @@ export class LivePlayer {
   async refresh() {
     const { header, rows } = await askMarks("marks", { feed: this.feed.name, after: this.cursor });
     if (header.generation !== this.feed.generation) return; // the next overview brings a new player
-    this.cursor = header.cursor;
+    [this.cursor, this.loading] = [header.cursor, false];
     this.tracks.add(rows);
-    if (header.newest > this.newest) this.advanceTo(header.newest);
+    if ((header.newest ?? -Infinity) > this.newest) this.advanceTo(header.newest);
     const finalTime = header.final_time ?? -Infinity;
     if (finalTime > this.finalTime || this.newest - this.forgotAt >= FORGET_EVERY_S) {
       this.tracks.forget(this.newest, HISTORY_S, finalTime);
@@ -67,6 +68,8 @@ export class FilePlayer {
   // The span of time that `tracks` holds.
   from = Infinity;
   until = -Infinity;
+  // The time that the last answer was for.
+  answered = NaN;
 
   constructor(feed) {
     this.feed = feed;
@@ -75,6 +78,10 @@ export class FilePlayer {
 
   holds(time) {
     return time <= this.until && time - HISTORY_S >= this.from;
+  }
+
+  get loading() {
+    return !this.holds(this.wanted) && this.answered !== this.wanted;
   }
 
   async refresh() {
@@ -86,7 +93,7 @@ export class FilePlayer {
     if (!goesOn) this.tracks.clear();
     this.tracks.add(rows);
     this.tracks.forget(wanted, HISTORY_S + 1);
-    [this.from, this.until] = [from, header.until];
+    [this.from, this.until, this.answered] = [from, header.until, wanted];
     if (!goesOn) this.clock = wanted; // while the slider is dragged, this shows where it has been
   }
 

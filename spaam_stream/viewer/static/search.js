@@ -5,7 +5,7 @@
 
 import { $, input, make, row, setShown } from "./dom.js";
 import { reveal } from "./life.js";
-import { clock, frameLines, lookAt, revisit, state, when } from "./state.js";
+import { clock, frameLines, lookAt, on, revisit, state, when } from "./state.js";
 import { showTab } from "./tabs.js";
 import { askJson } from "./wire.js";
 
@@ -59,6 +59,7 @@ async function resultsOf(text) {
 function close() {
   latest++;
   clearTimeout(timer);
+  list.replaceChildren();
   setShown(list, false);
 }
 
@@ -75,6 +76,7 @@ async function search(takeFirst) {
   clearTimeout(timer);
   const own = ++latest, text = box.value.trim();
   if (!text) return close();
+  say("Searching…");
   let nothing = `No track, detection or street is called “${text}”.`;
   const results = await resultsOf(text).catch((error) => {
     nothing = `The search failed: ${error.message}`;
@@ -82,11 +84,20 @@ async function search(takeFirst) {
   });
   if (own !== latest) return;
   if (takeFirst && results.length) return choose(results[0]);
-  const rows = results.map((result) => make("li", row(result, () => choose(result))));
-  list.replaceChildren(...(rows.length ? rows : [make("li", Object.assign(make("p", nothing), { className: "empty" }))]));
+  if (!results.length) return say(nothing);
+  list.replaceChildren(...results.map((result) => make("li", row(result, () => choose(result)))));
+}
+
+/** @param {string} text */
+function say(text) {
+  list.replaceChildren(make("li", Object.assign(make("p", text), { className: "empty" })));
   setShown(list, true);
 }
 
+on("feed", close);
+on("switch", () => {
+  box.value = "";
+});
 box.oninput = () => {
   clearTimeout(timer);
   timer = setTimeout(() => search(false), TYPING_MS);

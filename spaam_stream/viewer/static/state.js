@@ -1,9 +1,9 @@
 // What the page shows now, and the few ways to change that which several panels share.
 
-/** @import { Box, Feed, Figure, Life, Overview, Pair, Sighting } from "./types.js" */
+/** @import { Box, Branch, Edit, Feed, Figure, Life, Overview, Pair, Sighting } from "./types.js" */
 
 import { Camera } from "./camera.js";
-import { choice, input, toast } from "./dom.js";
+import { choice, input } from "./dom.js";
 import { Plane } from "./plane.js";
 import { FilePlayer, LivePlayer } from "./players.js";
 import { Streets } from "./streets.js";
@@ -16,10 +16,12 @@ export const camera = new Camera();
 
 export const state = {
   /** @type {Overview} */
-  overview: { live: true, notice: "", feeds: [], rules_version: "", background: null },
+  overview: { live: true, notice: "", feeds: [], rules_version: "", background: null, instance: 0 },
   /** When the overview came, by `performance.now()`. */
   heardMs: 0,
   offline: false,
+  /** Why the tracks for the time on the map have not come. */
+  loadProblem: "",
   /** @type {Feed | undefined} */
   feed: undefined,
   plane: new Plane([0, 0], false),
@@ -36,7 +38,11 @@ export const state = {
   rules: [],
   /** @type {Figure | undefined} */
   area: undefined,
-  /** What is being drawn, or waits for its name. @type {Figure | undefined} */
+  /** The selected track's other likely origins and destinations. @type {Branch[]} */
+  branches: [],
+  /** Changes to the rules that only this page holds. @type {Edit[]} */
+  unsaved: [],
+  /** What is being drawn, or is open in the form. @type {Figure | undefined} */
   sketch: undefined,
   /** A street or place that was asked for. @type {{lines?: number[][], place?: Pair} | undefined} */
   pin: undefined,
@@ -44,7 +50,8 @@ export const state = {
   cursor: undefined,
 };
 
-/** @typedef {"feed" | "selection" | "time" | "tab"} Topic */
+/** "feed" is told whenever all must be loaded anew, and "switch" before it if that is for another feed. */
+/** @typedef {"feed" | "switch" | "selection" | "time" | "tab"} Topic */
 const news = new EventTarget();
 
 /** @param {Topic} topic @param {() => void} listener */
@@ -61,36 +68,30 @@ export const clock = () => {
 /** @param {number} time */
 export const when = (time) => moment(time, state.feed?.end);
 
-export const canGoLive = () => state.overview.live && state.feed !== undefined && state.feed.state !== "archived";
+export const canGoLive = () => state.overview.live && state.feed !== undefined;
 export const isRewound = () => canGoLive() && state.player instanceof FilePlayer;
 
 /** @param {bigint | null} id */
 export function select(id) {
   if (id === state.selected) return;
-  Object.assign(state, { selected: id, life: undefined });
+  Object.assign(state, { selected: id, life: undefined, branches: [] });
   input("follow").checked = false;
   announce("selection");
 }
 
-/** @param {number} time @param {boolean} playing */
-export function seek(time, playing = false) {
+/** Pause at a time. If nothing is held for it, the page stays there and says so. @param {number} time */
+export function revisit(time, playing = false) {
   const { feed } = state;
   if (!feed) return;
   const player = state.player instanceof FilePlayer ? state.player : new FilePlayer(feed);
-  const wanted = Math.min(Math.max(time, feed.start), feed.end);
-  if (player !== state.player) player.clock = wanted;
-  state.player = Object.assign(player, { wanted, playing, ranOut: false, speed: Number(choice("speed").value) });
+  if (player !== state.player) player.clock = time;
+  state.player = Object.assign(player, { wanted: time, playing, ranOut: false, speed: Number(choice("speed").value) });
   announce("time");
 }
 
-/** Pause at a time that a list or a link names. @param {number} time */
-export function revisit(time) {
-  const { feed, overview } = state;
-  if (feed && time < feed.start - 1) {
-    const advice = overview.live && !overview.archive ? " To go further back, start the viewer with --archive." : "";
-    toast(`The tracks reach back only to ${when(feed.start)}.${advice}`);
-  }
-  seek(time);
+/** Go to the nearest time that is held. @param {number} time @param {boolean} playing */
+export function seek(time, playing) {
+  if (state.feed) revisit(Math.min(Math.max(time, state.feed.start), state.feed.end), playing);
 }
 
 export function goLive() {

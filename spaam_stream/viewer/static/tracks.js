@@ -1,7 +1,7 @@
 // @ts-nocheck
 // The recent points of every track, and where each vehicle is at a given time.
 
-import { END, FINAL, WAITING, forEachMark } from "./wire.js";
+import { END, FINAL, STILL, WAITING, forEachMark } from "./wire.js";
 
 // A track's points lie in one flat array, in time order; an object for each would keep the collector busy.
 export const TIME = 0, X = 1, Y = 2, SPEED = 3, HEADING = 4, FLAGS = 5, STRIDE = 6;
@@ -11,11 +11,7 @@ export const GONE = 0, SEEN = 1, UNSEEN = 2;
 
 // A vehicle glides across a gap this long; through a longer one it waits where it was last seen.
 const GLIDE_S = 4;
-// A vehicle last seen faster than this has left the scene, not stopped in it.
-const STOPPING_MPS = 5;
-// A vehicle that is seen this slow stands.
-const STANDING_MPS = 0.5;
-// One that stands unseen is kept for this much longer than other points. As in run.py.
+// One that stands unseen is kept for this much longer than other points.
 const WAIT_S = 300;
 // Below this speed a heading is mostly noise, so the one before is kept.
 const STEADY_MPS = 2;
@@ -99,7 +95,7 @@ class Track {
     this.x = points[at + X];
     this.y = points[at + Y];
     this.heading = points[at + HEADING];
-    this.stopped = points[at + SPEED] < STANDING_MPS && (points[FLAGS] & FINAL) !== 0;
+    this.stopped = (points[at + FLAGS] & STILL) !== 0 && (points[FLAGS] & FINAL) !== 0;
     const gap = last ? Infinity : points[next + TIME] - points[at + TIME];
     if (gap <= GLIDE_S && !(points[next + FLAGS] & JUMP)) {
       this.x += ((points[next + X] - this.x) * age) / gap;
@@ -109,9 +105,9 @@ class Track {
       this.state = SEEN;
     } else if (!(last && this.ended) && points[FLAGS] & FINAL) {
       // Only a track with final points is known to be a vehicle; a provisional one may have been clutter.
-      const slow = points[at + SPEED] < STOPPING_MPS, waits = (points[at + FLAGS] & WAITING) !== 0;
-      if (!last || age <= GLIDE_S || slow || waits) this.state = UNSEEN;
-      this.stopped ||= waits || (slow && age > GLIDE_S);
+      const waits = (points[at + FLAGS] & WAITING) !== 0;
+      if (!last || age <= GLIDE_S || waits) this.state = UNSEEN;
+      this.stopped = waits;
     }
   }
 }

@@ -1,7 +1,7 @@
 // @ts-nocheck
 // Asks the server, and reads its packets. marks.py writes them.
 
-export const FINAL = 1, DOUBTFUL = 2, END = 4, WAITING = 32;
+export const FINAL = 1, DOUBTFUL = 2, END = 4, STILL = 16, WAITING = 32;
 // A point's confidence in percent and the number of its class ride above its flags, which saves memory.
 export const CONFIDENCE_SHIFT = 8, CLASS_SHIFT = 16;
 export const HISTORY_S = 60;
@@ -9,7 +9,7 @@ const ROW_BYTES = 31;
 // A request that hangs must not freeze the map while it still says "live".
 const TIMEOUT_MS = 20_000;
 // These may have to read much of an archive.
-const SLOW_ROUTES = ["passed", "search", "past", "events"], SLOW_TIMEOUT_MS = 120_000;
+const SLOW_ROUTES = ["passed", "search", "past", "events", "branches"], SLOW_TIMEOUT_MS = 120_000;
 const TOKEN_KEY = `spaam token ${location.pathname}`;
 
 // Kept by the browser, so that a link opens in a second page without asking again. It may refuse to keep it.
@@ -41,6 +41,8 @@ export async function ask(route, query = {}, body = undefined) {
     signal: AbortSignal.timeout(SLOW_ROUTES.includes(route) ? SLOW_TIMEOUT_MS : TIMEOUT_MS),
     headers: { ...(tried && { Authorization: `Bearer ${tried}` }), ...(body && { "Content-Type": "application/json" }) },
     ...(body && { method: "POST", body: JSON.stringify(body) }),
+  }).catch(({ name }) => {
+    throw new Error(name === "TimeoutError" ? "The viewer did not answer in time." : "The viewer cannot be reached.");
   });
   if (response.status === 401) throw new Unauthorized(tried);
   if (!response.ok) throw new Error((await response.text()).trim());

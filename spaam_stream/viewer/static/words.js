@@ -15,6 +15,13 @@ export const figure = (value, digits, unit = "") => (value == null ? "–" : `${
 /** @param {number | null | undefined} share */
 export const percent = (share) => figure(share == null ? null : 100 * share, 1, "%");
 
+/** A probability. Only certainty is rounded to 100%. @param {number} share */
+export const chance = (share) => `${share < 1 ? Math.min(Math.round(100 * share), 99) : 100}%`;
+
+const COMPASS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"];
+/** @param {number} degrees Clockwise from north. */
+export const compass = (degrees) => COMPASS[(Math.round(degrees / 45) + 8) % 8];
+
 /** @param {number} metres */
 export const length = (metres) => (metres < 1000 ? `${Math.round(metres)} m` : `${+(metres / 1000).toFixed(2)} km`);
 
@@ -35,3 +42,6 @@ export function moment(time, today = time) {
   const day = date.slice(0, 10);
   return `${other?.startsWith(day) ? "" : `${day} `}${date.slice(11, 19)} UTC`;
 }
+
+/** Those of the parts that say something, on one line. @param {unknown[]} parts */
+export const dotted = (...parts) => parts.filter(Boolean).join(" · ");

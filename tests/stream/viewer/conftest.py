@@ -12,8 +12,10 @@ import pytest
 from spaam_core.data.arrays import TEXT
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.tracks import Points, Segments
+from spaam_core.tracks.table import TrackTable
 from spaam_stream.viewer import run
 from spaam_stream.viewer.marks import ROW
+from spaam_stream.viewer.recording import Recording
 from spaam_stream.viewer.server import ViewerServer
 
 CHROMIUM_FLAGS = [
@@ -53,6 +55,10 @@ def one_road(lonlat=False, name="Main Street"):
     return RoadMap(vertices, np.arange(2), np.array([0, 2]), *rules, lonlat, names=(name,))
 
 
+def recording(points, lonlat=False, roads=None, name="tracks.csv", **more):
+    return Recording(TrackTable(points, lonlat, name, **more), roads)
+
+
 def unpack(packet):
     length = int.from_bytes(packet[:4], "little")
     return json.loads(packet[4 : 4 + length]), np.frombuffer(packet[4 + length :], ROW)
@@ -65,7 +71,9 @@ def ask(url, route, **query):
 
 @pytest.fixture
 def toy():
-    return SimpleNamespace(eastbound=eastbound, segments=segments_of, road=one_road, unpack=unpack, ask=ask)
+    return SimpleNamespace(
+        eastbound=eastbound, segments=segments_of, road=one_road, recording=recording, unpack=unpack, ask=ask
+    )
 
 
 @pytest.fixture

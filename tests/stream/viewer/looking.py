@@ -69,16 +69,20 @@ def search(page, text):
     expect(page.locator("#map")).to_be_focused()
 
 
-def click_at(page, *places):
-    """Each is in the feed's coordinates."""
-    on_screen = """async (position) => {
+def on_screen(page, place):
+    """Of a place in the feed's coordinates."""
+    script = """async (position) => {
       const { camera, state } = await import("./state.js"), [x, y] = state.plane.toMetres(position);
       const { left, top, scale } = camera.view();
       const box = document.getElementById("map").getBoundingClientRect();
       return [box.left + left + scale * x, box.top + top - scale * y];
     }"""
+    return page.evaluate(script, list(place))
+
+
+def click_at(page, *places):
     for place in places:
-        page.mouse.click(*page.evaluate(on_screen, list(place)))
+        page.mouse.click(*on_screen(page, place))
 
 
 def store(folder, batches):

@@ -87,14 +87,16 @@ def test_both_topics_reach_the_page_over_tls_and_sasl(kafka, topic_prefix, tmp_p
 
         producer.send(topics.segments, b'{"version": 2}', b"north").get(30)
         expect(page.locator("#notice")).to_contain_text("upgrade spaam")
-        overview_when(url, toy, lambda now: not now["notice"], send_frame)
+        send_frame()
+        last = next(seconds) - 1
+        overview_when(url, toy, lambda now: now["feeds"][1]["end"] == last)
 
 
 def test_a_broker_that_is_down_is_named_on_the_page(toy):
     address = f"127.0.0.1:{free_port()}"
     with view("--bootstrap-servers", address, "--connect-timeout-s=0.2") as url:
-        notice = overview_when(url, toy, lambda now: now["notice"])["notice"]
-    assert f"cannot connect to Kafka at {address}" in notice
+        problem = overview_when(url, toy, lambda now: now["kafka_problem"])["kafka_problem"]
+    assert f"cannot connect to Kafka at {address}" in problem
 
 
 def test_an_operator_traces_a_track_shares_it_and_is_alerted_at_a_new_zone(site, tmp_path, page):

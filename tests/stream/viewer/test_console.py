@@ -16,11 +16,11 @@ from spaam_core.formats.backgrounds import read_background
 from spaam_stream.alerts import read_rules
 from spaam_stream.messages.output import decode_provisional, encode_provisional
 from spaam_stream.viewer.live import LiveFeeds
-from spaam_stream.viewer.recording import Recording
 from spaam_stream.viewer.rulebook import Rulebook
 from tests.stream.tracks import HOSTILE, batches, feature, path, save, together
 from tests.stream.viewer.looking import absent, address, click_at, drive, fact, ink, search, until
 
+TOWN_XS = [*range(0, 100, 10), *range(94, 294, 10)]
 PIXEL = """([x, y]) => [...document.getElementById("roads").getContext("2d").getImageData(x, y, 1, 1).data]"""
 
 
@@ -28,7 +28,7 @@ PIXEL = """([x, y]) => [...document.getElementById("roads").getContext("2d").get
 def town(page, serve, toy, tmp_path):
     """Track 1 stands for 20 s, has one doubtful link, and leaves. Track 2 drives on."""
     times = [*range(10), *range(30, 50)]
-    first = path(1, 10 * np.arange(30), 100, times=times, confidence=1 - 0.8 * (np.arange(30) == 20))
+    first = path(1, TOWN_XS, 100, times=times, confidence=1 - 0.8 * (np.arange(30) == 20))
     first = replace(first, detection_id=np.array([f"<i>{k}" for k in range(30)], first.detection_id.dtype))
     points = together(first, path(2, 2 * np.arange(150), 0, track_class=HOSTILE))
     feeds = LiveFeeds(lambda name, lonlat: toy.road(name=f"Rue {HOSTILE}"))
@@ -55,7 +55,7 @@ def test_an_ended_track_is_found_and_shows_its_whole_life(page, town, tmp_path):
         page.get_by_role("button", name="Download CSV").click()
     download.value.save_as(tmp_path / download.value.suggested_filename)
     saved = read_tracks(tmp_path / "track-1.csv").points
-    assert (saved.position[:, 0].tolist(), saved.frame[-1]) == (list(range(0, 300, 10)), 49)
+    assert (saved.position[:, 0].tolist(), saved.frame[-1]) == (TOWN_XS, 49)
     page.keyboard.press("l")
     expect(fact(page, "Feed time")).to_have_text("149.0 s")
     until(page, lambda: address(page), lambda held: "time" not in held and held.get("track") == "1")
@@ -179,7 +179,7 @@ def test_the_background_lies_under_its_place_and_fitting_shows_all_roads(page, s
 
 def test_a_file_lists_the_events_of_its_rules(page, serve, toy, tmp_path):
     rules = save(tmp_path / "rules.geojson", feature(shapely.LineString([(155, -9), (155, 9)]), name="Gate"))
-    page.goto(serve(Recording("tracks.csv", toy.eastbound(range(30)), False), rules=Rulebook(rules)).url)
+    page.goto(serve(toy.recording(toy.eastbound(range(30))), rules=Rulebook(rules)).url)
     page.get_by_role("button", name="Track 1 crossed").click()
     expect(fact(page, "Feed time")).to_have_text("15.5 s")
 

@@ -7,7 +7,6 @@ import pytest
 from playwright.sync_api import expect
 
 from spaam_stream.viewer.live import LiveFeeds
-from spaam_stream.viewer.recording import Recording
 from spaam_stream.viewer.server import ViewerServer
 from tests.stream.viewer.looking import INK, absent, drive, fact, height, ink
 
@@ -139,7 +138,7 @@ def test_a_click_shows_the_track_and_names_and_ids_stay_text(page, serve, toy):
 def test_a_file_plays_pauses_and_seeks_both_ways(page, serve, toy):
     points = toy.eastbound(range(201))
     points = replace(points, time=points.time + 1_800_000_000)[(points.track_id < 3) | (points.time < 50)]
-    page.goto(serve(Recording("tracks.csv", points, False, toy.road(lonlat=True))).url)
+    page.goto(serve(toy.recording(points, False, toy.road(lonlat=True))).url)
     expect(page.locator("#notice")).to_have_text("The map is in lon/lat and the tracks in metres.")
     expect(page.locator("#elapsed")).to_have_text(re.compile(r"0:(?!00)\d\d / 3:20"))
     page.get_by_label("Pause").click()

@@ -10,7 +10,6 @@ from spaam_stream.alerts import read_rules
 from spaam_stream.settings.config import load_config
 from spaam_stream.viewer.access import exposure, read_token
 from spaam_stream.viewer.live import LiveFeeds
-from spaam_stream.viewer.recording import Recording
 from spaam_stream.viewer.rulebook import Rulebook
 from tests.stream.tracks import collection, feature, in_degrees, path
 
@@ -94,12 +93,12 @@ def post(server, route, body, kind="application/json"):
         return response.status, response.read().decode()
 
 
-def test_a_change_keeps_the_rest_of_the_rules_file_and_its_coordinate_system(serve, tmp_path):
+def test_a_change_keeps_the_rest_of_the_rules_file_and_its_coordinate_system(serve, toy, tmp_path):
     theirs = feature(shapely.box(650_000, 4_980_000, 650_100, 4_980_100), name="Depot", owner="Works")
     crs = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32632"}}
     document = collection(theirs, feature(None, name="Fast", max_speed_kmh=90)) | {"crs": crs, "name": "Site"}
     (file := tmp_path / "rules.geojson").write_text(json.dumps(document), "utf-8-sig")
-    source = Recording("north", in_degrees(path(1, [0, 10])), True)
+    source = toy.recording(in_degrees(path(1, [0, 10])), True)
     gate = feature(shapely.LineString([(11, 45), (11.001, 45)]), name="Gate")
     changes = {"add": [gate], "remove": ["Fast"], "save": True}
 
