@@ -1,4 +1,4 @@
-"""Two ways from frames to final points: through Kafka and the service, or within this process."""
+"""Two ways from frames to segments and events: through Kafka and the service, or within this process."""
 
 import os
 import subprocess
@@ -12,8 +12,9 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
-from spaam_core import Frame, Points, RoadMap, Segments, SpaamError
+from spaam_core import Frame, RoadMap, Segments, SpaamError
 from spaam_stream.alerts.consumer import Alerts
+from spaam_stream.alerts.early import EarlyEvents
 from spaam_stream.alerts.feeds import Watches
 from spaam_stream.broker import Broker, guard
 from spaam_stream.broker.process import free_port
@@ -21,8 +22,8 @@ from spaam_stream.client.reader import Client
 from spaam_stream.client.replay import replay
 from spaam_stream.kafka.connection import Connector
 from spaam_stream.kafka.group.owner import FINISH_S
-from spaam_stream.messages.events import Event
-from spaam_stream.messages.results import SegmentBatch, Sighting
+from spaam_stream.messages.events import EarlyEvent, Event
+from spaam_stream.messages.results import Positions, SegmentBatch, Sighting
 from spaam_stream.messages.types import Closure
 from spaam_stream.settings.config import Config
 from spaam_stream.settings.sections import KafkaSettings, ServiceSettings
@@ -35,47 +36,51 @@ FEED = "demo"
 _PATIENCE_S = 900
 _LAST_EVENTS_S = 2.0
 
-# Tracks lon/lat frames as they come, and returns all their final points.
-Way = Callable[[Iterable[Frame]], Points]
-# It has been given every event by the time that the way returns.
-Listener = Callable[[Event], None]
+# Tracks lon/lat frames as they come, and returns when its listener has been given all segments and events.
+Way = Callable[[Iterable[Frame]], None]
+Listener = Callable[[Event | SegmentBatch], None]
 
 
-def in_process(roads: RoadMap, rules: Rulebook, view: LiveFeeds, on_event: Listener) -> Way:
+def in_process(roads: RoadMap, rules: Rulebook, view: LiveFeeds, listener: Listener) -> Way:
+    """Runs the tracker and alerts here, and fills `view` directly."""
     from spaam_core.tracker import Tracker, warm_up
 
     warm_up()
     tracker, watches = Tracker(roads=roads, lonlat=True), Watches(rules.rules())
+    early, times = EarlyEvents(watches), deque[float]()
 
-    def track(frames: Iterable[Frame]) -> Points:
-        published, times = [], deque[float]()
+    def tell(events: Iterable[Event]) -> None:
+        for event in events:
+            view.journal.add_event(event)
+            listener(event)
 
-        def publish(segments: Segments, closed: Closure | None = None) -> None:
-            published.append(segments.points)
-            view.add_final(FEED, segments, lonlat=True, closed=closed)
-            final = tuple(times.popleft() for _ in range(len(times) - tracker.buffered_frames))
-            if (latest := rules.rules()) is not watches.rules:  # The page has saved a change.
-                watches.use(latest)
-            for event in watches.add(SegmentBatch(FEED, True, segments, closed, 0, 0, frame_times=final)):
-                view.journal.add_event(event)
-                on_event(event)
+    def publish(segments: Segments, closed: Closure | None = None) -> None:
+        view.add_final(FEED, segments, lonlat=True, closed=closed)
+        final = tuple(times.popleft() for _ in range(len(times) - tracker.buffered_frames))
+        listener(batch := SegmentBatch(FEED, True, segments, closed, 0, 0, frame_times=final))
+        if (latest := rules.rules()) is not watches.rules:  # The page has saved a change.
+            watches.use(latest)
+        events, verdicts = early.settle(batch, watches.add(batch))
+        tell([*events, *verdicts])
 
+    def track(frames: Iterable[Frame]) -> None:
         for frame in frames:
             points = tracker.link(frame)
-            view.add_provisional(
-                FEED, points, lonlat=True, seen=Sighting.of(tracker.registered(frame), points, tracker.sensor)
+            seen = Sighting.of(tracker.registered(frame), points, tracker.sensor)
+            view.add_provisional(FEED, points, lonlat=True, seen=seen)
+            tell(
+                early.add(Positions(FEED, True, frame.number, frame.time, points, len(frame), tracker.effort))
             )
             times.append(frame.time)
             publish(tracker.advance())
         publish(tracker.finish(), "end")
-        return Points.concatenate(published)
 
     return track
 
 
 @contextmanager
 def through_kafka(
-    folder: Path, rules: Path, view: LiveFeeds | None, say: Callable[[str], None], on_event: Listener
+    folder: Path, rules: Path, view: LiveFeeds | None, say: Callable[[str], None], listener: Listener
 ) -> Iterator[Way]:
     """Runs a broker, `spaam serve` and alerts. Raises BrokerError if Kafka is not to be had here."""
     with ExitStack() as stack:
@@ -93,21 +98,24 @@ def through_kafka(
         if view:
             stack.enter_context(following(kafka, view, "earliest"))
 
-        def track(frames: Iterable[Frame]) -> Points:
-            with ThreadPoolExecutor(2) as pool, Client(kafka) as client:
-                collected, told = pool.submit(_collect, client), set[str]()
-                listening = pool.submit(_tell, client.events(FEED), told, on_event)
+        def track(frames: Iterable[Frame]) -> None:
+            told = set[str]()
+            with ThreadPoolExecutor(3) as pool, Client(kafka) as client:
+                collected = pool.submit(_collect, client, listener)
+                listening = [
+                    pool.submit(_tell, client.events(FEED), told, listener),
+                    pool.submit(_tell, client.early_events(FEED, start="earliest"), told, listener),
+                ]
                 replay(Connector(kafka), FEED, frames, lonlat=True, speed=0)
                 while not (collected.done() and (collected.exception() or alerts.metrics.has_closed(FEED))):
                     broker.check()
                     service.check()
                     time.sleep(0.1)
-                points = collected.result()
                 client.close()
-                listening.result()
+                for reader in (collected, *listening):
+                    reader.result()
             # The last of them may have been on their way.
-            _tell(Client(kafka).events(FEED, timeout_s=_LAST_EVENTS_S), told, on_event)
-            return points
+            _tell(Client(kafka).events(FEED, timeout_s=_LAST_EVENTS_S), told, listener)
 
         yield track
 
@@ -125,19 +133,20 @@ def _alerting(kafka: KafkaSettings, rules: Path) -> Iterator[Alerts]:
         running.join(_LAST_EVENTS_S + FINISH_S)
 
 
-def _tell(events: Iterable[Event], told: set[str], on_event: Listener) -> None:
+def _tell(events: Iterable[Event], told: set[str], listener: Listener) -> None:
     for event in events:
-        if event.id not in told:
+        if isinstance(event, EarlyEvent):
+            listener(event)
+        elif event.id not in told:
             told.add(event.id)
-            on_event(event)
+            listener(event)
 
 
-def _collect(client: Client) -> Points:
-    parts = []
+def _collect(client: Client, listener: Listener) -> None:
     for batch in client.batches(FEED, timeout_s=_PATIENCE_S):
-        parts.append(batch.segments.points)
+        listener(batch)
         if batch.closed == "end":
-            return Points.concatenate(parts)
+            return
     raise SpaamError(f"the service published nothing for {_PATIENCE_S} s; see service.log")
 
 

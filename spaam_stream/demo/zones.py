@@ -23,7 +23,7 @@ def write_rules(scene: Scene, path: Path) -> None:
     drawn = [
         (
             shapely.Point(nearest(-0.7, 0.5)).buffer(90, cap_style="square"),
-            {"name": "Old town", "stop_s": 15},
+            {"name": "Old town", "stop_s": 15, "early": True},
         ),
         (
             shapely.Point(nearest(0.8, -0.6)).buffer(70, 8),

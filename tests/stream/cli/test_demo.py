@@ -58,6 +58,9 @@ def assert_scores_and_files(text, tmp_path):
     assert (tmp_path / "out" / "tracks.png").read_bytes().startswith(b"\x89PNG")
     assert {"detections.csv", "roads.geojson", "tracks.csv"} <= set(os.listdir(tmp_path / "out"))
     assert re.search(r"Old town: enter, track \d+", text)
+    assert re.search(
+        r"Old town: \w+, track \d+ \(early\)\n(.*\n)*.*Old town: \w+, track \d+ \(confirmed\)", text
+    )
     tracks, rules, events = (
         tmp_path / "out" / name for name in ("tracks.csv", "rules.geojson", "events.csv")
     )
