@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from msgspec import Raw, Struct
+from msgspec import Raw, defstruct
 
 from spaam_core.data.columns import ATTRIBUTES, kept_name
 from spaam_core.data.frames import Frame
@@ -71,25 +71,13 @@ class Envelope(NamedTuple):
     others: Mapping[str, Raw] = {}  # the fields that are read with the detections
 
 
-class _Fields(Struct):
-    version: Any = VERSION
-    feed: Any = None
-    end: Any = False
-    frame: Any = None
-    time: Any = None
-    detections: Raw = ABSENT
-    columns: Raw = ABSENT
-    camera: Any = None
-    cameras: Any = None
-    keep: Raw = ABSENT
-    homography: Raw = ABSENT
-    world_file: Raw = ABSENT
-    crs: Raw = ABSENT
-    control_points: Raw = ABSENT
-    image_size: Raw = ABSENT
-    corners: Raw = ABSENT
-    footprint: Raw = ABSENT
-    pose: Raw = ABSENT
+_LATER = ("keep", *FIELDS)  # These are left unparsed until the detections are read.
+_Fields: Any = defstruct(
+    "_Fields",
+    [("version", Any, VERSION), ("end", Any, False)]
+    + [(name, Any, None) for name in ("feed", "frame", "time", "camera", "cameras")]
+    + [(name, Raw, ABSENT) for name in ("detections", "columns", *_LATER)],
+)
 
 
 def encode_frame(
@@ -205,7 +193,7 @@ def _checked(fields: _Fields, columns: dict[str, Any]) -> Envelope:
     if len(bodies) != 1:
         raise Refusal("bad_message", "a frame must have either detections or columns; an empty list will do")
     number, time = _number(fields.frame), _seconds(fields.time)
-    others = {name: raw for name in ("keep", *FIELDS) if (raw := getattr(fields, name)) != ABSENT}
+    others = {name: raw for name in _LATER if (raw := getattr(fields, name)) != ABSENT}
     columnar = bodies[0] is not fields.detections
     return Envelope(fields.feed, bool(fields.end), number, time, bodies[0], columnar, *_part(fields), others)
 

@@ -62,11 +62,8 @@ class Clips:
         for (role, _), spans in groups.items():
             self._check_column(file, role, spans)
         runs_are_long = self._rises >= _MIN_RUN_FRAMES * self._restarts
-        if (
-            self._restarts
-            and runs_are_long
-            and self._rows >= _MIN_ROWS_PER_FRAME * (self._rises + self._restarts)
-        ):
+        frames_are_full = self._rows >= _MIN_ROWS_PER_FRAME * (self._rises + self._restarts)
+        if self._restarts and runs_are_long and frames_are_full:
             log.warning(
                 "%s: the frames start again here. If the file holds several clips, they are laid over each "
                 "other; give each a file of its own",
@@ -87,12 +84,7 @@ class Clips:
                     f"over one scene, give --column camera={name}; if they are one, --column {role}=_"
                 )
         if role == "clip" and len(values) > 1:
-            log.warning(
-                "%s: the %d values of %r follow each other, and are tracked as one recording",
-                file,
-                len(values),
-                name,
-            )
+            log.warning("%s: the values of %r follow each other, and are tracked as one", file, name)
 
     def _note_values(self, batch: Batch, role: str, keys: Floats) -> None:
         self._headers[role] = batch.headers[role]
@@ -102,10 +94,8 @@ class Clips:
             values = pc.binary_join_element_wise(batch.ids("camera"), values, text("\0"))
         coded = values.dictionary_encode()
         codes = to_numpy(coded.indices)
-        order = np.argsort(codes, kind="stable")
-        for name, rows in zip(
-            coded.dictionary.to_pylist(), np.split(order, np.bincount(codes).cumsum()), strict=False
-        ):
+        groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum())
+        for name, rows in zip(coded.dictionary.to_pylist(), groups, strict=False):
             camera, _, value = name.rpartition("\0")
             # A value of one row, such as the row's number, is not worth its memory.
             if value and (role == "clip" or len(rows) > 1 or (role, camera, value) in self._spans):

@@ -100,10 +100,10 @@ def _may_be_row(line: str) -> bool:
 
 
 def _numbers(line: str, separator: str) -> list[float]:
-    return [_number(cell) for cell in split_line(line.strip(" \ufeff").rstrip(SEPARATORS), separator)]
+    return [number_in(cell) for cell in split_line(line.strip(" \ufeff").rstrip(SEPARATORS), separator)]
 
 
-def _number(cell: str) -> float:
+def number_in(cell: str) -> float:
     try:
         return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
     except ValueError:

@@ -55,20 +55,17 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     if seen is None or seen.width < _WIDTHS[0]:
         raise InputError(f"{file} is not kw18, whose rows have {_WIDTHS[0]} numbers or more")
     roles, in_pixels = _roles(seen, reading)
-    unplaced = []
+    where, unplaced = "", 0
     for batch in seen.read(chain([first], blocks), file, reading, roles):
         if not in_pixels and ("lon" in roles or not _names_world(seen)):
             if (absent := _without_place(batch, ("lon", "lat") if "lon" in roles else ("x", "y"))).any():
-                unplaced.append((batch.where(int(absent.argmax())), int(absent.sum())))
+                where = where or batch.where(int(absent.argmax()))
+                unplaced += int(absent.sum())
             batch = batch.select(~absent)
         units = {role: f"{role} (px)" for role in ("x", "left") if role in batch and in_pixels}
         yield replace(batch, format="kw18", headers=batch.headers | units)
     if unplaced:
-        log.warning(
-            "%s has no place on the ground; %d such rows are left out. With --pixel-size, all are kept",
-            unplaced[0][0],
-            sum(count for _, count in unplaced),
-        )
+        log.warning("%s has no place on the ground; %d such rows are left out", where, unplaced)
 
 
 def _without_place(batch: Batch, axes: tuple[str, str]) -> Flags:

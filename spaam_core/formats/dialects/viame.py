@@ -7,7 +7,14 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, is_remark
+from spaam_core.formats.dialects.headerless import (
+    Glimpse,
+    are_corners,
+    are_whole,
+    glimpse,
+    is_remark,
+    number_in,
+)
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.delimited import split_records
 from spaam_core.formats.table.reading import Reading
@@ -51,7 +58,7 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
                 )
                 continue
             if fps and not timed:
-                cells[1] = repr(_number(cells[2]) / fps)
+                cells[1] = repr(number_in(cells[2]) / fps)
             records.append([*cells[: len(_ROLES)], _likeliest(cells[_FIRST_PAIR:])])
             rows.append(row)
         roles = [reading.id_role, *_ROLES[1:], "class"]
@@ -79,13 +86,6 @@ def _likeliest(cells: list[str]) -> str:
     for name, score in zip(cells[::2], cells[1::2], strict=False):
         if name.startswith("("):
             break
-        if _number(score) > highest:
-            best, highest = name, _number(score)
+        if number_in(score) > highest:
+            best, highest = name, number_in(score)
     return best
-
-
-def _number(cell: str) -> float:
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return np.nan
