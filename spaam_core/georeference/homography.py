@@ -36,6 +36,7 @@ def depths(matrix: Floats, points: Floats) -> Floats:
 
 
 def apply(matrix: Floats, points: Floats) -> Floats:
+    """Where the matrix takes these rows of x and y."""
     # Not a matrix product, whose rounding depends on how many points there are.
     with np.errstate(all="ignore"):
         mapped = points[:, :1] * matrix[:2, 0] + points[:, 1:] * matrix[:2, 1] + matrix[:2, 2]

@@ -6,13 +6,10 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
-from spaam_core.data.projection import Projection
 from spaam_core.georeference.planes import Tangent
 from spaam_core.georeference.pose import GROUND_HEIGHTS, Pose, attitude_of, height_above
-from spaam_core.georeference.terrain import Terrain
+from spaam_core.georeference.terrain import Rays, Terrain
 
-# The ground curves away as on this sphere. The ellipsoid's own curvature differs by 4 cm at 10 km.
-_EARTH_RADIUS_M = 6_371_000.0
 _GEOID_ADVICE = "give geoid_height_m too, the height of sea level above the ellipsoid there"
 
 
@@ -45,40 +42,9 @@ class Camera:
             # Not a matrix product, whose rounding depends on how many points there are.
             axes = self._attitude.T
             directions = axes[0] + right[:, None] * axes[1] + down[:, None] * axes[2]
-            rays = _Rays(self.nadir, self._sensor_m, directions)
+            rays = Rays(self.nadir, self._sensor_m, directions)
             range_m = self._terrain.range_along(rays) if self._terrain else rays.range_to(self._ground_m)
             return rays.lonlat_at(range_m)
-
-
-class _Rays:
-    """From `start_m` above `nadir`. Each row of `directions` is north, east and down."""
-
-    def __init__(self, nadir: Tangent, start_m: float, directions: Floats) -> None:
-        north, east, down = directions.T
-        dip = np.arctan2(down, np.hypot(north, east))
-        bearing = np.arctan2(east, north)
-        self.start_m = start_m
-        self._plane = Projection(nadir, lonlat=True)
-        self._radius_m = _EARTH_RADIUS_M + start_m
-        self._down = np.sin(dip)
-        self._level = np.cos(dip)
-        self._compass = np.column_stack((np.sin(bearing), np.cos(bearing)))
-
-    def range_to(self, height_m: float) -> Floats:
-        """To where each ray comes down to this height, or NaN if it never does."""
-        lowest_m = self._radius_m * self._down  # the range at which the ray is nearest the Earth's centre
-        drop = (self.start_m - height_m) * (self._radius_m + _EARTH_RADIUS_M + height_m)
-        range_m = lowest_m - np.sqrt(lowest_m**2 - drop)
-        return np.where(range_m > 0, range_m, np.nan)
-
-    def height_at(self, range_m: Floats, rows: np.ndarray) -> Floats:
-        up_m = self._radius_m - range_m * self._down[rows]
-        return np.hypot(range_m * self._level[rows], up_m) - _EARTH_RADIUS_M
-
-    def lonlat_at(self, range_m: Floats) -> Floats:
-        arc = np.arctan2(range_m * self._level, self._radius_m - range_m * self._down)
-        stereographic_m = 2 * _EARTH_RADIUS_M * np.tan(arc / 2)
-        return self._plane.from_metres(self._compass * stereographic_m[:, None])
 
 
 def level_heights(pose: Pose) -> tuple[float, float]:

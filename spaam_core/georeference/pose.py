@@ -39,6 +39,7 @@ LIMITS = {
 }
 PLATFORM_ANGLES = ("heading_deg", "pitch_deg", "roll_deg")
 SENSOR_ANGLES = ("sensor_azimuth_deg", "sensor_elevation_deg", "sensor_roll_deg")
+ANGLES = PLATFORM_ANGLES + SENSOR_ANGLES
 SENSOR_HEIGHTS = ("altitude_m", "ellipsoid_height_m", "height_above_ground_m")
 GROUND_HEIGHTS = ("ground_altitude_m", "ground_ellipsoid_height_m")
 _REQUIRED = ("lon", "lat", "heading_deg", "sensor_elevation_deg", "hfov_deg")
@@ -52,7 +53,7 @@ def checked_values(given: Any) -> Pose:
     for name, value in given.items():
         if name not in LIMITS:
             raise InputError(f"a pose has no {str(name)[:80]!r}; its values are {', '.join(LIMITS)}")
-        if value is None and name not in PLATFORM_ANGLES + SENSOR_ANGLES:
+        if value is None and name not in ANGLES:
             continue
         low, high = LIMITS[name]
         try:
@@ -129,4 +130,4 @@ def between(before: Pose, after: Pose, share: float) -> Pose:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         heading, elevation, roll = attitude.as_euler("ZYX", degrees=True).tolist()
     angles = (heading, 0.0, 0.0, 0.0, elevation, roll)
-    return pose | dict(zip(PLATFORM_ANGLES + SENSOR_ANGLES, angles, strict=True))
+    return pose | dict(zip(ANGLES, angles, strict=True))

@@ -1,16 +1,19 @@
-"""An elevation model, and where a camera's rays first meet it."""
+"""A camera's rays over the curved Earth, and where they first meet an elevation model."""
 
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.plane import wrapped
+from spaam_core.data.projection import Projection
 from spaam_core.georeference import homography
-from spaam_core.georeference.planes import System
+from spaam_core.georeference.planes import System, Tangent
 
 Datum = Literal["sea-level", "ellipsoid"]
 
+# The ground curves away as on this sphere. The ellipsoid's own curvature differs by 4 cm at 10 km.
+_EARTH_RADIUS_M = 6_371_000.0
 # The lowest and highest ground is kept for blocks of so many cells a side, to shorten each ray's search.
 _BLOCK_CELLS = 32
 # The search starts and ends this far clear of the ground, so that flat ground lies inside it too.
@@ -25,14 +28,38 @@ _STEPS_AT_ONCE = 16
 _SECANTS = 3
 
 
-class Rays(Protocol):
-    """Rays from one place. A range is in metres along a ray, and `rows` chooses among the rays."""
+class Rays:
+    """From `start_m` above `nadir`. Each row of `directions` is north, east and down.
 
-    start_m: float
+    A range is in metres along a ray.
+    """
 
-    def range_to(self, height_m: float) -> Floats: ...
-    def height_at(self, range_m: Floats, rows: np.ndarray) -> Floats: ...
-    def lonlat_at(self, range_m: Floats) -> Floats: ...
+    def __init__(self, nadir: Tangent, start_m: float, directions: Floats) -> None:
+        north, east, down = directions.T
+        dip = np.arctan2(down, np.hypot(north, east))
+        bearing = np.arctan2(east, north)
+        self.start_m = start_m
+        self._plane = Projection(nadir, lonlat=True)
+        self._radius_m = _EARTH_RADIUS_M + start_m
+        self._down = np.sin(dip)
+        self._level = np.cos(dip)
+        self._compass = np.column_stack((np.sin(bearing), np.cos(bearing)))
+
+    def range_to(self, height_m: float) -> Floats:
+        """To where each ray comes down to this height, or NaN if it never does."""
+        lowest_m = self._radius_m * self._down  # the range at which the ray is nearest the Earth's centre
+        drop = (self.start_m - height_m) * (self._radius_m + _EARTH_RADIUS_M + height_m)
+        range_m = lowest_m - np.sqrt(lowest_m**2 - drop)
+        return np.where(range_m > 0, range_m, np.nan)
+
+    def height_at(self, range_m: Floats, rows: np.ndarray) -> Floats:
+        up_m = self._radius_m - range_m * self._down[rows]
+        return np.hypot(range_m * self._level[rows], up_m) - _EARTH_RADIUS_M
+
+    def lonlat_at(self, range_m: Floats) -> Floats:
+        arc = np.arctan2(range_m * self._level, self._radius_m - range_m * self._down)
+        stereographic_m = 2 * _EARTH_RADIUS_M * np.tan(arc / 2)
+        return self._plane.from_metres(self._compass * stereographic_m[:, None])
 
 
 class Terrain:

@@ -16,8 +16,6 @@ _MAX_DATAGRAM_BYTES = 1 << 16
 _SOCKET_BUFFER_BYTES = 1 << 23
 # While Kafka is slow, so many wait: a minute of video at 8 Mbit/s.
 _MAX_WAITING = 50_000
-_TRANSPORT_CELL_BYTES = 188
-_RTP_HEADER_BYTES, _RTP_VERSION = 12, 2
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +31,8 @@ def listening(address: str, stop: threading.Event, idle_s: float | None) -> Iter
         full = False
         while not done.is_set() and not stop.is_set():
             try:
-                waiting.put_nowait(_without_rtp(listener.recv(_MAX_DATAGRAM_BYTES)))
-                full = full and not waiting.qsize() < _MAX_WAITING // 2
+                waiting.put_nowait(listener.recv(_MAX_DATAGRAM_BYTES))
+                full = full and not waiting.empty()
             except TimeoutError:
                 continue
             except queue.Full:
@@ -52,7 +50,7 @@ def listening(address: str, stop: threading.Event, idle_s: float | None) -> Iter
                     yield data
 
     with _bound(address) as listener:
-        log.warning("listening at %s, port %d", *listener.getsockname()[:2])
+        log.warning("listening at %s, port %d", *listener.getsockname())
         thread = threading.Thread(target=receive, daemon=True)
         thread.start()
         try:
@@ -65,18 +63,15 @@ def listening(address: str, stop: threading.Event, idle_s: float | None) -> Iter
 def _bound(address: str) -> socket.socket:
     try:
         parts = urlsplit(address)
-        host, port = (
-            ipaddress.ip_address((parts.hostname or "").replace("localhost", "127.0.0.1")),
-            parts.port,
-        )
+        host, port = ipaddress.IPv4Address(parts.hostname), parts.port
         if port is None or parts.scheme != "udp" or parts.query:
             raise ValueError(address)
     except ValueError:
         raise InputError(
-            f"the address is {address!r}; it must be udp://HOST:PORT, where HOST is an IP address of this "
+            f"the address is {address!r}; it must be udp://HOST:PORT, where HOST is an IPv4 address of this "
             "machine, 0.0.0.0 for all of them, or a multicast group"
         ) from None
-    listener = socket.socket(socket.AF_INET if host.version == 4 else socket.AF_INET6, socket.SOCK_DGRAM)
+    listener = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER_BYTES)
         if host.is_multicast:  # A video player on this machine may listen to the group too.
@@ -88,8 +83,3 @@ def _bound(address: str) -> socket.socket:
         raise InputError(f"cannot listen at {address}: {error.strerror}") from None
     listener.settimeout(_POLL_S)
     return listener
-
-
-def _without_rtp(data: bytes) -> bytes:
-    wrapped = len(data) % _TRANSPORT_CELL_BYTES == _RTP_HEADER_BYTES and data[0] >> 6 == _RTP_VERSION
-    return data[_RTP_HEADER_BYTES:] if wrapped and data[_RTP_HEADER_BYTES:].startswith(b"G") else data

@@ -30,7 +30,7 @@ Blend = Callable[[T, T, float], T]  # what lies at this share of the way from on
 
 
 class Key(NamedTuple):
-    """None is any."""
+    """What a row is for. A part that is None stands for any."""
 
     frame: int | None = None
     camera: str | None = None

@@ -41,7 +41,6 @@ _OTHER_NAMES = {
 }
 _ROLES = {name: (plain(name), *others.split()) for name, others in _OTHER_NAMES.items()}
 _SIZE = {"image_width": ("imagewidth",), "image_height": ("imageheight",)}
-_ANGLES = poses.PLATFORM_ANGLES + poses.SENSOR_ANGLES
 _UNITS = {r"(?i)(\b|_)(ft|feet)\b": 0.3048, r"(?i)(\b|_)km\b": 1000.0, r"(?i)\brad(ians)?\b": 180 / math.pi}
 
 log = logging.getLogger(__name__)
@@ -78,7 +77,7 @@ def read_poses(path: FilePath, fixed: Pose, skipped: Skipped) -> Flight:
             if items.setdefault(key, geometry) != geometry:
                 raise second_row(batch.where(row), key)
     flight = Flight(path, items)
-    if level := [name for name in _ANGLES if name not in next(iter(items.values()))["pose"]]:
+    if level := [name for name in poses.ANGLES if name not in next(iter(items.values()))["pose"]]:
         log.warning("%s has no column for %s, taken as 0", flight.file, ", ".join(level))
     return flight
 

@@ -120,8 +120,8 @@ class Stream:
         fields: Geometry
         in_pixels, in_degrees = (sum(axis in each for each in detections) for axis in ("x", "lon"))
         # A pose without the ground's height is of no use to a service that has no terrain.
-        surer = in_degrees >= in_pixels > 0 and "corners" not in geometry and not _is_level(geometry)
-        if geometry and targets.image_size and in_pixels >= in_degrees and not surer:
+        by_sensor = in_degrees >= in_pixels > 0 and "corners" not in geometry and not _is_level(geometry)
+        if geometry and targets.image_size and in_pixels >= in_degrees and not by_sensor:
             fields, unused = self._best_of(geometry) | {"image_size": targets.image_size}, _DEGREES
             if "pose" in fields and targets.field_of_view and "hfov_deg" not in self._fixed:
                 pose = {name: value for name, value in fields["pose"].items() if name != "vfov_deg"}

@@ -124,12 +124,11 @@ class Platform:
     def geometry(self, time: float) -> dict[str, Any]:
         """`pose` and `corners` as in a frame message, as far as they are known."""
         values, found = self.values(time), dict[str, Any]()
-        angles = poses.PLATFORM_ANGLES + poses.SENSOR_ANGLES
         # An unknown angle spoils the pose, since leaving it out would make it 0.
         known = {
             name: value
             for name, value in values.items()
-            if name in poses.LIMITS and (name in angles or not math.isnan(value))
+            if name in poses.LIMITS and (name in poses.ANGLES or not math.isnan(value))
         }
         try:
             found["pose"] = poses.checked_pose(poses.overridden(known, self._fixed))

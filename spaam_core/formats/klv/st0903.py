@@ -36,6 +36,7 @@ class Targets(NamedTuple):
 
 
 def whole(data: bytes) -> int:
+    """An unsigned number, of as many bytes as it needs."""
     if not 0 < len(data) <= 8:
         raise Damaged(f"a whole number has {len(data)} bytes")
     return int.from_bytes(data)

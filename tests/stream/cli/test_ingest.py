@@ -1,8 +1,6 @@
 """`spaam ingest`, from files and from UDP on loopback, and the service's terrain."""
 
 import json
-import logging
-import socket
 import sys
 import threading
 
@@ -14,14 +12,13 @@ from benchmarks.flights.orbit import MAX_IDF1_LOSS, MAX_OFF_M, Orbit, share_foun
 from benchmarks.rig import wait_for
 from spaam_core import SettingsError
 from spaam_core.formats.klv.packets import ST_0601
-from spaam_core.formats.klv.transport import Packets
 from spaam_core.formats.klv.writing import packet_bytes
 from spaam_stream.alerts.consumer import Alerts
 from spaam_stream.cli import main
-from spaam_stream.client.datagrams import listening
 from spaam_stream.messages.events import decode_event
 from spaam_stream.settings.config import load_config
-from tests.stream.support import WAIT_S, validator
+from tests.stream.service.feeds.bench import Bench
+from tests.stream.support import CARS, WAIT_S, message, validator
 from tests.stream.tracks import running
 
 
@@ -58,9 +55,9 @@ def test_an_orbit_over_hills_goes_through_udp_and_kafka_to_the_events_of_the_gro
         wait_for(lambda: share_found(events("ground"), events("turret")) > 0.95, "the same events", WAIT_S)
         assert len(events("ground")) > 30
 
-    message = json.loads(site.values(site.topics.frames)[-2]) | {"feed": "edge"}
-    message["detections"][0] |= {"y": -1e6}
-    site.send(message, {"feed": "edge", "end": True})
+    edge = json.loads(site.values(site.topics.frames)[-2]) | {"feed": "edge"}
+    edge["detections"][0] |= {"y": -1e6}
+    site.send(edge, {"feed": "edge", "end": True})
     service.wait_for_metric("spaam_rejected_detections_total", 1, reason="impossible")
     assert [letter["reason"] for letter in site.dead_letters(1)] == ["bad_detections"]
 
@@ -68,7 +65,7 @@ def test_an_orbit_over_hills_goes_through_udp_and_kafka_to_the_events_of_the_gro
 def test_raw_klv_and_its_transport_stream_give_the_same_valid_messages(ingest, orbit):
     _, messages = ingest(orbit.folder / "flight.klv", "--pose", "ground_ellipsoid_height_m=7")
     assert ingest(orbit.folder / "flight.ts", "--pose", "ground_ellipsoid_height_m=7")[1] == messages
-    assert [message["time"] for message in messages] == [k / 2 for k in range(40)]
+    assert [each["time"] for each in messages] == [k / 2 for k in range(40)]
     assert [name for name in messages[0]["pose"] if "ground" in name] == ["ground_ellipsoid_height_m"]
     validator("frame").validate(messages[0])
     assert not validator("frame").is_valid(messages[0] | {"pose": messages[0]["pose"] | {"pitch": 1}})
@@ -93,19 +90,6 @@ def test_what_is_left_out_or_cannot_work_is_told(ingest, orbit, tmp_path, monkey
         assert (result.exit_code, messages) == (1, False) and cause in result.output
 
 
-def test_a_transport_stream_may_come_in_rtp(orbit, caplog):
-    data = (orbit.folder / "flight.ts").read_bytes()[: 188 * 70]
-    with (
-        caplog.at_level(logging.WARNING),
-        listening("udp://127.0.0.1:0", threading.Event(), 0.5) as datagrams,
-        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender,
-    ):
-        for start in range(0, len(data), 1316):
-            sender.sendto(b"\x80\x21" + bytes(10) + data[start : start + 1316], caplog.records[0].args)
-        received = b"".join(datagrams)
-    assert received == data and len(list(Packets([received]))) > 5
-
-
 def test_a_feed_may_have_its_own_terrain(tmp_path):
     path = tmp_path / "spaam.toml"
     path.write_text(
@@ -121,3 +105,8 @@ def test_a_feed_may_have_its_own_terrain(tmp_path):
     path.write_text('[feeds.b]\nterrain_heights = "geoid"')
     with pytest.raises(SettingsError, match=r"feeds.b.*terrain_heights is 'geoid'"):
         load_config(path)
+
+
+def test_tracks_go_on_when_a_restarted_ingest_numbers_its_frames_anew():
+    bench = Bench().send(*range(10), *(message(k) | {"frame": k - 12} for k in range(12, 24)))
+    assert (bench.reasons, len(set(bench.points.track_id)), len(bench.points)) == ([], CARS, 22 * CARS)
