@@ -14,7 +14,7 @@ ENV NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" PATH=/opt/spaam/venv/bin:$PATH PYT
 FROM base AS build
 WORKDIR /src
 COPY . .
-RUN python -m venv /opt/spaam/venv && pip install --no-cache-dir -c deploy/constraints.txt '.[find]'
+RUN python -m venv /opt/spaam/venv && pip install --no-cache-dir -c deploy/constraints.txt '.[find,klv]'
 
 # Away from the sources, so that it is the installed package whose kernels are compiled.
 WORKDIR /opt/spaam
