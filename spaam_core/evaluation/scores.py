@@ -64,7 +64,7 @@ def evaluate(
     if max_distance_m is None and _has_ids(known) and (_has_ids(found) or not len(found.points)):
         true, given = (_ordered(side, side.points[~side.points.interpolated]) for side in (known, found))
         pairs = matches = same_detections(true, given, (known.name, found.name))
-        alike = pairs, np.ones(pairs.shape[1])
+        alike: tuple[Ints, Floats] = pairs, np.ones(pairs.shape[1])
     else:
         max_distance_m = DEFAULT_DISTANCE_M if max_distance_m is None else max_distance_m
         _check_positions(known, found, max_distance_m)

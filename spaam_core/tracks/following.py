@@ -14,8 +14,11 @@ import numpy as np
 from spaam_core.data.arrays import Floats, Ints
 from spaam_core.data.tracks import Alternatives, Points
 
-# The share of a link's doubt that loses the vehicle, where no alternative accounts for that doubt.
-UNEXPLAINED_LOSS = 1.0
+# Doubt that no alternative accounts for is mostly about one detection, which may be a split or clutter, and
+# not about the vehicle. So this share of a neighbouring link's doubt is taken to be that same doubt.
+_SHARED_DOUBT = 0.98
+# Across a gap longer than this, at least this share of the remaining doubt loses the vehicle.
+_GAP_S, _GAP_LOSS = 2.0, 0.5
 # Less likely ways are not followed, and no more tracks than these are read, which bounds a query's work.
 _MIN_PROBABILITY = 0.001
 _MAX_TRACKS = 200
@@ -93,8 +96,8 @@ class _Chain:
                 away[row] += chance
         self.total = np.maximum(link + away, 1.0)  # Rivals are weighed one by one, and may add up to more.
         unexplained = self.total - link - away
-        self.stay = (link + (1 - UNEXPLAINED_LOSS) * unexplained) / self.total
-        self.stay[-1] = unexplained[-1] / self.total[-1]  # that the journey ends here
+        # Staying at the last point is the chance that the journey ends there.
+        self.stay = 1 - (away + np.append(_losses(unexplained[:-1], np.diff(self.time)), 0.0)) / self.total
         self.log_stay = np.append(0.0, np.log(np.maximum(self.stay, _NEVER)).cumsum())
         self.last = int(self.time.searchsorted(jumps.goal + _SAME_TIME_S)) - 1
         self._halts = np.array(sorted({*self.jumps, self.last}))
@@ -107,6 +110,13 @@ class _Chain:
         """The next row at which the vehicle has a choice or has arrived, and the chance of getting there."""
         halt = int(self._halts[self._halts.searchsorted(row)])
         return halt, float(np.exp(self.log_stay[halt] - self.log_stay[row]))
+
+
+def _losses(doubt: Floats, gap_s: Floats) -> Floats:
+    """For each link, the chance that the vehicle goes a way that is not listed. Fitted to labelled scenes."""
+    padded = np.concatenate([[0.0], doubt, [0.0]])
+    own = np.maximum(doubt - _SHARED_DOUBT * np.maximum(padded[:-2], padded[2:]), 0.0)
+    return own * np.maximum(own, _GAP_LOSS * (gap_s > _GAP_S))
 
 
 class _Ways(NamedTuple):
@@ -167,7 +177,7 @@ def _answer(ways: _Ways, sign: int) -> Answer:
 
 
 def same_vehicle(points: Points, alternatives: Alternatives, time: float) -> Floats:
-    """For each point of one track, the chance that no link between it and the one at `time` is wrong."""
+    """For each point of one track, the chance that the vehicle at `time` has kept to the track up to it."""
     detected = without_interpolated(points)
     row = int(np.abs(detected.time - time).argmin())
     later, earlier = (_Chain(detected, Jumps(alternatives, sign, np.inf)).log_stay[:-1] for sign in (1, -1))

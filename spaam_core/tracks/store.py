@@ -40,8 +40,8 @@ class Store(Tracks):
     @classmethod
     def of(cls, table: TrackTable) -> "Store":
         """The tracks of a table in lon/lat or metres, without the points that have no position."""
-        placed = np.isfinite(table.points.position).all(axis=1)
-        if len(placed) and not placed.any():
+        placed = np.flatnonzero(np.isfinite(table.points.position).all(axis=1))
+        if len(table.points) and not len(placed):
             raise InputError(f"{table.name} has no positions; tracks need lon and lat, or x and y")
         store = cls(table.lonlat)
         store.add(replace(Segments.empty(), points=table.points[placed], alternatives=table.alternatives))

@@ -115,7 +115,7 @@ def _with_notes(table: TrackTable, path: FilePath, crs: str | None, pixel_size_m
 
 def _in_microseconds(points: Points) -> bool:
     is_late = points.time.max() > mistakes.MAX_EPOCH_S
-    return bool(is_late or np.ptp(points.time) > _MICROSECOND_STEP * max(np.ptp(points.frame), 1))
+    return bool(is_late or np.ptp(points.time) > _MICROSECOND_STEP * max(int(np.ptp(points.frame)), 1))
 
 
 def coordinates_of(table: TrackTable) -> Coordinates:
@@ -126,7 +126,7 @@ def coordinates_of(table: TrackTable) -> Coordinates:
 def on_ground(table: TrackTable) -> TrackTable:
     """The same tracks in metres, or in lon/lat if they have a CRS. Warns if their units seem wrong."""
     coordinates, position = coordinates_of(table), table.points.position.copy()
-    placed = np.isfinite(position).all(axis=1)
+    placed = np.flatnonzero(np.isfinite(position).all(axis=1))
     position[placed] = coordinates.to_tracker(position[placed])
     points = replace(table.points, position=position)
     if not table.timed:

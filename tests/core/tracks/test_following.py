@@ -98,3 +98,11 @@ def test_a_store_forgets_the_oldest_and_knows_that_it_has():
     store.drop_until(29)
     assert (store.span(), store.track(1), store.size) == ((30, 59), None, 50)
     assert [store.track(k).from_start for k in (2, 3)] == [False, True]
+
+
+def test_a_lone_doubtful_link_counts_but_one_doubtful_detection_hardly_does():
+    def chance(*confidence):
+        points = path(1, range(len(confidence)), confidence=np.array(confidence))
+        return Store.of(TrackTable(points)).follow(1, 0, len(confidence) - 1)[0].probability
+
+    assert chance(1, 1, 0.1, 1, 1) < 0.2 < 0.99 < chance(1, 1, 0.5, 0.5, 1) < 1
