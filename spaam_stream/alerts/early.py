@@ -49,6 +49,7 @@ class _Feed:
     first_time: float = math.inf
     final_time: float = -math.inf
     is_closed: bool = False
+    heard_at: float = field(default_factory=time.monotonic)
     open: dict[str, _Open] = field(default_factory=dict)  # by id, oldest first
 
 
@@ -61,7 +62,7 @@ class EarlyEvents:
 
     def has_segments_of(self, feed: str) -> bool:
         """Whether this feed's final events are found here."""
-        return feed in self._feeds and self._feeds[feed].final_time > -math.inf
+        return self._feeds.get(feed, _Feed()).final_time > -math.inf
 
     def oldest_offset(self, default: int) -> int:
         """From where the log must be read to find every open event."""
@@ -71,6 +72,7 @@ class EarlyEvents:
     def add(self, positions: Positions, offset: int = 0) -> list[EarlyEvent]:
         """The early events of one frame. They are to be logged at `offset` or later."""
         feed = self._feeds.setdefault(positions.feed, _Feed())
+        feed.heard_at = time.monotonic()
         watch = self._watch_for(feed, positions)
         if watch is None:
             return []
@@ -98,7 +100,7 @@ class EarlyEvents:
         feed = self._feeds.setdefault(batch.feed, _Feed())
         if batch.frame_times:
             feed.final_time = max(batch.frame_times)
-        feed.is_closed = bool(batch.closed)
+        feed.is_closed, feed.heard_at = bool(batch.closed), time.monotonic()
         alike = defaultdict(list)
         for each in feed.open.values():
             if each.event.time <= feed.final_time + _SAME_TRACK_S:
@@ -120,12 +122,15 @@ class EarlyEvents:
         )
 
     def expire(self) -> list[EarlyEvent]:
-        """Withdraw the events whose segments have stayed away for `PATIENCE_S`."""
+        """Withdraw the events whose segments have stayed away for `PATIENCE_S`, and forget such feeds."""
         verdicts, since = [], time.monotonic() - PATIENCE_S
         for feed in self._feeds.values():
             verdicts += _withdraw(
                 feed, list(takewhile(lambda each: each.opened_at < since, feed.open.values()))
             )
+        self._feeds = {
+            name: each for name, each in self._feeds.items() if each.open or each.heard_at >= since
+        }
         return verdicts
 
     def _watch_for(self, feed: _Feed, positions: Positions) -> Watch | None:

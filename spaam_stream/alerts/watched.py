@@ -47,6 +47,8 @@ class Watched(Struct):
         for watched_id, tracks in self.candidates.items():
             chances: dict[int, float] = {}
             for track_id, _, from_id, from_time, probability in rivals:
+                if from_id == watched_id:  # It may have parked before the rule was made.
+                    tracks.setdefault(from_id, Candidate([(from_time, 1.0)], 1.0, adopted=True))
                 if source := tracks.get(from_id):
                     then = next((p for t, p in source.history if abs(t - from_time) < _SAME_TIME_S), 0.0)
                     chances[track_id] = chances.get(track_id, 0.0) + then * probability

@@ -165,3 +165,15 @@ def test_after_a_doubtful_link_both_tracks_give_events_with_their_chances():
         rivals=[(2, 5.0, 1, 4.0, 0.4), (3, 5.0, 1, 4.0, 0.05)],
     )
     assert {e.track_id: e.watched_probability for e in found} == {1: 0.55, 2: 0.4}
+
+
+def test_a_car_can_be_watched_after_it_has_parked():
+    points = together(path(1, BRAKING), path(5, [145, 149, 156], times=range(300, 303)))
+    watches, found = Watches([]), []
+    for batch in batches(
+        points, range(304), rivals=alternatives((5, 300, 1, 8, 0.9)), ends={1: (130, "stopped")}
+    ):
+        if batch.final_time == 201:
+            watches.use(parse_rules(feature(None, name="car", tracks=[1])))
+        found += watches.add(batch)
+    assert [(e.kind, e.track_id, e.watched_probability) for e in found] == [("start", 5, 0.9)]
