@@ -90,7 +90,7 @@ class Relay:
                     return
                 item = outbox.take(_WAKE_S)
                 messages = self._encode(item) if item else []
-                for message in messages or [None]:
+                for message in messages or (None,):
                     self._send(message, stop)
                 due_at = max(due_at, time.monotonic() - _BURST_S) + len(messages) / self._rate
         finally:
