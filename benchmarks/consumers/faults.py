@@ -52,7 +52,7 @@ STEPS = {
     "archive": {
         "file half written": (geoparquet, "write", "after"),
         "before the offset": (store.Archive, "set_offset", "before"),
-        "amid a merge": (store, "_delete", "after"),
+        "amid a merge": (Path, "unlink", "after"),
     },
 }
 

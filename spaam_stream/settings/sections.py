@@ -110,7 +110,7 @@ class ServiceSettings:
 
     metrics_host: str = setting("127.0.0.1", "The address of /metrics, /healthz and /readyz.")
     metrics_port: int = setting(9464, "Their port; 0 takes a free one.", within=(0, 65535))
-    idle_timeout_s: float = setting(60.0, "A feed silent for so long has its tracks ended.", within=(0.1, 86400))
+    idle_timeout_s: float = setting(60.0, "So long a silence ends a feed's tracks.", within=(0.1, 86400))
     reorder_wait_s: float = setting(2.0, "How long a frame waits for a missing one.", within=(0, 600))
     reorder_frames: int = setting(5, "How many frames may wait for a missing one.", within=(2, 100))
     reduce_effort: str = setting(
