@@ -99,7 +99,7 @@ class Tracker:
     def link(self, frame: Frame) -> Points:
         """The quick half of `push`: take the next frame, and return its provisional positions."""
         first_new = self._link(frame)
-        if not len(frame):
+        if first_new == len(self._buffer):
             return Points.empty()
         confidence = self._method.assess(first_new)
         with self.work.stage("publish"):

@@ -66,7 +66,8 @@ class Spaam(Method):
         if first_new == len(self.buffer):
             return
         with work.stage("admit"):
-            self.scans.admit(first_new)
+            if not self.scans.admit(first_new):
+                return
             self._pricing.admit(first_new, _BIRTH_DISCOUNT)
         self._begin(work)
         self._reestimate(self.scans.newest - 1, self.scans.newest, dissolve=False)

@@ -136,6 +136,13 @@ class Buffer:
             self.classes = {name: number for number, name in enumerate(known + fresh)}
         return [self.classes[name] for name in names]
 
+    def empty_newest(self) -> None:
+        """Drop the detections of the frame that was just appended, before any is linked."""
+        held = self.frames[-1]
+        self.frames[-1] = held._replace(frame=held.frame.take(np.empty(0, np.int64)))
+        self.next_serial -= len(held.frame)
+        self._resize(self._size - len(held.frame))
+
     def attribute(self, name: str, first: int, end: int) -> Floats:
         """A numeric attribute of these open rows; NaN where it is missing, or no finite number."""
         values, start = np.full(end - first, np.nan), self.first_open

@@ -14,7 +14,17 @@ from spaam_core.georeference.pose import between, checked_pose
 from spaam_core.georeference.terrain import Terrain
 from spaam_core.georeference.views import View
 
-FIELDS = ("homography", "world_file", "crs", "control_points", "image_size", "corners", "footprint", "pose")
+FIELDS = (
+    "homography",
+    "world_file",
+    "crs",
+    "control_points",
+    "image_size",
+    "corners",
+    "footprint",
+    "pose",
+    "box_anchor",
+)
 _ENDS = ("world_file", "control_points", "corners")
 _MAX_ITEMS = 64  # steps of a homography, or quadrilaterals of a footprint
 
@@ -36,7 +46,11 @@ def view_of(fields: Mapping[str, Any], lonlat: bool, terrain: Terrain | None = N
     if "image_size" in given:
         size = views.image_size_of(*_numbers(given, "image_size", [(2,)], "[width, height]"))
     end, misses_m = _end(given, size, terrain)
-    view = views.chain(_steps(given), end, size)
+    if (anchor := given.get("box_anchor", "auto")) not in views.BOX_ANCHORS:
+        raise InputError(
+            f"box_anchor is {str(anchor)[:80]!r}; it must be one of {', '.join(views.BOX_ANCHORS)}"
+        )
+    view = replace(views.chain(_steps(given), end, size), box_anchor=anchor)
     if "footprint" in given:
         view = replace(view, outline=_outline(given["footprint"], view.plane is not None))
     elif view.matrix is None and size is not None:

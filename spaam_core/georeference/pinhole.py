@@ -30,6 +30,7 @@ class Camera:
                 f"{self._ground_m:.1f} m; a height above the ground is height_above_ground_m"
             )
         self._attitude = attitude_of(pose).as_matrix()
+        self.tilt_deg = math.degrees(math.acos(np.clip(self._attitude[2, 0], -1, 1)))  # from straight down
         self._centre = np.array(image_size) / 2
         self._focal_px = np.full(2, self._centre[0] / math.tan(math.radians(pose["hfov_deg"] / 2)))
         if "vfov_deg" in pose:

@@ -18,6 +18,7 @@ from spaam_core.georeference.terrain import Terrain
 
 ImageSize = tuple[float, float]
 
+BOX_ANCHORS = ("auto", "centre", "foot")
 MAX_CONTROL_POINTS = 10_000
 _MIRRORED = (
     "the way to the ground mirrors the image, which no camera does. Check that lon comes before lat, that "
@@ -38,6 +39,7 @@ class View:
     plane: Plane | None = None
     image_size: ImageSize | None = None
     outline: Floats | None = None  # (k, 4, 2), where the footprint was given and need not be computed
+    box_anchor: str = "auto"  # one of BOX_ANCHORS
 
     def to_ground(self, pixels: Floats) -> Floats:
         """NaN for a pixel whose ray misses the ground, and infinite for one that leaves the plane's system.

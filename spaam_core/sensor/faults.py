@@ -9,7 +9,7 @@ log = logging.getLogger(__name__)
 KINDS = {
     "knock": "the picture jumped and stayed there, as when a camera is knocked. The jump is taken out of the "
     "positions, less and less over the next half hour; check the way to the ground",
-    "freeze": "the picture froze, so ids may change here",
+    "freeze": "the picture froze. Its repeated frames are left out",
     "stale_matrix": "the picture slid away and sprang back, as when a stabilizer repeats a matrix. "
     "The slide is taken out of the positions",
     "lost_frames": "frames are missing, though the times show no gap. Tracks and speeds allow for them, but "

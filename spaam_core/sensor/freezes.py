@@ -17,9 +17,14 @@ _BRAKING_MPS2 = 6.0
 _MOST, _LEAST_STUCK, _STUCK, _MAX_STUCK_M, _STEP_SIGMAS = 0.8, 3, 0.35, 1.5, 1.5
 
 
-def is_frozen(buffer: Buffer, voters: Voters, first: int, interval_s: float, noise_m: float) -> bool:
-    """Whether the new frame, the rows from `first` on, shows the picture that the `voters` were last in."""
-    given, corners = buffer["given"], buffer["box"][:, :2]
+def is_frozen(
+    buffer: Buffer, voters: Voters, first: int, corners: Floats | None, interval_s: float, noise_m: float
+) -> bool:
+    """Whether the new frame, the rows from `first` on, shows the picture that the `voters` were last in.
+
+    `corners` are the upper left pixels of the rows' boxes.
+    """
+    given = buffer["given"]
     moving = voters.speed > MOVING_MPS
     if moving.sum() < CROWD:
         # The filter lags behind a vehicle that brakes hard, so its last step must have been fast too.
@@ -32,8 +37,13 @@ def is_frozen(buffer: Buffer, voters: Voters, first: int, interval_s: float, noi
     if (apart_m < _SAME_M).all():
         return True
     # Navigation may go on while the picture does not. A camera that follows one vehicle looks the same.
-    boxed = len(rows) >= _LEAST_STUCK and np.isfinite(corners[rows]).all()
-    if boxed and np.isfinite(corners[first:]).all() and not _apart(corners[rows], corners[first:]).any():
+    many = len(rows) >= _LEAST_STUCK
+    if (
+        many
+        and corners is not None
+        and corners[rows].any()
+        and not _apart(corners[rows], corners[first:]).any()
+    ):
         return True
     telling = steps_m > _STEP_SIGMAS * noise_m
     near_m = np.minimum(_STUCK * steps_m, _MAX_STUCK_M)
@@ -45,4 +55,4 @@ def is_frozen(buffer: Buffer, voters: Voters, first: int, interval_s: float, noi
 
 
 def _apart(places: Floats, positions: Floats) -> Floats:
-    return np.sqrt(nearest_squares(places, np.ascontiguousarray(positions)))
+    return np.sqrt(nearest_squares(places.astype(float), np.ascontiguousarray(positions, float)))

@@ -44,6 +44,7 @@ _SKEWS = (-0.08, 0.08, -0.16, 0.16, -0.24, 0.24, -0.32, 0.32, -0.4, 0.4)
 _SKEW_FACTOR, _SKEW_SLOPE = 0.85, 0.3
 # Losses are sought up to this long, and up to a number of frames within these bounds.
 _MAX_LOST_S, _LOST_FRAMES = 4.0, (3, 240)
+_SHORT_STEP = 0.6  # of the interval
 # Over a loss, a vehicle strays from its forecast by about this speed. A wider fit would be one by chance.
 _STRAY_MPS, _MAX_STRAY_M = 0.9, 2.5
 
@@ -113,7 +114,11 @@ class Vote:
         if self._count < 2 or (self.in_place and movers_content and not shaky):
             return None
         tree = cKDTree(self._positions, balanced_tree=False)
-        loss_votes, loss = (0, None) if movers_content else self._find_loss(tree, moving, interval_s)
+        # Times that are stamped in bursts make short steps, in which no frame can have been lost.
+        may_be_lost = not movers_content and self._step_s > _SHORT_STEP * interval_s
+        loss_votes, loss = (
+            self._find_loss(tree, moving, min(self._step_s, interval_s)) if may_be_lost else (0, None)
+        )
         shift_votes, shift = self._find_shift(tree, shaky)
         # Traffic that all goes one way fits both. A shift is seldom a whole number of its steps by chance.
         return loss if loss and loss_votes >= _SKEW_FACTOR * shift_votes else shift

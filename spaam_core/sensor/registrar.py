@@ -55,13 +55,15 @@ class Registrar:
         """What is taken off the positions of every new frame, in metres."""
         return _pair(self._inherited.passing + self._inherited.held)
 
-    def is_frozen(self, first: int) -> bool:
+    def is_frozen(self, first: int, corners: Floats | None) -> bool:
         """Whether a new frame, the rows from `first` on, repeats the last scan. Ask this before `admit`."""
         buffer, sensor = self._buffer, self._sensor
-        buffer["given"][first:] = buffer["position"][first:]
+        buffer["given"][first:] = buffer["position"][first:] - buffer["steadied"][first:]
         previous = int(np.searchsorted(buffer["frame"], buffer["frame"][first - 1])) if first else 0
         self._voters = voters_among(buffer, previous, first)
-        frozen = is_frozen(buffer, self._voters, first, sensor.interval_s.value, sensor.noise.value**0.5)
+        frozen = is_frozen(
+            buffer, self._voters, first, corners, sensor.interval_s.value, sensor.noise.value**0.5
+        )
         if frozen and not self.frozen:
             self._faults.note("freeze")
         self.frozen = frozen
@@ -164,7 +166,7 @@ class Registrar:
         step_s = float(buffer["time"][first] - buffer["time"][first - 1])
         vote = Vote(self._voters, buffer["position"][first:], step_s, sensor.noise.value)
         shaky = sensor.jitter.value > _SHAKY * sensor.noise.value and not self.warps.active
-        jump = vote.find_jump(min(step_s, sensor.interval_s.value), shaky)
+        jump = vote.find_jump(sensor.interval_s.value, shaky)
         many = min(len(self._voters.rows), len(buffer) - first) >= _MANY_VOTERS
         if jump is None and vote.astray and many and self._was_in_place and not self.warps.active:
             self._faults.note("unexplained_jump")

@@ -68,11 +68,13 @@ class Scans:
         return self._typed(Tracks._make((*arrays, *models, *map(float, limits), *now)))
 
     def admit(self, first: int) -> bool:
-        """Describe a new frame, the rows from `first` on."""
+        """Describe a new frame, the rows from `first` on. A frozen one is emptied, and gives False."""
         time, thaws = float(self.buffer["time"][first]), self.registrar.frozen
         self.faults.at_frame(self.buffer.frames[-1].frame.number, time)
         self.boxes.read(first)
-        self.registrar.is_frozen(first)
+        if self.registrar.is_frozen(first, self.boxes.corners):
+            self.buffer.empty_newest()
+            return False
         self.newest += 1
         step_s, interval = time - self.newest_t, self.sensor.interval_s
         if step_s > max(MAX_OUTAGE_S, self.settings.max_gap_s):
@@ -88,7 +90,7 @@ class Scans:
         new["watched"], new["parked"] = time - self.blind_s, 0
         self.footprints.sight.times[:] -= self.registrar.admit(first)
         self.footprints.admit(self.newest, time, self._footprint_m())
-        self.boxes.admit(first)
+        self.boxes.admit(self.tracks, first)
         self.buffer["neighbour"][first:].view(np.int32)[:] = 0
         find_neighbours(new, self.buffer["neighbour"][first:])
         return True

@@ -127,6 +127,9 @@ _OPTIONS = {
     "image_size": _option(
         "--image-size", "Width and height of the images, in pixels.", "WxH", callback=_parse_size
     ),
+    "box_anchor": _option(
+        "--box-anchor", "Where in its box a vehicle stands.", type=click.Choice(["auto", "centre", "foot"])
+    ),
     "homographies": _option(
         "--homography",
         "One 3x3 matrix, or one for each frame. Several apply in order.",

@@ -17,7 +17,7 @@ from spaam_core.formats.table.arrow import to_numpy, to_texts
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.box_cells import with_box_columns
 from spaam_core.formats.table.columns import BOX_CELLS, CLIP_ROLES, DETECTION_ROLES, KEPT, TWIN, unit_of
-from spaam_core.georeference.boxes import Boxes, sides_among
+from spaam_core.georeference.boxes import Boxes, sides_among, standing_pixels
 from spaam_core.georeference.fields import Described, view_of
 from spaam_core.georeference.terrain import Terrain
 from spaam_core.georeference.views import View
@@ -88,7 +88,7 @@ def read_detections(envelope: Envelope, max_detections: int, terrain: Terrain | 
     if view.matrix is not None:
         pixels, lonlat = positions, view.plane is not None
         try:
-            positions = view.to_ground(pixels)
+            positions = view.to_ground(standing_pixels(pixels, attributes, view, view.box_anchor))
         except InputError as error:
             raise Refusal("wrong_coordinates", str(error)) from None
         in_sky = np.isfinite(pixels).all(axis=1) & np.isnan(positions[:, 0])

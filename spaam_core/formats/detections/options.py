@@ -9,7 +9,7 @@ from spaam_core.data.errors import InputError
 from spaam_core.formats import DATUMS, DETECTION_FORMATS, SECONDS_PER_UNIT
 from spaam_core.formats.files.source import FilePath
 from spaam_core.georeference.terrain import Datum
-from spaam_core.georeference.views import ImageSize, image_size_of
+from spaam_core.georeference.views import BOX_ANCHORS, ImageSize, image_size_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,12 +38,14 @@ class Options:
     terrain: FilePath | None
     terrain_heights: Datum | None
     time_offset_s: float | None
+    box_anchor: str | None
 
     def __post_init__(self) -> None:
         for noun, value, allowed in (
             ("format", self.format, DETECTION_FORMATS),
             ("time unit", self.time_unit, SECONDS_PER_UNIT),
             ("datum of the terrain", self.terrain_heights, DATUMS),
+            ("anchor of a box", self.box_anchor, BOX_ANCHORS),
         ):
             if value is not None and value not in allowed:
                 raise InputError(f"the {noun} is {value!r}; it must be one of {', '.join(allowed)}")

@@ -20,7 +20,7 @@ from spaam_core.formats.table.arrow import to_numpy
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import unit_of
 from spaam_core.formats.table.reading import Unstated
-from spaam_core.georeference.boxes import Boxes, sides_among
+from spaam_core.georeference.boxes import Boxes, sides_among, standing_pixels
 from spaam_core.georeference.fields import view_of
 from spaam_core.georeference.pinhole import Camera
 from spaam_core.georeference.views import View
@@ -35,7 +35,7 @@ class PositionReader:
     """Settles what the positions mean from a file's first batch, and reads every batch that way."""
 
     def __init__(self, first: Batch, options: Options, placement: Placement, extras: AttributeReader) -> None:
-        self._placement, self._extras = placement, extras
+        self._placement, self._extras, self._anchor = placement, extras, options.box_anchor
         self._described: dict[tuple[int | None, str | None], View] = {}  # by the file's own frame messages
         self._pixels = placement.moves or options.pixel_size_m is not None
         converted = self._pixels or options.crs is not None
@@ -89,7 +89,9 @@ class PositionReader:
             found, attributes = boxes.centre, boxes.attributes
         self._check_range(batch, found)
         if self.coordinates.warped:
-            found = self._on_ground(batch, frames, times, found)
+            found = self._on_ground(batch, frames, times, found, attributes)
+        elif self._anchor:
+            found = standing_pixels(found, attributes, View(), self._anchor)
         positions = self.coordinates.to_tracker(found)
         if self.coordinates.lonlat:
             positions[positions[:, 0] > 180, 0] -= 360  # longitudes from 0 to 360
@@ -156,14 +158,21 @@ class PositionReader:
             return Boxes.around(found, size).attributes
         return {"width": size[:, 0], "height": size[:, 1]}
 
-    def _on_ground(self, batch: Batch, frames: Ints | None, times: Floats, pixels: Floats) -> Floats:
+    def _on_ground(
+        self, batch: Batch, frames: Ints | None, times: Floats, pixels: Floats, boxes: Arrays
+    ) -> Floats:
         places = np.empty_like(pixels)
         missed = np.zeros(len(pixels), bool)
         problems: dict[str, list[Ints]] = {}
         for key, rows in self._groups(batch, frames, times):
             try:
                 view = self._view(key)
-                places[rows] = view.to_ground(pixels[rows])
+                own, anchor = (
+                    {name: side[rows] for name, side in boxes.items()},
+                    self._anchor or view.box_anchor,
+                )
+                unit_m = self.coordinates.metres_per_unit
+                places[rows] = view.to_ground(standing_pixels(pixels[rows], own, view, anchor, unit_m))
                 # A homography that shows the sky is more often wrong than not. A turret does show it.
                 missed[rows] = np.isnan(places[rows, 0]) & isinstance(view.plane, Camera)
             except InputError as error:

@@ -123,6 +123,7 @@ def read_detections(
     terrain: FilePath | None = None,
     terrain_heights: Datum | None = None,
     time_offset_s: float | None = None,
+    box_anchor: str | None = None,
 ) -> Detections:
     """Read a table, a detector's file or a folder of YOLO labels. The path `-` is standard input.
 
@@ -140,7 +141,7 @@ def read_detections(
     and height in pixels. `homographies`, `world_file`, `control_points`, `corners` and `footprints` are files
     that lay the images on the ground, as in `docs/cameras.md`. So are `poses` and `klv`, to which `pose` adds
     fixed values, `terrain` and `terrain_heights` the ground, and `time_offset_s` the difference of the
-    clocks, as in `docs/flights.md`.
+    clocks, as in `docs/flights.md`. `box_anchor` is "auto", "centre" or "foot".
     """
     options = Options(**{name: value for name, value in locals().items() if name != "path"})
     return _read(path, options)

@@ -62,6 +62,21 @@ def test_a_knock_is_taken_out(fps, count, noise_m, heading, knock):
 
 
 @flights
+@pytest.mark.parametrize("scatter_m", [0.0, 0.03])
+def test_a_frozen_picture_is_left_out(fps, count, noise_m, heading, scatter_m):
+    cars, rng = road(max(count, 3) if scatter_m else count, heading), np.random.default_rng(1)
+    frames = film(cars, np.arange(0, 12, 1 / fps), noise_m)
+    still = frames[6 * fps]
+    for k in range(6 * fps + 1, 8 * fps):
+        positions = still.positions + rng.normal(0, scatter_m, still.positions.shape)
+        frames[k] = Frame(k, frames[k].time, positions, still.ids)
+    points, faults = tracked(frames)
+    assert_right(points, cars)
+    assert len(points) == len(cars) * (10 * fps + 1)
+    assert faults == {"freeze": 1}
+
+
+@flights
 @pytest.mark.parametrize("velocity", [(-2.0, 1.5), (3.0, 8.0)])
 def test_the_slide_of_a_stale_matrix_is_taken_out(fps, count, noise_m, heading, velocity):
     cars = road(count, heading)
