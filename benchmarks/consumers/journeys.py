@@ -52,6 +52,9 @@ def trips(output, paths, x, y, half_side_m, turn_degrees):
         print(f"| {pair[0]} | {pair[1]} | {true[pair]} | {found[pair]} |")
     error = found.total() / true.total() - 1
     print(f"| All | | {true.total()} | {found.total()} ({error:+.1%}) |")
+    # A tracker that bridges a break in the truth counts a trip that the truth lacks.
+    broken = sum(path[0][0] > 0 and square.contains(shapely.Point(path[0][1:])) for path in paths.values())
+    print(f"{broken} true paths begin between the gates, after the first frame")
     return abs(error) <= MAX_TOTAL_ERROR and all(
         abs(found[pair] - true[pair]) <= max(MAX_PAIR_VEHICLES, MAX_PAIR_ERROR * true[pair]) for pair in found
     )

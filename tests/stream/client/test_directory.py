@@ -23,7 +23,8 @@ def spaam(site):
     return run
 
 
-def test_feeds_and_dead_letters_show_what_became_of_each_feed(site, spaam, caplog):
+def test_feeds_and_dead_letters_show_what_became_of_each_feed(site, spaam, caplog, monkeypatch):
+    monkeypatch.setattr("spaam_stream.service.feeds.feed._SHORTEST_SILENCE_S", 3600)
     site.drive(range(12), "live")
     site.drive(range(5), "ended", end=True)
     site.send(*(message(k, "refused", time=STEERING) for k in range(3)), b"{broken")
