@@ -64,11 +64,12 @@ def be_a_consumer(name, flags, step_file, log_file):
     os.dup2(os.open(log_file, os.O_WRONLY | os.O_CREAT), 2)
 
     def deadly(function, step, when):
-        def wrapper(*arguments):
-            is_due = step_file.exists() and step_file.read_text() == step
+        def wrapper(*arguments, **options):
+            # Temporary files are unlinked with `missing_ok`, and that is no step of a merge.
+            is_due = not options and step_file.exists() and step_file.read_text() == step
             if is_due and when == "before":
                 os.kill(os.getpid(), signal.SIGKILL)
-            result = function(*arguments)
+            result = function(*arguments, **options)
             if is_due:
                 os.kill(os.getpid(), signal.SIGKILL)
             return result
