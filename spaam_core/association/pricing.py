@@ -36,7 +36,7 @@ class Pricing:
         self._model.admit(first)
         self.price(first, len(self._buffer), birth_discount)
         self._buffer["stale"][first:] = 1
-        self.refilter(first)
+        self.refilter(self._buffer.first_open)  # A car that drives off brings its last rows back.
 
     def renew(self, first: int, end: int, birth_discount: float, least_doubt: float) -> None:
         """Price these rows by what is known now, and filter again the links with this much doubt."""

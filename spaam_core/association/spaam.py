@@ -129,6 +129,7 @@ class Spaam(Method):
                 calibrate(self.scans.tracks, CALIBRATION, self._row(start + 1), self._row(done + 1))
                 self.model.conclude(self._row(start + 1), self._row(done + 1))
             self._concluded = done
+        self.scans.conclude(end_row)
 
     def with_alternatives(self, segments: Segments, rows: Ints, keep: Flags) -> Segments:
         return self._others.publish(segments, rows, keep)
@@ -138,7 +139,7 @@ class Spaam(Method):
         return self.scans.newest_t if in_outage else np.inf
 
     def sensor(self) -> dict[str, float]:
-        return self.scans.sensor.summary()
+        return self.scans.sensor.summary() | self.scans.faults.summary()
 
     def memory(self) -> Arrays:
         self.model.remember(memory := self.scans.memory())

@@ -24,8 +24,9 @@ _STOPS_MPS, _GOES_MPS = 0.7, 1.6
 def provisional(buffer: Buffer, first_new: int, confidence: Floats) -> tuple[Points, Ints]:
     """The newest frame's linked detections, and their rows. Positions are in the tracker's metres."""
     graph = buffer.graph
-    rows = first_new + np.flatnonzero(linked := graph.predecessor[first_new:] != NONE)
-    points = _points(buffer, rows, _chain_ids(graph, buffer.ledger, rows), buffer.frames[-1:], linked)
+    ids = _chain_ids(graph, buffer.ledger)[first_new:]
+    rows = first_new + np.flatnonzero(linked := (graph.predecessor[first_new:] != NONE) & (ids != NONE))
+    points = _points(buffer, rows, ids[linked], buffer.frames[-1:], linked)
     return replace(points, confidence=confidence[linked]), rows
 
 
@@ -66,9 +67,11 @@ def _points(buffer: Buffer, rows: Ints, track_id: Ints, held: list[OpenFrame], t
     attributes = {name: column[taken] for name, column in given.items()}
     if len(buffer.classes) > 1 or "class" in attributes:
         attributes["track_class"] = settled_classes(buffer, rows)
-    return Points(
-        track_id, number, time, ids[taken], *smooth(graph, rows), graph.confidence[rows], attributes
-    )
+    position, velocity = smooth(graph, rows)
+    parked = np.flatnonzero(~np.isnan(buffer["spot_offset"][:, 0].take(rows)))
+    position[parked] = graph.position.take(rows[parked], 0) + buffer["spot_offset"].take(rows[parked], 0)
+    velocity[parked] = 0.0
+    return Points(track_id, number, time, ids[taken], position, velocity, graph.confidence[rows], attributes)
 
 
 @lean
@@ -84,15 +87,16 @@ def _note_stops(graph: LinkGraph, ledger: Ledger, rows: Ints, speed: Floats) -> 
 
 
 @kernel
-def _chain_ids(graph: LinkGraph, ledger: Ledger, rows: Ints) -> Ints:
+def _chain_ids(graph: LinkGraph, ledger: Ledger) -> Ints:
+    """The track id that each row has so far, or NONE on a roof."""
     ids = np.empty(len(graph.time), np.int64)
     for row in range(len(ids)):
         before = graph.predecessor[row]
         if row < graph.first_open:
-            ids[row] = ledger.track_id[row]
+            ids[row] = NONE if ledger.roof[row] > 0.0 else ledger.track_id[row]
         else:
             ids[row] = ledger.serial[row] if before == NONE else ids[before]
-    return ids[rows]
+    return ids
 
 
 @kernel
@@ -140,11 +144,15 @@ def _extend_ledger(graph: LinkGraph, ledger: Ledger, end: int) -> None:
             ledger.origin[row, 0], ledger.origin[row, 1] = ledger.origin[before, 0], ledger.origin[before, 1]
             ledger.track_id[row], ledger.length[row] = ledger.track_id[before], ledger.length[before] + 1
             ledger.sequence[row] = ledger.sequence[before]
+        if before >= graph.first_open:
+            ledger.roof[row] = ledger.roof[before]
 
 
 @inlined
 def _is_vehicle(graph: LinkGraph, ledger: Ledger, tail: int, min_detections: int) -> bool:
     """Whether the chain through `tail` is long enough, and has moved or stands where vehicles do."""
+    if ledger.roof[tail] > 0.0:
+        return False
     row, length, away, standing, ahead = tail, 0, 0, 0, 0
     while graph.predecessor[row] != NONE:
         row = graph.predecessor[row]

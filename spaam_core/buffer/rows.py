@@ -34,6 +34,7 @@ class Ledger(NamedTuple):
     track_id: Ints  # the serial of its chain's first row
     length: Ints  # of its chain, up to this row
     sequence: Ints  # the number of its track's next segment; 0 while the chain is unpublished
+    roof: Floats  # above 0 if its chain moves as a roof does, and is withheld
     still_since: Floats  # when its vehicle came to a stop; NaN while it moves
 
 
@@ -66,6 +67,8 @@ class Buffer:
         self._in_use: dict[str, NDArray[Any]] = {}  # of each column
         self.add_column("position", np.float64, 2)
         self.add_column("origin", np.float32, 2)
+        self.add_column("spot_offset", np.float32, 2)  # to where a parked car stands; NaN for any other row
+        self.add_column("roof", np.float32)
         for name in ("time", "confidence", "horizon", "still_since"):
             self.add_column(name, np.float64)
         for name in ("frame", "serial", "track_id", "length", "sequence"):
@@ -115,6 +118,7 @@ class Buffer:
         self["time"][new] = time
         self["frame"][new] = self.frames_received
         self["horizon"][new] = time + max_gap_s
+        self["spot_offset"][new], self["roof"][new] = np.nan, 0.0
         self["serial"][new] = self.next_serial + np.arange(len(frame))
         self["predecessor"][new] = self["successor"][new] = NONE
         self["confidence"][new] = self["may_stand"][new] = 1

@@ -38,6 +38,8 @@ class Faults:
         if math.log10(self.counts[kind]).is_integer():
             log.warning("by frame %d, %s (%d so far)", self._frame_number, KINDS[kind], self.counts[kind])
 
-    def recent(self, seconds: float) -> list[str]:
-        """The kinds that have come in the last so many seconds of feed time."""
-        return [kind for kind, last_s in self._last_s.items() if self._now_s - last_s <= seconds]
+    def summary(self) -> dict[str, float]:
+        """A 1 for each kind that has come in the last minute of feed time, as `recent_knock` and so on."""
+        return {
+            f"recent_{kind}": 1.0 for kind, last_s in self._last_s.items() if self._now_s - last_s <= 60.0
+        }

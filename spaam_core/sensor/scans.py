@@ -12,7 +12,7 @@ from spaam_core.motion.tracks import DETECTION, Tracks
 from spaam_core.runtime.kernels import SameType, lean
 
 # No kernel uses these. Imported in this form, an edit of theirs leaves the compiled kernels valid.
-from spaam_core.sensor import boxes, faults, registrar
+from spaam_core.sensor import boxes, faults, parked, registrar, roofs
 from spaam_core.sensor.estimates import SensorEstimates
 from spaam_core.sensor.footprints import Footprints
 from spaam_core.sensor.neighbours import NEIGHBOUR, find_neighbours
@@ -44,6 +44,7 @@ class Scans:
         self.boxes = boxes.Boxes(buffer)
         self.registrar = registrar.Registrar(buffer, self.sensor, self.faults)
         self.footprints = Footprints()
+        self.parked, self.roofs = parked.ParkedCars(buffer), roofs.Roofs(buffer)
         self._typed = SameType()
         self.newest, self.newest_t = -1, -np.inf
         self.cover_s = np.inf  # how long vehicles stay under cover, if the cost learns that
@@ -88,9 +89,11 @@ class Scans:
         new = self.buffer["detection"][first:]
         new["t"], new["scan"], new["doubt"] = time, self.newest, 1.0
         new["watched"], new["parked"] = time - self.blind_s, 0
+        given_m = self.buffer["position"][first:].mean(axis=0)
         self.footprints.sight.times[:] -= self.registrar.admit(first)
         self.footprints.admit(self.newest, time, self._footprint_m())
         self.boxes.admit(self.tracks, first)
+        self.parked.admit(self.tracks, first, self.buffer["position"][first:].mean(axis=0) - given_m)
         self.buffer["neighbour"][first:].view(np.int32)[:] = 0
         find_neighbours(new, self.buffer["neighbour"][first:])
         return True
@@ -110,11 +113,17 @@ class Scans:
 
     def learn(self, first: int, end: int, scans: int) -> bool:
         """Learn from these rows, which span so many scans. True when the ground's half-life has passed."""
+        self.parked.screen(self.tracks, first, end)
         self.sensor.learn(self.tracks, self.buffer["neighbour"], first, end, self.turning)
         self.learnt += scans
         fades = self.learnt > 2 * _HALF_LIFE_SCANS
         self.learnt /= 1 + fades
         return fades
+
+    def conclude(self, end: int) -> None:
+        """Tell parked cars and roofs among the rows before `end`, which are about to become final."""
+        self.parked.conclude(end)
+        self.roofs.judge(end, self.sensor.noise.value)
 
     def memory(self) -> Arrays:
         motion = self.buffer["motion"][: self.buffer.first_open]
@@ -130,6 +139,7 @@ class Scans:
             ),
             **self.registrar.memory(),
             **self.boxes.memory(),
+            "roof_headings": self.roofs.history,
             **{
                 f"sensor_{_SAVED_AS.get(name, name)}": mean.saved()
                 for name, mean in vars(self.sensor).items()
@@ -156,6 +166,8 @@ class Scans:
         self.newest_t = float(buffer["time"].max(initial=-np.inf))
         kinematics = np.hstack([velocity, heading]).astype(np.float64)
         _resume_filters(self.tracks.dynamics, seen.astype(np.int64), kinematics, buffer["motion"])
+        self.parked.recall()
+        self.roofs.history = memory.get("roof_headings", self.roofs.history)
 
 
 @lean
