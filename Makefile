@@ -19,7 +19,7 @@ demo: install ## Track a simulated city live, and watch it in the browser
 	$(BIN)/spaam demo --view
 
 view: install ## Replay the demo's tracks in the browser
-	$(BIN)/spaam view spaam-demo/tracks.csv --roads spaam-demo/roads.geojson --rules spaam-demo/rules.geojson --open
+	$(BIN)/spaam view spaam-demo/tracks.parquet --roads spaam-demo/roads.geojson --rules spaam-demo/rules.geojson --open
 
 test: .venv/.installed-test ## Run the tests, against real Kafka, Prometheus and Chromium
 	@missing=$$(sh .ci/missing-packages); if [ -n "$$missing" ]; then \

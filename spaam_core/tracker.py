@@ -25,6 +25,7 @@ from spaam_core.data.projection import Projection
 from spaam_core.data.roadmap import RoadMap
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
+from spaam_core.data.trouble import WrongLinks
 from spaam_core.formats.table.dates import seconds_of
 from spaam_core.mapfit.registration import MapRegistration
 from spaam_core.roads.network import build_network
@@ -36,6 +37,8 @@ _BATCH_S = 2.0
 # A track is given up once this long has passed in which a detection after its last chance could be linked.
 _GRACE_S = 6.0
 _ROUNDING_S = 1e-3
+# The share of wrong links is that of about so many seconds.
+_RECENT_S = 60.0
 # Time bounds what is kept, so a clock that hardly moves would fill the memory. No camera gives more frames.
 _MAX_FRAMES_PER_S = 256
 
@@ -84,8 +87,8 @@ class Tracker:
 
     @property
     def sensor(self) -> dict[str, float]:
-        """What has been learnt of the sensor and of its registration to the map. Empty at first."""
-        return self._method.sensor() | self._map.summary()
+        """What has been learnt of the sensor, the map's fit and the share of wrong links. Empty at first."""
+        return self._method.sensor() | self._map.summary() | self._wrong_links.summary()
 
     def registered(self, frame: Frame) -> Frame:
         """The newest frame, with its detections and footprint moved as the published points are."""
@@ -175,6 +178,7 @@ class Tracker:
     def _begin(self, first_track_id: int) -> None:
         # Until the first detections come there is no plane, and the method does nothing.
         self._buffer, self._gaps, self._method = Buffer(first_track_id), GapFiller(), Method()
+        self._wrong_links = WrongLinks(_RECENT_S)
         self._map = MapRegistration(self._buffer, None, self.settings)
 
     def _link(self, frame: Frame, recentre: bool = True) -> int:
@@ -219,6 +223,8 @@ class Tracker:
             segments, rows, keep = publishing.finalize(buffer, frame_count, give_up_before, settings)
             segments = replace(segments, points=self._map.publish(segments.points, rows, final=True))
             segments = self._method.with_alternatives(segments, rows, keep)
+            if settings.method == "spaam":  # The paper's confidences are no probabilities.
+                self._wrong_links.add(segments)
             self._gaps.remember(buffer.frames[:frame_count], longest_s, most_frames)
             if settings.fill_gaps:
                 segments = self._gaps.fill(segments, rows, buffer)

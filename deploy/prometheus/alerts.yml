@@ -80,6 +80,14 @@ groups:
           summary: 'Mean link confidence of feed {{ $labels.feed }} is down to {{ $value | printf "%.2f" }}.'
           runbook: docs/runbook.md#spaamconfidencefalling
 
+      - alert: SpaamLinksLikelyWrong
+        expr: spaam_wrong_link_ratio >= 0.025 and on (feed) spaam_live_tracks > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "About {{ $value | humanizePercentage }} of the links of feed {{ $labels.feed }} are wrong."
+          runbook: docs/runbook.md#spaamlinkslikelywrong
+
       - alert: SpaamFeedRefused
         expr: |
           sum by (feed) (increase(spaam_feed_rejected_total[2m])) > 0

@@ -237,3 +237,21 @@ tests:
             exp_annotations:
               summary: "Consumer a could not use some messages of segments."
               runbook: docs/runbook.md#spaamsegmentsunusable
+
+  - name: a feed with many wrong links alerts, but not a good one or one that has ended
+    interval: 30s
+    input_series:
+      - {series: 'spaam_wrong_link_ratio{feed="north"}', values: 0.06x10}
+      - {series: 'spaam_wrong_link_ratio{feed="south"}', values: 0.008x10}
+      - {series: 'spaam_wrong_link_ratio{feed="ended"}', values: 0.06x10}
+      - {series: 'spaam_live_tracks{feed="north"}', values: 300x10}
+      - {series: 'spaam_live_tracks{feed="south"}', values: 300x10}
+      - {series: 'spaam_live_tracks{feed="ended"}', values: 0x10}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: SpaamLinksLikelyWrong
+        exp_alerts:
+          - exp_labels: {severity: warning, feed: north}
+            exp_annotations:
+              summary: "About 6% of the links of feed north are wrong."
+              runbook: docs/runbook.md#spaamlinkslikelywrong

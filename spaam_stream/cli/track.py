@@ -1,5 +1,6 @@
 """`spaam track`: track a file of detections."""
 
+import logging
 import math
 import sys
 import time
@@ -53,6 +54,7 @@ def command(
     The paper's methods run over the whole file at once, unless --lag-s is given.
     """
     from spaam_core.data.scale import ScaleCheck
+    from spaam_core.data.trouble import WrongLinks, trouble
     from spaam_core.formats.tracks.write import TrackWriter, track_format
 
     started = time.monotonic()
@@ -74,6 +76,7 @@ def command(
     )
     tracks, used, scale = 0, 0, ScaleCheck()
     sensor: dict[str, float] = {}
+    wrong_links = WrongLinks()
     with cleaning_up_on_sigterm(), writer:
         from spaam_core import Tracker  # after all that can be refused quickly
 
@@ -82,9 +85,17 @@ def command(
             sensor = tracker.sensor or sensor  # A finished tracker has forgotten it.
             writer.write(segments)
             scale.add(segments.points)
+            wrong_links.add(segments)
             tracks += int(segments.starts.sum())
             used += int((~segments.points.interpolated).sum())
     source.check_outcome(scale, used, settings)
+    if settings.method == TrackerSettings.method and (whole_file := wrong_links.summary()):
+        if warning := trouble(sensor | whole_file):
+            logging.getLogger(__name__).warning("%s", warning)
+        else:
+            click.echo(
+                f"About {whole_file['wrong_link_share']:.1%} of the links are likely to be wrong.", err=True
+            )
     if roads is not None and settings.register_to_map:
         click.echo(f"The map, at the last frame: {describe(sensor)}", err=True)
     click.echo(

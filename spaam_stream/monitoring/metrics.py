@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
-import numpy as np
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -20,6 +19,7 @@ from prometheus_client import (
 
 from spaam_core.data.effort import Outcome, Work
 from spaam_core.data.tracks import Segments
+from spaam_core.data.trouble import is_linked
 from spaam_stream.messages.types import Reason
 
 Event = Literal[
@@ -119,6 +119,9 @@ class Metrics(InstanceMetrics):
         self.map_correction = add(Gauge, "map_correction_meters", "How far the feed lies off the map.")
         self.map_uncertainty = add(Gauge, "map_uncertainty_meters", "The standard deviation of that.")
         self.map_moved = add(Gauge, "map_moved", "1 while published points are moved onto the map.")
+        self.wrong_links = add(
+            Gauge, "wrong_link_ratio", "The likely share of wrong links in the last minute."
+        )
         self.effort = add(Gauge, "effort_level", "From 0, frame-to-frame links alone, to 3, full effort.")
         self.behind = add(Gauge, "feed_behind_seconds", "How long the latest frame waited for its turn.")
         self.last_frame = add(
@@ -156,8 +159,9 @@ class Metrics(InstanceMetrics):
             self.bip_columns.observe(solve.columns)
             self.solves.labels(solve.outcome).inc()
 
-    def record_registration(self, feed: str, figures: Mapping[str, float]) -> None:
+    def record_sensor(self, feed: str, figures: Mapping[str, float]) -> None:
         """`figures` are those of `Tracker.sensor`. One that is absent counts as 0."""
+        self.wrong_links.labels(feed).set(figures.get("wrong_link_share", 0.0))
         parts_m = (figures.get(f"map_{name}_m", 0.0) for name in ("east", "north", "field"))
         self.map_correction.labels(feed).set(math.hypot(*parts_m))
         self.map_uncertainty.labels(feed).set(figures.get("map_uncertainty_m", 0.0))
@@ -165,9 +169,7 @@ class Metrics(InstanceMetrics):
         self.map_moved.labels(feed).set(figures.get("map_moved", 0.0))
 
     def record_segments(self, feed: str, segments: Segments) -> None:
-        linked = ~segments.points.interpolated
-        linked[segments.offsets[:-1][segments.starts & (np.diff(segments.offsets) > 0)]] = False
-        confidence = segments.points.confidence[linked]
+        confidence = segments.points.confidence[is_linked(segments)]
         self.segments.labels(feed).inc(len(segments))
         self.points.labels(feed).inc(len(segments.points))
         self.links.labels(feed).inc(len(confidence))

@@ -267,7 +267,7 @@ class Feed:
         self._publish(tracker, segments)
         metrics.record_work(self.name, tracker.work)
         metrics.live_tracks.labels(self.name).set(tracker.live_tracks)
-        metrics.record_registration(self.name, _registration(tracker))
+        metrics.record_sensor(self.name, tracker.sensor)
         if len(self._buffered) > max(_MIN_BUFFER_LIMIT, _MAX_FRAMES_PER_S * tracker.settings.lag_s):
             log.error(
                 "too many frames within the lag; are the feed's times in seconds?",
