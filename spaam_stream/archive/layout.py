@@ -101,6 +101,12 @@ def pieces_in(hour: Path) -> tuple[list[Piece], list[Piece]]:
     return current, replaced
 
 
+def pieces_of(feed: Path) -> list[Piece]:
+    """The current files of a feed's folder, in the order of their messages."""
+    pieces = (piece for hour in subfolders(feed, "hour") for piece in pieces_in(hour)[0])
+    return sorted(pieces, key=lambda piece: (piece.first_published_s, piece.first_offset))
+
+
 def read_marker(root: Path) -> Marker | None:
     try:
         marker = msgspec.json.decode((root / MARKER).read_bytes(), type=Marker)

@@ -186,7 +186,7 @@ def runs_in(feed: Path) -> list[list[Piece]]:
     attempts = 0
     while True:
         try:
-            return _runs_among(sorted(_pieces(feed), key=lambda p: (p.first_published_s, p.first_offset)))
+            return _runs_among(layout.pieces_of(feed))
         except (OSError, pa.ArrowException) as error:
             if (attempts := attempts + 1) == _ATTEMPTS:
                 raise InputError(f"cannot read the archive: {error}") from None
@@ -212,10 +212,6 @@ def feed_folders(root: Path) -> dict[str, Path]:
     for folder in layout.feeds_in(root):
         name = unquote(folder.name.removeprefix("feed="))
         if re.search("~[0-9a-f]{16}$", name):  # It may have been shortened.
-            name = next((_footer(piece).feed for piece in _pieces(folder)), name)
+            name = next((_footer(piece).feed for piece in layout.pieces_of(folder)), name)
         feeds[name] = folder
     return feeds
-
-
-def _pieces(feed: Path) -> list[Piece]:
-    return [piece for hour in layout.subfolders(feed, "hour") for piece in layout.pieces_in(hour)[0]]

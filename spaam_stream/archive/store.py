@@ -62,6 +62,7 @@ class Archive:
 
     def __init__(self, root: Path, keep_s: float = math.inf) -> None:
         self.root, self._keep_s = root, keep_s
+        self._latest_s: dict[Path, float] = {}  # on the clock of each open feed
         self.file_span_s = _KEEP_SHARE * keep_s
         with naming_failures(root):
             root.mkdir(parents=True, exist_ok=True)
@@ -90,10 +91,20 @@ class Archive:
         segments, feed = batch.segments, layout.feed_folder(self.root, batch.feed)
         points, source = segments.points, f"{source}_{'lonlat' if batch.lonlat else 'xy'}"
         # Ends are stored at the batch's latest time, which is never before their tracks' last points.
-        latest_s = max(points.time.max(initial=-math.inf), *batch.frame_times, batch.final_time or -math.inf)
-        times = np.append(points.time, [latest_s] * bool(segments.ends.any())).clip(-_MAX_TIME_S, _MAX_TIME_S)
-        if not math.isfinite(latest_s):  # A released service says neither the time nor why a track ended.
+        before_s = self._latest_s.pop(feed, None)
+        known = [
+            time for time in (*points.time.tolist(), *batch.frame_times, batch.final_time) if time is not None
+        ]
+        if not known and segments.ends.any():  # The end of a feed that was silent comes without any time.
+            known = (
+                [piece.last_s for piece in layout.pieces_of(feed)[-1:]] if before_s is None else [before_s]
+            )
+        if not known:
             return
+        latest_s = max(known)
+        if not batch.closed:
+            self._latest_s[feed] = latest_s
+        times = np.append(points.time, [latest_s] * bool(segments.ends.any())).clip(-_MAX_TIME_S, _MAX_TIME_S)
         hours = (times // _HOUR_S).astype(np.int64)
         frames = batch.frame_times or points.time[~points.interpolated].tolist() or [latest_s]
         clock, rivals = (float(min(frames)), float(max(frames))), segments.alternatives
@@ -160,14 +171,11 @@ class Archive:
             shutil.rmtree(hint, ignore_errors=True)
         for feed in () if hint.exists() else feeds[:1]:
             with self._locked(feed):
-                for piece in (
-                    p for hour in layout.subfolders(feed, "hour") for p in layout.pieces_in(hour)[0]
-                ):
+                for piece in layout.pieces_of(feed)[:1]:
                     (hint / piece.folder.name).mkdir(parents=True, exist_ok=True)
                     table, footer = geoparquet.read(piece)[:0], geoparquet.Footer("", {})
                     with atomic_output(hint / piece.folder.name / "no-rows.parquet") as stream:
                         geoparquet.write(stream, table, piece.lonlat, footer)
-                    return
 
     def _small_groups(self, pieces: list[Piece], now_s: float) -> Iterator[list[Piece]]:
         """Neighbours that are worth merging."""

@@ -365,3 +365,13 @@ def test_a_file_in_pixels_is_asked_in_pixels_and_metres(tmp_path):
         writer.write(FORKED)
     found = list(History(tmp_path / "t.parquet").passed((1000, -100), radius_m=12))
     assert [(each.track_id, each.destination.position) for each in found] == [(1, (1900, 0))]
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_ends_that_come_without_any_time_are_kept(tmp_path, restarted):
+    first, last = batches(path(1, [0, 10]), range(4))
+    archive = Archive(tmp_path)
+    archive.add(list(archive.slices(first, "t_0", 0, PUBLISHED)))
+    archive = Archive(tmp_path) if restarted else archive
+    archive.add(list(archive.slices(replace(last, final_time=None, frame_times=()), "t_0", 1, PUBLISHED)))
+    assert History(tmp_path).track(1).end_reason == "closed"
