@@ -81,7 +81,7 @@ class CameraArray:
         """
         names = sorted(parts.frames)
         frames = [parts.frames[name] for name in names]
-        if names == [""] or (len(names) == 1 and parts.expected <= 1 and not self.links and not self._last):
+        if names == [""]:
             return frames[0]
         from spaam_core.georeference.overlaps import duplicates
 
@@ -90,6 +90,8 @@ class CameraArray:
         starts = np.cumsum([len(frame) for frame in frames])[:-1]
         places = as_complex(plane.to_metres(given))
         self._expose(names, frames, np.split(places, starts))
+        if len(self._last) == 1 and parts.expected <= 1 and not self.links:
+            return first
         # Cameras that take turns are compared with one another's last parts.
         seen, shifts, offsets = self._align([*names, *sorted(self._last.keys() - set(names))], first.time)
         seen = seen._make(column[: len(given)] for column in seen)
@@ -136,7 +138,8 @@ class CameraArray:
         staggered = np.ptp(times) >= SAME_MOMENT_S or self._last.keys() - set(names)
         for name, time, own in zip(names, times, places, strict=True):
             follower = self._last[name].follower if name in self._last else Velocities()
-            velocity = follower.of(own, time) if staggered else np.full(len(own), np.nan, complex)
+            followed = staggered or name not in self._last
+            velocity = follower.of(own, time) if followed else np.full(len(own), np.nan, complex)
             self._last[name] = _Exposure(time, own, velocity, follower)
 
     def _align(self, names: list[str], time: float) -> tuple["Sightings", "Shifts", Complexes]:

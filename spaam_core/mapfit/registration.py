@@ -137,10 +137,12 @@ class MapRegistration:
         for frame in np.split(order, np.flatnonzero(np.diff(buffer["frame"][rows[order]])) + 1):
             step_s = times[frame] - buffer["time"][before[frame]]
             behind = moved[before[frame]] + rate[frame] * np.minimum(step_s, _MOVING_S) - wanted[frame]
-            behind[(before[frame] == NONE) | np.isnan(behind)] = 0
             size_m = np.abs(behind)
-            left = np.maximum(size_m - _GLIDE_MPS * np.abs(step_s), 0.0) / np.maximum(size_m, 1e-9)
-            moved[rows[frame]] = wanted[frame] + behind * left
+            behind *= np.maximum(size_m - _GLIDE_MPS * np.abs(step_s), 0.0) / np.maximum(size_m, 1e-9)
+            # A new track lags as the others do, since a link may yet join it to one of them.
+            new = (before[frame] == NONE) | np.isnan(behind)
+            behind[new] = 0 if new.all() else behind[~new].mean()
+            moved[rows[frame]] = wanted[frame] + behind
         return _shifted(points, as_pairs(moved[rows]), as_pairs(rate))
 
     def moved_frame(self, frame: Frame) -> Frame:

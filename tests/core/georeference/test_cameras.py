@@ -3,9 +3,10 @@ import pytest
 import shapely
 
 from spaam_core import Frame
-from spaam_core.georeference.cameras import Parts, join
+from spaam_core.georeference.cameras import CameraArray, Parts, join
 from spaam_core.georeference.planes import Tangent
 from spaam_core.simulation import simulate
+from tests.core.traffic import members, run
 
 
 def box(left, right):
@@ -72,3 +73,55 @@ def test_a_simulated_rig_sees_every_vehicle_about_once_but_for_its_silence():
         assert len(joined.footprint) == (5 if number in (2, 3) else 6)
         if len(joined.footprint) == 6:
             assert len(raw.frame) > 1.1 * len(truth) and abs(len(joined) - len(truth)) <= 3
+
+
+def two_aircraft(shift, lag_s, b_from_m=-np.inf, a_to_m=np.inf, take_turns=False):
+    """Thirty cars at up to 30 m/s, of which each aircraft misses a tenth. Yields each frame's parts."""
+    rng = np.random.default_rng(0)
+    start, velocity = rng.uniform(0, 900, (30, 2)), rng.uniform(-21, 21, (30, 2))
+    for number in range(20):
+        parts = {}
+        for camera, time, error in (("a", number, (0, 0)), ("b", number + lag_s, shift)):
+            cars = start + velocity * time
+            in_view = cars[:, 0] < a_to_m if camera == "a" else cars[:, 0] > b_from_m
+            seen = np.flatnonzero(in_view & (rng.random(30) > 0.1))
+            parts[camera] = Frame(number, time, cars[seen] + error + rng.normal(0, 0.3, (len(seen), 2)), seen)
+        yield from (Parts({name: parts[name]}, 2) for name in parts) if take_turns else [Parts(parts, 2)]
+
+
+@pytest.mark.parametrize(
+    "flight",
+    [
+        {"shift": (-21, 21), "lag_s": 0.0},
+        {"shift": (5, 3), "lag_s": 0.2},
+        {"shift": (0, 30), "lag_s": 0.5},
+        {"shift": (18, -9), "lag_s": -0.3},
+        {"shift": (18, -9), "lag_s": 0.4, "b_from_m": 250, "a_to_m": 650},
+        {"shift": (18, -9), "lag_s": 0.4, "take_turns": True},
+    ],
+    ids=str,
+)
+def test_two_aircraft_give_one_track_for_each_vehicle(flight):
+    cameras = CameraArray()
+    points = run(cameras.join(parts, False) for parts in two_aircraft(**flight))
+    assert members(points) == sorted(map(str, range(30)))
+    (link,) = cameras.links
+    assert abs(link.lasting) == pytest.approx(np.hypot(*flight["shift"]), abs=0.5)
+
+
+def test_the_one_camera_that_is_off_is_moved_with_its_footprint():
+    cars = np.random.default_rng(1).uniform(0, 200, (20, 2))
+    parts = {name: part(name, cars, 0, 200, (25, 0) if name == "a" else (0, 0)) for name in "abc"}
+    frame = join(Parts(parts, 3), False)
+    assert frame.positions == pytest.approx(cars[frame.ids.astype(int)]) and len(frame) == 20
+    assert frame.footprint == pytest.approx(np.array([box(0, 200)] * 3))
+
+
+def test_a_platoon_across_a_seam_moves_no_camera():
+    cameras = CameraArray()
+    for step in range(10):
+        cars = np.array([(x + 9.0 * step, 3.5 * lane) for x in range(0, 300, 22) for lane in range(4)])
+        frame = cameras.join(
+            Parts({"w": part("w", cars, 0, 200), "e": part("e", cars, 200.1, 420)}, 2), False
+        )
+        assert len(frame) == len(cars) and frame.positions == pytest.approx(cars[frame.ids.astype(int)])
