@@ -17,7 +17,7 @@ def as_complex(pairs: Floats) -> Complexes:
 
 def as_pairs(places: Complexes) -> Floats:
     """Complex numbers as rows of x and y."""
-    return np.column_stack([places.real, places.imag])
+    return places.astype(complex).view(float).reshape(-1, 2)
 
 
 def rms(values: Complexes) -> float:

@@ -179,7 +179,8 @@ def _depths_m(footprint: Floats | None, own: Complexes, places: Complexes) -> Fl
     """How far inside a camera's footprint each place is, or failing that inside the box around its `own`."""
     points = as_pairs(places)
     if footprint is None:
-        return np.minimum(points - as_pairs(own).min(axis=0), as_pairs(own).max(axis=0) - points).min(axis=1)
+        corners = as_pairs(own)
+        return np.minimum(points - corners.min(axis=0), corners.max(axis=0) - points).min(axis=1)
     deepest = np.full(len(points), -np.inf)
     for corners in footprint:
         edges = np.roll(corners, -1, axis=0) - corners

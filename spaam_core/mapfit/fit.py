@@ -39,8 +39,8 @@ _FIRST_FIELD_M = 6.0
 _CANDIDATES = 4
 # The best fit must leave this many times fewer samples off the roads than any rival, beyond chance.
 _MARGIN, _SIGMAS_OF_CHANCE = 1.5, 3.0
-# Searches that fail come ever more seldom: after this share of the time spent so far, and within this long.
-_PATIENCE, _LONGEST_WAIT_S = 0.5, 60.0
+# Searches that fail come ever more seldom: after as long again as they have taken, within these bounds.
+_WAIT_S = 2.0, 60.0
 # A map's own error explains a correction of this size across the roads, which is 10 m in all. Once a feed is
 # moved, it stays so until the correction is half of that.
 _MAP_ERROR_M = 7.0
@@ -125,7 +125,7 @@ def refit(fit: Fit, network: RoadNetwork, new: Records) -> Fit:
         fit = fit._replace(searching_since=np.inf)
     elif now >= fit.next_search and len(fit.samples) >= _ENOUGH_SAMPLES:
         since = min(fit.searching_since, now)
-        wait_s = min(_PATIENCE * (now - since), _LONGEST_WAIT_S)
+        wait_s = float(np.clip(now - since, *_WAIT_S))
         return _searched(fit._replace(searching_since=since, next_search=now + wait_s), network)
     return fit._replace(moves=_moves(fit)) if fit.sure and fit.moves else fit
 
@@ -172,6 +172,8 @@ def _searched(fit: Fit, network: RoadNetwork) -> Fit:
     """The fit after a search. It stays as it was if the best correction is poor, or another is as good."""
     samples = fit.samples
     starts = likely_corrections(network, samples, _CANDIDATES)
+    if all(match(network, samples, start, _BLURS_M[0]).on_road.mean() < _POOR_SHARE for start in starts):
+        return fit
     found: list[_Candidate] = []
     for start in [fit.correction] * fit.sure + [*starts, Correction()]:
         if candidate := _refined(network, samples, start, found):

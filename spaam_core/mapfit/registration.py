@@ -15,16 +15,18 @@ from spaam_core.data.places import Complexes, as_complex, as_pairs
 from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points
 from spaam_core.mapfit import stored
+from spaam_core.mapfit.correction import Correction
 from spaam_core.mapfit.fit import Fit, refit
-from spaam_core.mapfit.matching import SAMPLE
+from spaam_core.mapfit.matching import SAMPLE, match
 from spaam_core.mapfit.search import APART_M, SEARCH_M
+from spaam_core.mapfit.solving import solve
 from spaam_core.mapfit.steadying import Steadying
 from spaam_core.roads.network import RoadNetwork
 
 # For the road terms: a row's shift onto the map, the trust in the map there, and 1 if those have changed.
 _ON_MAP = record(shift=(np.float32, 2), trust=np.float32, changed=np.int32)
 _STORED_COLUMNS = "steadied", "moved"
-# The time between fits: while it is unsure, while it follows a drift, and while the feed is right.
+# The time between fits: when it has just become unsure, while it follows a drift, and while the feed is right.
 _UNSURE_S, _MOVING_S, _RIGHT_S = 1.0, 4.0, 8.0
 # Slower things are left out: parked cars, and roofs, which seem to move at 3 m/s under an orbit.
 _ROAD_SPEED_MPS = 4.0
@@ -35,7 +37,9 @@ _MAX_NEW_SAMPLES = 4000
 _NOTICED_M, _NOTICED_TRUST = 1.5, 0.2
 # A feed is steadied once it has been this far across the roads. Less is within the fit's own noise.
 _ADRIFT_M = 3.0
-# Until its samples span this long, a fit changes more by learning than by the feed's drift.
+# A fit that is less certain than this, as along one straight road, would add more drift than it takes out.
+_VAGUE_M = 10.0
+# Until its samples span this long, a field changes more by learning than by the feed's drift.
 _SETTLING_S = 8.0
 # A final point is moved by the first fit that has seen this far beyond it, or else by the newest.
 _HINDSIGHT_S = 8.0
@@ -69,8 +73,11 @@ class MapRegistration:
         self._stages = [Stage()]  # from the last that is older than the open rows
         self._tried = -math.inf
         self._summary: tuple[Fit | None, dict[str, float]] = None, {}
+        self._idle = self._network is None  # It is not, if a snapshot's points were steadied or moved.
         if self._network:
-            self.fit.trust_at(np.zeros(1, complex))  # A live feed must not wait for the kernel later.
+            # This compiles the kernels, for which a live feed must not wait when its first vehicle drives.
+            nothing = np.zeros(1, SAMPLE)
+            solve(nothing, match(self._network, nothing, Correction()), Correction())
             segments = self._network.segments
             starts = pairs(segments, "x", "y")
             ends = np.concatenate(
@@ -86,14 +93,14 @@ class MapRegistration:
     def admit(self, first_new: int) -> None:
         """Fit again if it is due; then steady the new rows, from `first_new` on, and put them on the map."""
         buffer, before = self._buffer, self.fit
+        if self._idle:
+            if self._taken_as_it_is:
+                self._place(first_new)
+            return
         buffer["moved"][first_new:], buffer["steadied"][first_new:] = np.nan, 0.0
-        wait_s = (
-            _UNSURE_S
-            if not before.sure
-            else _MOVING_S
-            if self._stages[-1].steadying.drift.any()
-            else _RIGHT_S
-        )
+        wait_s = _MOVING_S if self._stages[-1].steadying.drift.any() else _RIGHT_S
+        if not before.sure:
+            wait_s = float(np.clip(buffer.now - before.searching_since, _UNSURE_S, _MOVING_S))
         if self._network and buffer.now - self._tried >= wait_s - 1e-3:
             self._tried = buffer.now
             if len(samples := self._new_samples()):
@@ -112,8 +119,9 @@ class MapRegistration:
         places, times = fit.samples["place"][::8], fit.samples["time"][::8]
         change_m = np.abs(fit.correction.at(places, times) - before.correction.at(places, times)).mean()
         change = np.abs(fit.trust_at(places) - before.trust_at(places)).mean()
-        settled = steadying.drift.any() and np.ptp(before.samples["time"]) > _SETTLING_S
-        follows = fit.sure and (steadying.drift.any() or fit.across_m > _ADRIFT_M)
+        settled = steadying.drift.any() and (not fit.hilly or np.ptp(before.samples["time"]) > _SETTLING_S)
+        adrift = steadying.drift.any() or fit.across_m > _ADRIFT_M
+        follows = adrift and fit.sure and fit.uncertainty_m < _VAGUE_M
         followed = fit.correction._replace(field=fit.correction.field * fit.hilly) if follows else None
         anew = not settled or change_m > APART_M / 2
         self._stages.append(Stage(now, fit, steadying.following(followed, now, anew)))
@@ -122,6 +130,8 @@ class MapRegistration:
 
     def publish(self, points: Points, rows: Ints, final: bool) -> Points:
         """The points of these rows, which are in the buffer's metres, where they are to be published."""
+        if self._idle:
+            return points
         buffer = self._buffer
         moved, before = buffer["moved"].view(np.complex64)[:, 0], buffer["predecessor"][rows]
         if buffer["steadied"].any():  # Smoothing is linear, so this gives the feed's own points.
@@ -181,6 +191,7 @@ class MapRegistration:
         """Resume from the buffer's final rows and a memory, whose fit holds only on its own plane."""
         for name in _STORED_COLUMNS:
             self._buffer[name][:] = memory.get(f"map_{name}", 0.0)
+        self._idle &= not any(f"map_{name}" in memory for name in _STORED_COLUMNS)
         if same_plane and (found := stored.from_arrays(memory)):
             # Without a map the steadying stands still, and the tracks glide back to the feed's coordinates.
             stage = Stage(*found)

@@ -4,13 +4,13 @@ Only the distance across a road is measured, so the priors decide what the roads
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.linalg import solveh_banded
 
-from spaam_core.data.arrays import Floats, Records
+from spaam_core.data.arrays import Floats, Ints, Records
 from spaam_core.data.places import Complexes, as_pairs, rms
 from spaam_core.mapfit.correction import Correction, Lattice
 from spaam_core.mapfit.matching import Matches
+from spaam_core.runtime.kernels import kernel
 
 # The standard deviations of the priors. Navigation is off by tens of metres, and drifts slowly.
 _SHIFT_M = 50.0
@@ -65,18 +65,18 @@ def solve(
     used, column = np.unique(nodes, return_inverse=True)
     root = np.sqrt(matches.on_road * freshness(samples) / (matches.variance * _SAMPLES_ALIKE))
     entries = _as_reals((root * normal * np.exp(1j * before.turn_rate * elapsed_s))[:, None] * shares)
-    columns = 2 * column.reshape(-1, 1) + (0, 1)
-    field = sparse.csr_array((entries.ravel(), columns.ravel(), np.arange(len(places) + 1) * 18))
+    columns = (2 * column.reshape(-1, 1) + (0, 1)).reshape(entries.shape)
     so_far = as_pairs(old_field * np.exp(-1j * before.turn_rate * elapsed_s)) * _FIELD_GAIN
     shape = so_far.T @ so_far / len(places)
     node_prior = (shape + np.trace(shape) / 2 * np.eye(2)) / 2 + (field_m + _LEAST_FIELD_M) ** 2 * np.eye(2)
-    field_precision = sparse.kron(sparse.identity(len(used)), np.linalg.inv(node_prior))
 
     # The field is eliminated first, which leaves a small dense system.
     rest = np.column_stack([scene, wanted]) * root[:, None]
-    coupling = field.T @ rest
-    normal_matrix = sparse.csc_array(field.T @ field + field_precision)
-    absorbed = splu(normal_matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(coupling)
+    band, coupling = _normal_equations(columns, entries, rest, 2 * len(used))
+    node_precision = np.linalg.inv(node_prior)
+    band[0] += np.tile(node_precision.diagonal(), len(used))
+    band[1, 0::2] += node_precision[0, 1]
+    absorbed = solveh_banded(band, coupling, lower=True)
     reduced = rest.T @ rest - coupling.T @ absorbed
     information, evidence = reduced[:-1, :-1] + np.diag(precision), reduced[:-1, -1]
     covariance = np.linalg.inv(information)
@@ -101,3 +101,17 @@ def solve(
 def _as_reals(factors: Complexes) -> Floats:
     """The factors of x and y in the real part of each `factor * (x + 1j * y)`, side by side."""
     return np.ascontiguousarray(factors.conj(), complex).view(float)
+
+
+@kernel
+def _normal_equations(columns: Ints, entries: Floats, rest: Floats, size: int) -> tuple[Floats, Floats]:
+    """`F.T @ F` as a lower band, and `F.T @ rest`, for the sparse matrix `F` of these rising columns."""
+    band = np.zeros(((columns[:, -1] - columns[:, 0]).max() + 1, size))
+    coupling = np.zeros((size, rest.shape[1]))
+    for row in range(len(columns)):
+        for i in range(columns.shape[1]):
+            for j in range(i, columns.shape[1]):
+                band[columns[row, j] - columns[row, i], columns[row, i]] += entries[row, i] * entries[row, j]
+            for j in range(rest.shape[1]):
+                coupling[columns[row, i], j] += entries[row, i] * rest[row, j]
+    return band, coupling
