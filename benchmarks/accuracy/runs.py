@@ -15,6 +15,7 @@ from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
 from spaam_core.cost import likelihood
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.effort import FULL_EFFORT
+from spaam_core.data.places import as_complex, as_pairs
 from spaam_core.data.projection import Projection
 from spaam_core.evaluation import Scores, evaluate
 from spaam_core.formats import read_detections, read_tracks
@@ -48,6 +49,7 @@ class Result(NamedTuple):
     confidence: Floats  # of each published link
     right: Flags  # whether it joins two detections of one vehicle
     seconds: Floats  # that it spans
+    off_m: float  # the points' median distance from their places in `ground.csv`, or NaN
 
     def calibration_error(self, longer_than_s: float = 0.0) -> float:
         """The expected calibration error over ten equal bins."""
@@ -87,10 +89,10 @@ def _without_splits() -> AbstractContextManager[Any]:
     return patch.object(likelihood, "TERMS", tuple(name for name in likelihood.TERMS if name != "splits"))
 
 
-def _shifted(scene: Scene) -> RoadMap:
-    plane = Projection.around(scene.roads.vertices, scene.lonlat)
-    moved = plane.to_metres(scene.roads.vertices) + np.array([3.0, 4.0])
-    return replace(scene.roads, vertices=plane.from_metres(moved))
+def _misplaced(scene: Scene, shift_m: complex = 0, turn_deg: float = 0) -> RoadMap:
+    plane = Projection.around(max(scene.frames, key=len).positions, scene.lonlat)
+    moved = as_complex(plane.to_metres(scene.roads.vertices)) * 1j ** (turn_deg / 90) + shift_m
+    return replace(scene.roads, vertices=plane.from_metres(as_pairs(moved)))
 
 
 def _thinned(scene: Scene) -> RoadMap:
@@ -106,7 +108,10 @@ VARIANTS: dict[str, dict[str, Variant]] = {
     "maps": {
         "no map": Variant(roads=lambda scene: None),
         "the map": Variant(),
-        "shifted by 5 m": Variant(roads=_shifted),
+        "not registered": Variant({"register_to_map": False}),
+        "shifted by 5 m": Variant(roads=partial(_misplaced, shift_m=3 + 4j)),
+        "shifted by 90 m": Variant(roads=partial(_misplaced, shift_m=54 + 72j)),
+        "wrong: turned by 130°": Variant(roads=partial(_misplaced, turn_deg=130)),
         "a fifth of its roads missing": Variant(roads=_thinned),
     },
     "ablation": {
@@ -146,7 +151,18 @@ def run(source: Path | str, part: str = "maps", name: str = "the map", seed: int
     linked, right = np.diff(points.track_id) == 0, (np.diff(vehicle) == 0) & (vehicle[1:] >= 0)
     joins = (np.diff(points.track_id[vehicle >= 0]) == 0) & (np.diff(vehicle[vehicle >= 0]) != 0)
     links = points.confidence[1:][linked], right[linked], np.diff(points.time)[linked].round(3)
-    return Result(evaluate(scene.truth, points), int(joins.sum()), *links)
+    return Result(evaluate(scene.truth, points), int(joins.sum()), *links, _off_m(source, scene, points))
+
+
+def _off_m(source: Path | str, scene: Scene, points: Points) -> float:
+    if not (path := Path(source, "ground.csv")).exists():
+        return np.nan
+    rows = np.loadtxt(path, delimiter=",", skiprows=1)  # frame, detection_id and the position
+    row_of = {(int(frame), str(int(name))): row for row, (frame, name) in enumerate(rows[:, :2])}
+    row = np.array([row_of.get(key, -1) for key in _keys(points)])
+    plane = Projection.around(rows[:, 2:], scene.lonlat)
+    off = plane.to_metres(points.position[row >= 0]) - plane.to_metres(rows[row[row >= 0], 2:])
+    return float(np.median(np.hypot(*off.T)))
 
 
 def _keys(points: Points) -> Iterator[tuple[int, str]]:

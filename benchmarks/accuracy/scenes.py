@@ -13,7 +13,7 @@ from benchmarks.peers import tuning as peers
 from spaam_core.evaluation import Scores
 from spaam_core.tracker import warm_up
 
-_PARTS = ("scores", "sensors", *VARIANTS)
+_PARTS = ("scores", "navigation", "sensors", *VARIANTS)
 _LONG_S = 2.0
 # A scene with fewer links makes a curve of noise.
 _PLOTTED_LINKS = 8000
@@ -83,6 +83,15 @@ def _conditions(pool: Executor, conditions: Path, scenes: Path, cache: Path) -> 
         _row(f"`{condition.name}`", _mean(own), *rivals)
 
 
+def _navigation(pool: Executor, conditions: Path, scenes: Path) -> None:
+    """IDF1, and how far off the points are, under the conditions that misplace the ground."""
+    _header("Scene", "Plain", "`adrift`", "Off", "`hills`", "Off")
+    for scene in _scenes_in(conditions / "adrift"):
+        plain, *off = pool.map(run, [scenes / scene.name, scene, conditions / "hills" / scene.name])
+        cells = (cell for each in off for cell in (f"{each.scores.idf1:.3f}", f"{each.off_m:.1f} m"))
+        _row(f"`{scene.name}`", f"{plain.scores.idf1:.3f}", *cells)
+
+
 def _variants(pool: Executor, part: str, scenes: list[Path], seeds: int) -> None:
     _header(part.capitalize(), *(f"`{scene.name}`" for scene in scenes))
     for name in VARIANTS[part]:
@@ -109,6 +118,8 @@ def main() -> None:
             if arguments.conditions:
                 _conditions(pool, arguments.conditions, arguments.scenes, arguments.cache)
             print(f"\n{peers.REPLICA_NOTE}")
+        if "navigation" in parts and arguments.conditions:
+            _navigation(pool, arguments.conditions, arguments.scenes)
         if "sensors" in parts:
             _header("Sensor", "MOTA / IDF1", "ECE")
             for name, result in zip(SENSORS, pool.map(run, SENSORS), strict=True):

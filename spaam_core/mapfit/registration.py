@@ -26,7 +26,7 @@ from spaam_core.roads.network import RoadNetwork
 # For the road terms: a row's shift onto the map, the trust in the map there, and 1 if those have changed.
 _ON_MAP = record(shift=(np.float32, 2), trust=np.float32, changed=np.int32)
 _STORED_COLUMNS = "steadied", "moved"
-# The time between fits: when it has just become unsure, while it follows a drift, and while the feed is right.
+# The time between fits: when it has just become unsure, while it follows a drift, and otherwise.
 _UNSURE_S, _MOVING_S, _RIGHT_S = 1.0, 4.0, 8.0
 # Slower things are left out: parked cars, and roofs, which seem to move at 3 m/s under an orbit.
 _ROAD_SPEED_MPS = 4.0

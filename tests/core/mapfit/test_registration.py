@@ -41,7 +41,9 @@ def fastest_glide_mps(points, unmoved):
     """How fast the correction changes along any track, with or without a detection."""
     assert np.array_equal(points.track_id, unmoved.track_id)
     same = np.diff(points.track_id) == 0
-    return (abs(np.diff(as_complex(points.position - unmoved.position)))[same] / np.diff(points.time)[same]).max()
+    return (
+        abs(np.diff(as_complex(points.position - unmoved.position)))[same] / np.diff(points.time)[same]
+    ).max()
 
 
 def restarted(town, at, roads_before, **settings):

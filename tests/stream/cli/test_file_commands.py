@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import math
+import re
 from dataclasses import fields
 
 import numpy as np
@@ -158,3 +159,17 @@ def test_a_mistake_is_named_and_nothing_is_written(folder, options, message):
     (folder / "far.json").write_text('{"type": "LineString", "coordinates": [[9000, 9000], [9100, 9000]]}')
     assert message in spaam("track", "cars.csv", *options, fails=True).stderr
     assert not (folder / "t.csv").exists()
+
+
+def test_track_and_inspect_say_how_far_the_file_lies_off_its_map(tmp_path):
+    spaam("simulate", "-o", tmp_path, "--vehicles", 150, "--frames", 20)
+    detections, roads = tmp_path / "detections.csv", tmp_path / "roads.geojson"
+    streets = json.loads(roads.read_text())
+    for feature in streets["features"]:
+        line = feature["geometry"]
+        line["coordinates"] = np.add(line["coordinates"], (0, 30 / 111_200)).tolist()
+    roads.write_text(json.dumps(streets))
+    tracked = spaam("track", detections, "--roads", roads, "-o", tmp_path / "tracks.csv")
+    for result in tracked, spaam("inspect", detections, "--roads", roads):
+        north_m = re.search(r"([\d.]+) m north.*points are moved", result.output)[1]
+        assert float(north_m) == pytest.approx(30, abs=1)
