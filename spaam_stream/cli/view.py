@@ -79,10 +79,14 @@ def command(
     """
     from spaam_core.formats.backgrounds import read_background
     from spaam_stream.viewer.access import exposure, read_token
+    from spaam_stream.viewer.archived import ArchiveReader
     from spaam_stream.viewer.browser import open_in_browser
+    from spaam_stream.viewer.live import LiveFeeds
+    from spaam_stream.viewer.recording import read_recording
+    from spaam_stream.viewer.routes import Source
     from spaam_stream.viewer.rulebook import Rulebook
     from spaam_stream.viewer.server import ViewerServer
-    from spaam_stream.viewer.source import Source
+    from spaam_stream.viewer.topics import following
 
     if tracks and (feed or from_start or archive):
         raise click.UsageError(
@@ -100,15 +104,9 @@ def command(
     source: Source
     with ExitStack() as stack:
         if tracks:
-            from spaam_stream.viewer.recording import read_recording
-
             source = recording = read_recording(tracks, roads or config.roads, units, detections)
             crs, pixel_size_m = recording.table.crs, recording.table.pixel_size_m
         else:
-            from spaam_stream.viewer.archived import ArchiveReader
-            from spaam_stream.viewer.live import LiveFeeds
-            from spaam_stream.viewer.topics import following
-
             source = feeds = LiveFeeds(
                 _read_maps(roads or config.roads, config), ArchiveReader(archive, feed) if archive else None
             )

@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import click
+import numpy as np
 from msgspec import structs
 from tqdm import tqdm
 
@@ -35,8 +36,9 @@ from spaam_stream.viewer.server import ViewerServer
 _USUAL_PORT = 8080
 # The page asks for news every second.
 _LAST_WORD_S = 1.5
-# The first track that may have come as another with at least this chance is pointed out.
+# The first track that may have come as another with this chance is pointed out, once tracks have some length.
 _LIKELY_ORIGIN = 0.1
+_ORIGINS_FROM_S = 15.0
 _RESULTS = ("rules.geojson", "events.csv", "tracks.csv", "tracks.parquet", "tracks.png", "service.log")
 
 
@@ -101,8 +103,12 @@ class Demo:
 
     def _note_batch(self, batch: SegmentBatch) -> None:
         self._batches.append(batch)
-        rivals = batch.segments.alternatives
-        rivals = rivals[(rivals.probability >= _LIKELY_ORIGIN) & (rivals.track_id != rivals.from_track_id)]
+        segments, rivals = batch.segments, batch.segments.alternatives
+        goes_on = np.isin(rivals.track_id, segments.track_id[~segments.ends])
+        rivals = rivals[
+            goes_on & (rivals.probability >= _LIKELY_ORIGIN) & (rivals.from_time >= _ORIGINS_FROM_S)
+        ]
+        rivals = rivals[rivals.track_id != rivals.from_track_id]
         if len(rivals) and not self._has_shown_origin:
             self._has_shown_origin = True
             news = f"Track {rivals.track_id[0]} has another likely origin: track {rivals.from_track_id[0]}"

@@ -17,6 +17,7 @@ class Holding(NamedTuple):
     """A feed's latest run. Earlier ones had another clock or other coordinates, and are never mixed in."""
 
     tracks: Tracks
+    lonlat: bool
     start: float
     end: float
 
@@ -49,7 +50,7 @@ class ArchiveReader:
                 try:
                     latest = self._histories[feed].runs()[-1]
                     if span := latest.span():
-                        holdings[feed] = Holding(latest, *span)
+                        holdings[feed] = Holding(latest, latest.lonlat, *span)
                 except InputError:  # Its folder is made before its first file.
                     continue
         return holdings

@@ -62,14 +62,12 @@ class LiveFeeds:
             feed = self._feeds.get(name)
             if len(places) or seen:
                 frame_time = seen.time if seen else float(points.time[0])
-                # An empty frame does not show what kind of coordinates its feed has.
-                lonlat = feed.lonlat if feed and not len(places) else lonlat
+                if feed and not len(places):  # An empty frame shows no place, nor its kind of coordinates.
+                    places, lonlat = feed.places, feed.lonlat
                 if feed is None or feed.starts_anew(frame_time, lonlat) or (len(places) and not feed.placed):
-                    former, feed = feed, self._begin(name, places, lonlat, frame_time)
-                    if former:
-                        feed.former_run_open = (
-                            former.closed is None if former.placed else former.former_run_open
-                        )
+                    is_open = feed is not None and feed.placed and feed.closed is None
+                    feed = self._begin(name, places, lonlat)
+                    feed.former_run_open = is_open
                 if frame_time > feed.newest:
                     feed.add_provisional(points, frame_time)
                     self._shed()
@@ -88,12 +86,9 @@ class LiveFeeds:
                 feed.former_run_open = closed is None
                 return
             if len(points) and (
-                feed is None
-                or feed.only_archived
-                or not feed.placed
-                or begins_run(feed.final_time, feed.lonlat, latest, lonlat)
+                feed is None or not feed.placed or feed.starts_anew(latest, lonlat, final=True)
             ):
-                feed = self._begin(name, points.position, lonlat, latest)
+                feed = self._begin(name, points.position, lonlat)
             if feed is None or feed.only_archived:
                 return
             if latest > feed.newest:  # The last frames of a silent sensor become final long after they came.
@@ -112,35 +107,29 @@ class LiveFeeds:
         refused = {each["feed"] for each in letters if each["reason"] != "bad_detections"}
         with self._lock:
             for name in waits_s.keys() - self._feeds.keys():
-                self._begin(name, np.empty((0, 2)), False, -math.inf)
+                self._begin(name, np.empty((0, 2)), False)
             runs = sorted(self._feeds.items())
         feeds = []
         for name, run in runs:
             feeds.append(feed := {"name": name, **run.health()})
             # An archive that reaches further than the feed has not got to this run yet.
             held = holdings.get(name)
-            held = (
-                held
-                if held and not begins_run(held.end, held.tracks.lonlat, run.newest, run.lonlat)
-                else None
-            )
-            run.archived = held.tracks if held and run.placed else None
-            if held and run.placed:
-                feed["start"] = min(feed["start"], held.start)
+            if held and run.placed and not begins_run(held.end, held.lonlat, run.newest, run.lonlat):
+                run.archived, feed["start"] = held.tracks, min(feed["start"], held.start)
+            else:
+                run.archived = None
             if name in waits_s:
                 feed |= {"state": "behind", "waiting_s": waits_s[name]}
             elif name in refused and feed["state"] != "live":
                 feed["state"] = "refused"
         problems = self.problems()
-        notices = [self.notice, problems.get("segments"), problems.get("provisional")]
+        notices = [self.notice, *map(problems.get, ("kafka", "segments", "provisional"))]
         if len(runs) >= MAX_FEEDS:
-            notices.append(
-                f"The viewer holds only the {MAX_FEEDS} feeds that were heard last; --feed picks one."
-            )
+            notices.append(f"Only the {MAX_FEEDS} feeds that were heard last are held; --feed picks one.")
         return {
             "archive": self._archive is not None,
             "notice": "\n".join(filter(None, [*notices, self._archive and self._archive.problem])),
-            "kafka_problem": problems.get("kafka", ""),
+            "kafka_away": "kafka" in problems,
             "frames_problem": problems.get("frames", ""),
             "feeds": feeds,
         }
@@ -162,30 +151,30 @@ class LiveFeeds:
         """The groups of all feeds. The total is of this feed's alone, if one is named."""
         groups = self.journal.dead_letters(feed)
         total = sum(group["count"] for group in groups if feed in (None, group["feed"]))
-        return {"total": total, "groups": groups, "problem": self.problems().get("dead_letters", "")}
+        return {"total": total, "latest": groups, "problem": self.problems().get("dead_letters", "")}
 
-    def _recall(self, name: str, holding: Holding) -> None:
+    def _recall(self, name: str, held: Holding) -> None:
         """List a feed that only the archive knows, and follow the archive until the feed is heard."""
         known = self._feeds.get(name)
         if (
             known
             and known.only_archived
-            and not begins_run(known.final_time, known.lonlat, holding.end, holding.tracks.lonlat)
+            and not begins_run(known.newest, known.lonlat, held.end, held.lonlat)
         ):
-            known.final_time = holding.end
-        elif known.only_archived if known else len(self._feeds) < MAX_FEEDS:
-            for near in (holding.end - _SAMPLE_S, holding.start):
-                if len(places := holding.tracks.between(near, near + _SAMPLE_S).position):
-                    run = Run(places, holding.tracks.lonlat)
-                    run.only_archived, run.closed, run.final_time = True, "end", holding.end
+            known.final_time = held.end
+        elif (known.only_archived or not known.placed) if known else len(self._feeds) < MAX_FEEDS:
+            for near in (held.end - _SAMPLE_S, held.start):
+                if len(places := held.tracks.between(near, near + _SAMPLE_S).position):
+                    run = Run(places, held.lonlat)
+                    run.only_archived, run.closed, run.final_time = True, "end", held.end
                     with self._lock:
                         if self._feeds.get(name) is known:
                             self._feeds[name] = run
                     break
 
-    def _begin(self, name: str, positions: Floats, lonlat: bool, first_time: float) -> Run:
+    def _begin(self, name: str, positions: Floats, lonlat: bool) -> Run:
         former, run = self._feeds.get(name), Run(positions, lonlat)
-        if former and former.placed and begins_run(former.newest, former.lonlat, first_time, lonlat):
+        if former and former.placed and not former.only_archived:
             self.journal.forget_events(name)
         self._feeds[name] = run
         if len(self._feeds) > MAX_FEEDS:

@@ -75,7 +75,7 @@ class Recording(Scene):
         return roads_packet(self._roads, self.sheet.projection)
 
     def dead_letters(self, feed: str | None) -> dict[str, Any]:
-        return {"total": 0, "groups": [], "problem": ""}
+        return {"total": 0, "latest": [], "problem": ""}
 
     def _notes(self, after: float, until: float) -> list[Rows]:
         return [self._ends[(after < self._ends["time"]) & (self._ends["time"] <= until)]]

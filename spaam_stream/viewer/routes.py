@@ -17,10 +17,11 @@ from spaam_core.data.errors import InputError
 from spaam_core.formats.backgrounds import Background
 from spaam_stream.alerts.rules import PROPERTIES
 from spaam_stream.places.shapes import features_of
+from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.marks import classes_of, sighting_packet
+from spaam_stream.viewer.recording import Recording
 from spaam_stream.viewer.rulebook import Changes, Edition, Rulebook, described, encoded
 from spaam_stream.viewer.scene import Scene
-from spaam_stream.viewer.source import Source
 
 JSON, BINARY = "application/json", "application/octet-stream"
 MAX_PASSAGES = 500
@@ -32,6 +33,8 @@ _TILE_PX = 256
 _LEVELS = range(0, 21)
 
 Query = dict[str, str]
+# A method of either that takes a feed raises KeyError for an unknown one.
+Source = LiveFeeds | Recording
 
 
 class _Area(msgspec.Struct):

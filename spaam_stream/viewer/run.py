@@ -56,7 +56,7 @@ class Run(Scene):
     """
 
     def __init__(self, positions: Floats, lonlat: bool) -> None:
-        self.placed = len(positions) > 0
+        self.places, self.placed = positions, len(positions) > 0
         super().__init__(positions if self.placed else np.zeros((1, 2)), lonlat)
         self.sensor: Mapping[str, float] = {}
         self.provisional_time = self.final_time = -math.inf
@@ -80,12 +80,12 @@ class Run(Scene):
     def size(self) -> int:
         return self.final.size + self.provisional.size
 
-    def starts_anew(self, frame_time: float, lonlat: bool) -> bool:
+    def starts_anew(self, time: float, lonlat: bool, final: bool = False) -> bool:
+        """Whether a frame of this time, or final points up to it, belong to another run."""
         # A restarted service repeats its buffered frames, so a short step back is no new clock.
-        repeat_s = 0 if self.closed else HISTORY_S
-        return self.only_archived or begins_run(
-            self.provisional_time, self.lonlat, frame_time, lonlat, repeat_s
-        )
+        repeat_s = 0 if self.closed and not final else HISTORY_S
+        latest = self.final_time if final else self.provisional_time
+        return self.only_archived or begins_run(latest, self.lonlat, time, lonlat, repeat_s)
 
     def could_own(self, final_time: float, lonlat: bool) -> bool:
         return lonlat == self.lonlat and final_time <= self.provisional_time

@@ -17,9 +17,8 @@ import msgspec
 
 from spaam_core.data.errors import SettingsError, SpaamError
 from spaam_core.formats.backgrounds import Background
-from spaam_stream.viewer.routes import JSON, Routes
+from spaam_stream.viewer.routes import JSON, Routes, Source
 from spaam_stream.viewer.rulebook import Rulebook
-from spaam_stream.viewer.source import Source
 
 _TEXT = "text/plain; charset=utf-8"
 _MAX_BODY_BYTES = 1_000_000

@@ -1,5 +1,6 @@
 """Fills a live view from Kafka."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -52,8 +53,8 @@ class _Readers:
     def __init__(self, connector: Connector, feeds: LiveFeeds, start: Start, only: str | None) -> None:
         self.stop = threading.Event()
         self._connector, self._feeds = connector, feeds
-        self._started_at = time.monotonic()
-        self._skipped_at: dict[str, float] = {}
+        self._answer_by = time.monotonic() + _FIRST_ANSWER_S
+        self._skips: dict[str, tuple[int, float]] = {}
         # Events and dead letters from before the viewer started explain the present.
         jobs: dict[str, tuple[Callable[[bytes], Any], Start, Callable[[Any], None]]] = {
             "segments": (decode_segments, start, self._add_batch),
@@ -87,18 +88,17 @@ class _Readers:
         """By the kind of topic, why it cannot be read; and under "kafka", why none can."""
         now, problems = time.monotonic(), {}
         for kind, follower in self.followers.items():
+            if self._skips.setdefault(kind, (0, -math.inf))[0] != follower.skipped:
+                self._skips[kind] = follower.skipped, now
             if follower.trouble and not follower.away:
                 problems[kind] = f"The {kind.replace('_', ' ')} topic cannot be read: {follower.trouble}"
-            elif follower.skipped:
-                since_s = now - self._skipped_at.setdefault(follower.last_skipped, now)
-                problems[kind] = f"Skipped {follower.last_skipped}" if since_s < _SKIPPED_NOTICE_S else ""
+            elif now - self._skips[kind][1] < _SKIPPED_NOTICE_S:
+                problems[kind] = f"Skipped {follower.last_skipped}"
         needed = self.followers["segments"], self.followers["provisional"]
         if away := [follower.trouble for follower in needed if follower.away]:
             problems["kafka"] = away[0]
-        elif now - self._started_at > _FIRST_ANSWER_S and not any(
-            f.heard_at > 0 or f.trouble for f in needed
-        ):
-            problems["kafka"] = f"no answer yet from {self._connector.settings.bootstrap_servers}"
+        elif now > self._answer_by and not any(each.heard_at > 0 or each.trouble for each in needed):
+            problems["kafka"] = f"No answer has come from {self._connector.settings.bootstrap_servers}"
         return problems
 
     def _add_batch(self, batch: SegmentBatch) -> None:

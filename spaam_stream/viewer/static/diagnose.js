@@ -64,8 +64,8 @@ const wakeSighting = poll(async () => {
 const wakeLetters = poll(async () => {
   if (!state.overview.live || state.offline) return;
   const name = wantedFeed();
-  /** @type {{total: number, groups: Refusals[], problem: string}} */
-  const { total, groups, problem } = await askJson("dead-letters", { feed: name ?? undefined });
+  /** @type {{total: number, latest: Refusals[], problem: string}} */
+  const { total, latest: groups, problem } = await askJson("dead-letters", { feed: name ?? undefined });
   if (name !== wantedFeed()) return;
   showRefused(total);
   setText($("letters-note"), problem || (total ? "" : `The service has refused nothing${name === null ? "" : " of this feed"}.`));

@@ -82,7 +82,7 @@ export function setItems(list, items, fill, keyOf = JSON.stringify) {
 const MARKS = {
   enter: "→", leave: "←", cross: "↔", stop: "■", dwell: "■", speeding: "▲", count: "Σ", doubtful: "?",
   origin: "●", end: "○", zone: "◇", line: "╱", track: "►", detection: "○", street: "═", place: "+",
-  start: "►", trip: "⇒", feed_lost: "!", feed_back: "●", branch: "⑂", watch: "◎",
+  start: "►", trip: "⇒", feed_lost: "!", feed_back: "●", branch: "↗", watch: "◎",
 };
 
 /**

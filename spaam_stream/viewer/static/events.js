@@ -27,7 +27,7 @@ function wayAcross({ direction, rule, position }) {
   const toRight = direction === "left_to_right", sides = toRight ? "L to R" : "R to L";
   if (!step) return sides;
   const turnDeg = toRight === Boolean(line?.mirrored) ? -90 : 90;
-  return `${sides}, heading ${compass((Math.atan2(step.dx, step.dy) * 180) / Math.PI + turnDeg)}`;
+  return `${sides}, towards ${compass((Math.atan2(step.dx, step.dy) * 180) / Math.PI + turnDeg)}`;
 }
 
 /** @param {Happening} event */

@@ -207,7 +207,7 @@ for (const chart of charts) {
 }
 for (const format of ["csv", "geojson"]) $(`download-${format}`).onclick = () => download(format).catch(toast);
 $("origin").onclick = () => state.life && goTo(state.life, 0);
-$("whole").onclick = () => state.life && frameLines([state.life.path]);
+$("whole").onclick = () => state.life && frameLines([state.life, ...state.branches].map(({ path }) => path));
 $("close").onclick = () => {
   select(null);
   $("map").focus();

@@ -47,8 +47,8 @@ const trails = new Layer($("trails"), (/** @type {Context} */ context, /** @type
 });
 
 const traffic = new Layer($("vehicles"), (/** @type {Context} */ context, /** @type {View} */ view) => {
-  paintBranches(context, view, state.branches);
   if (state.life) paintLife(context, view, state.life);
+  paintBranches(context, view, state.branches);
   if (state.player) paintVehicles(context, view, state.player.tracks, state.selected, options);
   if (options.detections && state.sighting) paintDetections(context, view, state.sighting);
   if (state.pin?.place) paintPin(context, view, { place: state.pin.place });

@@ -20,7 +20,7 @@ const isViewerAway = () => state.offline || (state.heardMs > 0 && performance.no
 export function isStale() {
   const { feed, overview } = state;
   if (!feed || feed.state === "file" || feed.state === "archived") return false;
-  return isViewerAway() || Boolean(overview.kafka_problem) || feed.state !== "live";
+  return isViewerAway() || Boolean(overview.kafka_away) || feed.state !== "live";
 }
 
 /** The nearest part that fails hides those beyond it. @returns {[word: string, sentence: string] | undefined} */
@@ -28,7 +28,7 @@ function trouble() {
   const { feed, overview } = state;
   const lastWord = feed?.state === "ended" && overview.notice;
   if (isViewerAway()) return ["offline", lastWord || "The viewer has stopped or cannot be reached. This page keeps trying."];
-  if (overview.kafka_problem) return ["no Kafka", `Cannot reach Kafka. The viewer keeps trying: ${overview.kafka_problem}`];
+  if (overview.kafka_away) return ["no Kafka", "Cannot reach Kafka. The viewer keeps trying."];
   if (feed?.state === "behind") return ["behind", `The service is behind or stopped: a frame has waited ${minutes(feed.waiting_s ?? 0)} for it.`];
   if (feed?.state === "refused") return ["refused", "The service refuses this feed's frames. Diagnose says why."];
   if (feed?.state !== "silent") return undefined;

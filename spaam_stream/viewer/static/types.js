@@ -40,7 +40,7 @@
  * @property {boolean} live
  * @property {boolean} [archive]
  * @property {string} notice
- * @property {string} [kafka_problem]
+ * @property {boolean} [kafka_away]
  * @property {string} [frames_problem]
  * @property {number} instance Changes when the viewer is restarted.
  * @property {Feed[]} feeds

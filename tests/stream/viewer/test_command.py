@@ -95,7 +95,7 @@ def test_both_topics_reach_the_page_over_tls_and_sasl(kafka, topic_prefix, tmp_p
 def test_a_broker_that_is_down_is_named_on_the_page(toy):
     address = f"127.0.0.1:{free_port()}"
     with view("--bootstrap-servers", address, "--connect-timeout-s=0.2") as url:
-        problem = overview_when(url, toy, lambda now: now["kafka_problem"])["kafka_problem"]
+        problem = overview_when(url, toy, lambda now: now["kafka_away"])["notice"]
     assert f"cannot connect to Kafka at {address}" in problem
 
 

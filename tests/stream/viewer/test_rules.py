@@ -142,7 +142,7 @@ def test_a_line_drawn_on_a_file_gives_events_unsaved_and_shows_its_sides(page, s
     # The letters and the name are written on the trails' canvas, after the trails.
     assert ink(page, "trails", "rule")["left"] < ink(page, "roads", "rule")["left"] - 5
     page.get_by_role("tab", name="Events").click()
-    expect(page.locator("#events small")).to_have_text(["Gate · 36 km/h · R to L, heading E"])
+    expect(page.locator("#events small")).to_have_text(["Gate · 36 km/h · R to L, towards E"])
 
 
 def test_an_area_marks_the_tracks_whose_ids_are_provisional(page, serve, toy):

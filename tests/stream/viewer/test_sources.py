@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import shapely
 
-from spaam_core import InputError
+from spaam_core import InputError, Points
 from spaam_core.formats import read_tracks
 from spaam_stream.alerts import read_rules
 from spaam_stream.messages.events import Event
+from spaam_stream.messages.results import Sighting
 from spaam_stream.viewer import live, run
 from spaam_stream.viewer.archived import ArchiveReader
 from spaam_stream.viewer.backlog import Backlog, Message
@@ -15,7 +16,7 @@ from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.marks import END, FINAL, WAITING
 from spaam_stream.viewer.recording import read_recording
 from spaam_stream.viewer.rulebook import Changes, Edit, Rulebook, described
-from tests.stream.tracks import batches, path, together
+from tests.stream.tracks import batches, in_degrees, path, together
 from tests.stream.viewer.looking import store
 
 
@@ -254,3 +255,20 @@ def test_a_frame_waits_until_any_answer_covers_it_even_one_that_is_read_first():
     assert list(backlog.waits_s()) == ["north"]
     backlog.add_answer("north", Message(None, 2, 103))
     assert backlog.waits_s() == {}
+
+
+def test_empty_frames_after_a_restart_leave_the_archives_past_in_reach(toy, tmp_path):
+    store(tmp_path, batches(in_degrees(path(1, 10 * np.arange(30))), range(30), lonlat=True, closed=None))
+    feeds = LiveFeeds(archive=ArchiveReader(tmp_path))
+    for second in (40, 41):
+        nothing = Sighting(second, np.empty((0, 2)), np.empty(0, bool), np.empty((0, 4, 2)), {})
+        feeds.add_provisional("north", Points.empty(), False, seen=nothing)
+        now = health(feeds)
+    assert [now[key] for key in ("state", "lonlat", "start", "end", "empty_frames")] == [
+        "live",
+        True,
+        0,
+        41,
+        True,
+    ]
+    assert feeds.scene("north").life(1)["final"] == 30

@@ -25,7 +25,7 @@ def test_a_track_shows_its_chance_and_its_branches_and_a_click_follows_one(page,
         feeds.add_final("north", batch.segments, False)
     page.goto(f"{serve(feeds).url}#track=1")
     expect(fact(page, "Same vehicle as at origin", "#facts")).to_have_text("70%")
-    expect(page.locator("#branches .row")).to_have_text(["⑂Came as track 230%"])
+    expect(page.locator("#branches .row")).to_have_text(["↗Came as track 230%"])
     assert ink(page, "vehicles", "branch")["left"] < ink(page, "vehicles", "selected")["left"] + 20
 
     click_at(page, (40, 44))
