@@ -8,6 +8,7 @@ from spaam_core.data import mistakes
 from spaam_core.data.errors import InputError
 from spaam_core.data.scale import ScaleCheck
 from spaam_core.data.tracks import Points
+from spaam_core.data.trouble import trouble
 from spaam_stream.messages.results import Sighting
 
 # A vehicle's first detections are never linked, so the share is judged only after so many frames.
@@ -39,7 +40,7 @@ class Advisor:
         if not self._is_judged:
             self._is_judged, doubt = True, self._scale.doubt(self._lonlat, False)
             self._scale_advice = f"The scale or the clock seems wrong: {doubt.cause}." if doubt else ""
-        yield from filter(None, [self._scale_advice])
+        yield from filter(None, [self._scale_advice, trouble(sensor)])
         linked = np.concatenate([np.zeros(0, np.bool_), *(frame.linked for frame in frames)])
         if (
             len(frames) >= _MIN_FRAMES

@@ -96,7 +96,7 @@ export function showDiagnosis() {
   const meaning = overview.live ? "Untracked ones were linked to no earlier detection: false alarms, and vehicles just come into view." : "";
   setText($("detections-note"), seen ? meaning : none);
   setText($("advice"), feed?.advice?.join("\n\n") ?? "");
-  const sensor = feed?.sensor ?? {}, learnt = Object.entries(sensor).filter(([name]) => !name.startsWith("map_"));
+  const sensor = feed?.sensor ?? {}, learnt = Object.entries(sensor).filter(([name]) => !/^(map|recent)_/.test(name));
   setFacts($("sensor"), learnt.map(([name, value]) => {
     return name in LEARNT ? [LEARNT[name][0], LEARNT[name][1](value), isStale()] : [name, String(value), isStale()];
   }));

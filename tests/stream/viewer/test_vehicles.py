@@ -94,3 +94,4 @@ def test_diagnose_gives_the_maps_correction_and_the_share_of_wrong_links(page, s
     expect(fact(page, "Correction", "#registration")).to_have_text("5.00 m SE")
     expect(fact(page, "Uncertainty", "#registration")).to_have_text("± 0.25 m")
     expect(fact(page, "Wrong links, estimated", "#sensor")).to_have_text("8.0%")
+    expect(page.locator("#advice")).to_contain_text("Likely cause: detections scatter by 1.5 m")
