@@ -39,9 +39,8 @@ def read_rows(rows: Sequence[Mapping[str, Any]], roles: Roles, kept: Sequence[st
         if any(isinstance(row.get(name), dict) for row in rows):
             rows = [{**row[name], **row} if isinstance(row.get(name), dict) else row for row in rows]
             names = [other for other in _names_in(rows) if other != name]
-    return _by_role(names, lambda name: [row.get(name) for row in rows], roles, kept)._replace(
-        length=len(rows)
-    )
+    fields = _by_role(names, lambda name: [row.get(name) for row in rows], roles, kept)
+    return fields._replace(length=len(rows))
 
 
 def read_message(message: Mapping[str, Any], roles: Roles) -> Fields:
@@ -54,9 +53,8 @@ def read_message(message: Mapping[str, Any], roles: Roles) -> Fields:
         return _read_columns(message["columns"], roles, kept)
     if not isinstance(rows := message.get("detections"), list):
         raise InputError(f"detections must be a list, and is {rows!r:.60}")
-    if set(map(type, rows)) - {
-        dict
-    }:  # What is no object gets an id and no position, which makes it a bad row.
+    # What is no object gets an id and no position, which makes it a bad row.
+    if set(map(type, rows)) - {dict}:
         rows = [row if isinstance(row, dict) else {"id": [row]} for row in rows]
     return read_rows(rows, roles, kept)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Container
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,10 +31,6 @@ class Boxes(NamedTuple):
         corner, other = (np.column_stack((column(a), column(b))) for a, b in (sides[:2], sides[2:]))
         return cls(corner, np.round(other - corner, _DECIMALS) if "right" in sides else other)
 
-    @classmethod
-    def around(cls, centre: Floats, size: Floats) -> "Boxes":
-        return cls(np.round(centre - size / 2, _DECIMALS), np.round(size, _DECIMALS))
-
     @property
     def centre(self) -> Floats:
         return self.corner + self.size / 2
@@ -50,6 +46,23 @@ def sides_among(names: Container[str]) -> tuple[str, ...]:
         if all(name in names for name in ("left", "top", *far)):
             return ("left", "top", *far)
     return ()
+
+
+def boxes_beside(
+    centres: Floats, names: Container[str], column: Callable[[str], Floats], in_pixels: bool, scale: Any = 1.0
+) -> Arrays:
+    """The attributes of the boxes that come with these positions, in the columns `names`.
+
+    A size alone is multiplied by `scale`, and makes a box around a position that is `in_pixels`.
+    """
+    if sides := sides_among(names):
+        return Boxes.of(sides, column).attributes
+    if "width" not in names or "height" not in names:  # A height alone is an altitude.
+        return {}
+    size = np.column_stack((column("width"), column("height"))) * scale
+    if not in_pixels:
+        return {"width": size[:, 0], "height": size[:, 1]}
+    return Boxes(np.round(centres - size / 2, _DECIMALS), np.round(size, _DECIMALS)).attributes
 
 
 def standing_pixels(

@@ -1,6 +1,8 @@
 """Reads the fields of a frame message that say how its image lies on the ground."""
 
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,19 +16,14 @@ from spaam_core.georeference.pose import between, checked_pose
 from spaam_core.georeference.terrain import Terrain
 from spaam_core.georeference.views import View
 
-FIELDS = (
-    "homography",
-    "world_file",
-    "crs",
-    "control_points",
-    "image_size",
-    "corners",
-    "footprint",
-    "pose",
-    "box_anchor",
-)
 _ENDS = ("world_file", "control_points", "corners")
+FIELDS = (*_ENDS, "homography", "crs", "image_size", "footprint", "pose", "box_anchor")
 _MAX_ITEMS = 64  # steps of a homography, or quadrilaterals of a footprint
+# A `pose` without an image size is a sensor's if one of its names says where that looks.
+_LOOKING = re.compile("(?i)fov|sensor|elevation|azimuth|tilt|gimbal|focal")
+_FOREIGN_POSE = (
+    "x and y are taken as metres, since pose is no sensor's; pixels need its angles and image_size"
+)
 
 Geometry = dict[str, Any]  # `pose`, `corners` or both, and perhaps `image_size`, as a message has them
 
@@ -34,18 +31,27 @@ Geometry = dict[str, Any]  # `pose`, `corners` or both, and perhaps `image_size`
 class Described(NamedTuple):
     view: View
     misses_m: Floats | None = None  # of the control points
+    doubt: str = ""
 
 
-def view_of(fields: Mapping[str, Any], lonlat: bool, terrain: Terrain | None = None) -> Described:
-    """`lonlat` is whether the detections are. If so, only a footprint is taken. A pose looks at `terrain`."""
+def view_of(fields: Mapping[str, Any], lonlat: bool | None, terrain: Terrain | None = None) -> Described:
+    """`lonlat` is whether the detections are, or None if there are none. A pose looks at `terrain`.
+
+    Beside lon and lat, only a footprint is taken.
+    """
     given = {name: fields[name] for name in FIELDS if fields.get(name) is not None}
+    # Without detections, nothing tells whether these fields place pixels or come with lon and lat.
+    if lonlat is None and given.keys().isdisjoint(("homography", "world_file", "control_points")):
+        with suppress(InputError):
+            return view_of(fields, False, terrain)
+        lonlat = True
     if lonlat:
         outline = given.get("footprint", given.get("corners"))
         return Described(View(outline=None if outline is None else _outline(outline, True)))
     size = None
     if "image_size" in given:
         size = views.image_size_of(*_numbers(given, "image_size", [(2,)], "[width, height]"))
-    end, misses_m = _end(given, size, terrain)
+    end, misses_m, doubt = _end(given, size, terrain)
     if (anchor := given.get("box_anchor", "auto")) not in views.BOX_ANCHORS:
         raise InputError(
             f"box_anchor is {str(anchor)[:80]!r}; it must be one of {', '.join(views.BOX_ANCHORS)}"
@@ -55,7 +61,7 @@ def view_of(fields: Mapping[str, Any], lonlat: bool, terrain: Terrain | None = N
         view = replace(view, outline=_outline(given["footprint"], view.plane is not None))
     elif view.matrix is None and size is not None:
         raise InputError(f"the frame has image_size, but none of homography, pose, {', '.join(_ENDS)}")
-    return Described(view, misses_m)
+    return Described(view, misses_m, doubt)
 
 
 def geometry_between(before: Geometry, after: Geometry, share: float) -> Geometry:
@@ -75,9 +81,12 @@ def _end(given: dict[str, Any], size: views.ImageSize | None, terrain: Terrain |
         raise InputError(f"{' and '.join([*ends, 'homography'][:2])} each place the image; give one")
     # A pose is the roughest way, and yields to any other. But corners know nothing of the hills between them.
     if "pose" in given and "homography" not in given and (not ends or (terrain and ends == ["corners"])):
-        if size is None:
+        if size is not None:
+            return Described(views.from_pose(checked_pose(given["pose"]), size, terrain))
+        if isinstance(given["pose"], dict) and any(map(_LOOKING.search, given["pose"])):
             raise InputError("a pose needs image_size, as [width, height], since x and y are then pixels")
-        return Described(views.from_pose(checked_pose(given["pose"]), size, terrain))
+        if not ends:
+            return Described(View(), doubt=_FOREIGN_POSE)
     if "corners" in given:
         if size is None:
             raise InputError("corners need image_size, as [width, height]; without pixels, send a footprint")

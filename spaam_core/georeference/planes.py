@@ -1,12 +1,13 @@
 """The planes that a homography can lead to, each with its way to lon and lat."""
 
-from functools import cache, lru_cache
-from typing import Any, NamedTuple, Protocol
+from functools import lru_cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
+from spaam_core.data.projection import Projection
 
 
 class Plane(Protocol):
@@ -39,27 +40,13 @@ system_of = lru_cache(32)(System)
 
 
 class Tangent(NamedTuple):
-    """Metres east and north of a place, as azimuthal equidistant. Making one costs nothing."""
+    """Metres east and north of a place, on the same kind of plane as the tracker's."""
 
     lon: float
     lat: float
 
     def to_lonlat(self, points: Floats) -> Floats:
-        azimuth = np.degrees(np.arctan2(*points.T))
-        return np.column_stack(_ellipsoid().fwd(*self._repeated(points), azimuth, np.hypot(*points.T))[:2])
+        return Projection(self, lonlat=True).from_metres(points)
 
     def from_lonlat(self, points: Floats) -> Floats:
-        azimuth, _, distance_m = _ellipsoid().inv(*self._repeated(points), *points.T)
-        return np.column_stack(
-            (distance_m * np.sin(np.radians(azimuth)), distance_m * np.cos(np.radians(azimuth)))
-        )
-
-    def _repeated(self, points: Floats) -> tuple[Floats, Floats]:
-        return np.full(len(points), self.lon), np.full(len(points), self.lat)
-
-
-@cache
-def _ellipsoid() -> Any:
-    from pyproj import Geod
-
-    return Geod(ellps="WGS84")
+        return Projection(self, lonlat=True).to_metres(points)

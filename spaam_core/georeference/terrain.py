@@ -6,7 +6,6 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.plane import wrapped
-from spaam_core.data.projection import Projection
 from spaam_core.georeference import homography
 from spaam_core.georeference.planes import System, Tangent
 
@@ -39,7 +38,7 @@ class Rays:
         dip = np.arctan2(down, np.hypot(north, east))
         bearing = np.arctan2(east, north)
         self.start_m = start_m
-        self._plane = Projection(nadir, lonlat=True)
+        self._nadir = nadir
         self._radius_m = _EARTH_RADIUS_M + start_m
         self._down = np.sin(dip)
         self._level = np.cos(dip)
@@ -59,7 +58,7 @@ class Rays:
     def lonlat_at(self, range_m: Floats) -> Floats:
         arc = np.arctan2(range_m * self._level, self._radius_m - range_m * self._down)
         stereographic_m = 2 * _EARTH_RADIUS_M * np.tan(arc / 2)
-        return self._plane.from_metres(self._compass * stereographic_m[:, None])
+        return self._nadir.to_lonlat(self._compass * stereographic_m[:, None])
 
 
 class Terrain:

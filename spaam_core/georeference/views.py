@@ -20,6 +20,8 @@ ImageSize = tuple[float, float]
 
 BOX_ANCHORS = ("auto", "centre", "foot")
 MAX_CONTROL_POINTS = 10_000
+# A box that the image's edge cuts may reach a little beyond it. So may a few of a frame's detections.
+_MARGIN_SHARE, _STRAY_SHARE = 0.05, 0.1
 _MIRRORED = (
     "the way to the ground mirrors the image, which no camera does. Check that lon comes before lat, that "
     "pixel rows count down from the top (QGIS saves them negative), and that a world file's fourth number "
@@ -65,6 +67,19 @@ class View:
         if self.image_size is None:
             self.refuse_mirror(pixels[np.argmax(np.isfinite(places[:, 0]))])
         return places
+
+    def doubt(self, pixels: Floats) -> str:
+        """Why these cannot be pixels of this view's image. It is empty if they can."""
+        if self.matrix is None or not len(pixels):
+            return ""
+        if self.image_size is None:
+            upwards = self.plane is not None and (pixels[:, 1] < 0).all()
+            return "y is negative, but pixel rows count down from 0 at the image's top" * bool(upwards)
+        size = "{:g}x{:g}".format(*self.image_size)
+        if np.abs(pixels).max() < 1 and pixels.any():
+            return f"x and y seem to be shares of the image, but are taken as pixels of {size}"
+        outside = np.abs(pixels / self.image_size - 0.5).max(axis=1) > 0.5 + _MARGIN_SHARE
+        return f"pixels lie outside the image of {size}; check its size" * bool(outside.mean() > _STRAY_SHARE)
 
     def refuse_mirror(self, pixel: Floats) -> None:
         """Judges at one pixel on the ground. A plane of x and y may have its y either way, so it passes."""

@@ -1,6 +1,9 @@
 """The detections of a frame message: points or boxes, on the ground or in pixels, with their attributes."""
 
+import re
 from contextlib import suppress
+from functools import lru_cache
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,13 +15,14 @@ from msgspec import Raw
 from spaam_core.data.arrays import TEXT, Arrays, Flags, Floats
 from spaam_core.data.columns import kept_name
 from spaam_core.data.errors import InputError
+from spaam_core.data.mistakes import COARSE_DEGREES
 from spaam_core.formats.messages import MAX_TEXT, Fields, as_cells, read_message
-from spaam_core.formats.table.arrow import to_numpy, to_texts
+from spaam_core.formats.table.arrow import from_numpy, to_numpy, to_texts
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.box_cells import with_box_columns
 from spaam_core.formats.table.columns import BOX_CELLS, CLIP_ROLES, DETECTION_ROLES, KEPT, TWIN, unit_of
-from spaam_core.georeference.boxes import Boxes, sides_among, standing_pixels
-from spaam_core.georeference.fields import Described, view_of
+from spaam_core.georeference.boxes import Boxes, boxes_beside, sides_among, standing_pixels
+from spaam_core.georeference.fields import view_of
 from spaam_core.georeference.terrain import Terrain
 from spaam_core.georeference.views import View
 from spaam_stream.messages import arrow
@@ -32,7 +36,12 @@ _ROLES = {
     if role not in ("frame", "time", "date", *CLIP_ROLES)
 }
 _AXES = {True: ("lon", "lat"), False: ("x", "y")}
+_NO_METRES = ("px", "ft", "km")
 _SIDES = ("left", "top", "right", "bottom", "width", "height")
+# The usual fields of a row, with the types under which it is decoded straight into columns.
+_USUAL: dict[str, Any] = {"id": Any, "class": Any, "camera": Any}
+_USUAL |= dict.fromkeys(("lon", "lat", "x", "y", "x1", "y1", "x2", "y2", "score", *_SIDES), float)
+_FIRST_ROW = re.compile(rb"\[\s*(\{[^{}]{1,2000}\})")
 
 
 class RawDetections(NamedTuple):
@@ -42,19 +51,18 @@ class RawDetections(NamedTuple):
     ids: list[Any]
     lonlat: bool | None  # None if there are no positions to tell by
     attributes: Arrays
-    geometry: Described
+    view: View
+    misses_m: Floats | None  # of its control points
     in_sky: Flags  # the pixels beyond the horizon
     unread: list[str]  # the optional fields in which a value is taken as missing, since it is of no use
-    coarse: bool = False  # whether lon and lat have too few bits
+    doubts: list[str]  # what may be wrong with the positions
 
 
 def read_detections(envelope: Envelope, max_detections: int, terrain: Terrain | None = None) -> RawDetections:
     """The detections of a message that is a frame. `Refusal` says why none of them can be used."""
     others = {name: _parsed(value, name) for name, value in envelope.others.items()}
-    key = "columns" if envelope.columnar else "detections"
-    body = envelope.body if isinstance(envelope.body, dict) else _parsed(envelope.body, key, lenient_depth=2)
     try:
-        fields = read_message({key: body, "keep": others.get("keep")}, _ROLES)
+        fields = read_message(_body(envelope) | {"keep": others.get("keep")}, _ROLES)
     except InputError as error:
         raise Refusal("bad_message", str(error)) from None
     if fields.length > max_detections:
@@ -68,43 +76,56 @@ def read_detections(envelope: Envelope, max_detections: int, terrain: Terrain | 
     ids, attributes = _ids(fields), _attributes(batch, unread)
     if envelope.camera:
         attributes["camera"] = np.full(len(ids), envelope.camera, TEXT)
-    geometry = _geometry(others, bool(lonlat), len(ids), terrain) if others else Described(View())
-    view = geometry.view
-    if view.matrix is None and not lonlat:
-        _require_metres(batch.headers.get("left" if lonlat is None else "x", ""))
     sides: Arrays = {name: attributes.pop(name) for name in _SIDES if name in attributes}
-    if names := sides_among(sides):
+    if lonlat is None and (names := sides_among(sides)):
         boxes = Boxes.of(names, sides.__getitem__)
-        attributes |= boxes.attributes
-        if lonlat is None:
-            positions, lonlat = np.where(boxes.size >= 0, boxes.centre, np.nan), False
-    elif "width" in sides and "height" in sides:
-        size = np.column_stack((sides["width"], sides["height"]))
-        drawn = Boxes.around(positions, size).attributes
-        attributes |= (
-            drawn if view.matrix is not None else {name: drawn[name] for name in ("width", "height")}
-        )
-    in_sky = np.zeros(len(ids), bool)
-    if view.matrix is not None:
-        pixels, lonlat = positions, view.plane is not None
-        try:
-            positions = view.to_ground(standing_pixels(pixels, attributes, view, view.box_anchor))
-        except InputError as error:
-            raise Refusal("wrong_coordinates", str(error)) from None
-        in_sky = np.isfinite(pixels).all(axis=1) & np.isnan(positions[:, 0])
-    coarse = "lon" in batch and batch.cells["lon"].type in (pa.float32(), pa.float16())
-    return RawDetections(positions, ids, lonlat, attributes, geometry, in_sky, unread, coarse)
-
-
-def _geometry(fields: dict[str, Any], lonlat: bool, count: int, terrain: Terrain | None) -> Described:
+        positions, lonlat = np.where(boxes.size >= 0, boxes.centre, np.nan), False
     try:
-        return view_of(fields, lonlat, terrain)
+        view, misses_m, doubt = view_of(others, bool(lonlat) if ids else None, terrain)
+        attributes |= boxes_beside(positions, sides, sides.__getitem__, view.matrix is not None)
+        pixels = positions
+        if view.matrix is not None:
+            lonlat, doubt = view.plane is not None, view.doubt(pixels)
+            positions = view.to_ground(standing_pixels(pixels, attributes, view, view.box_anchor))
+        elif (
+            not lonlat
+            and unit_of(name := batch.headers.get("x") or batch.headers.get("left", "")) in _NO_METRES
+        ):
+            raise InputError(f"{name} is not in metres; send a homography with it, or metres")
     except InputError as error:
-        # Without detections, nothing tells whether these fields place pixels or come with lon and lat.
-        if not count and not fields.keys() & {"homography", "world_file", "control_points"}:
-            with suppress(InputError):
-                return view_of(fields, lonlat=True)
         raise Refusal("wrong_coordinates", str(error)) from None
+    in_sky = np.isfinite(pixels[:, 0] + pixels[:, 1]) & np.isnan(positions[:, 0])
+    doubts = [doubt] if doubt and ids else []
+    if "lon" in batch and batch.cells["lon"].type in (pa.float32(), pa.float16()):
+        doubts.append(COARSE_DEGREES)
+    return RawDetections(positions, ids, lonlat, attributes, view, misses_m, in_sky, unread, doubts)
+
+
+def _body(envelope: Envelope) -> dict[str, Any]:
+    """The message's `detections` or `columns`. Rows of the usual fields need no dict each, which is slow."""
+    body = envelope.body
+    if isinstance(body, dict):
+        return {"columns": body}
+    if not envelope.columnar and (first := _FIRST_ROW.match(memoryview(body))):
+        with suppress(*UNREADABLE, RecursionError):
+            names = tuple(msgspec.json.decode(first[1]))
+            if _USUAL.keys() >= set(names) and {"lon", "x", "x1", "left"} & set(names):
+                rows = _row_decoder(names).decode(body)
+                return {"columns": {name: _column(rows, name) for name in names}}
+    key = "columns" if envelope.columnar else "detections"
+    return {key: _parsed(body, key, lenient_depth=2)}
+
+
+@lru_cache(32)
+def _row_decoder(names: tuple[str, ...]) -> msgspec.json.Decoder:
+    fields = [(name, _USUAL[name]) for name in names]
+    row: Any = msgspec.defstruct("Row", fields, gc=False, forbid_unknown_fields=True)
+    return msgspec.json.Decoder(list[row])
+
+
+def _column(rows: list[Any], name: str) -> list[Any] | pa.Array:
+    values = map(attrgetter(name), rows)
+    return from_numpy(np.fromiter(values, float, len(rows))) if _USUAL[name] is float else list(values)
 
 
 def _parsed(text: Any, name: str, lenient_depth: int = 0) -> Any:
@@ -164,11 +185,6 @@ def _points(batch: Batch, columnar: bool) -> tuple[Floats, bool | None]:
         lonlat = max(kinds, key=counts.__getitem__)
         return found[lonlat], lonlat
     return np.full((len(batch), 2), np.nan), None
-
-
-def _require_metres(name: str) -> None:
-    if unit_of(name) in ("px", "ft", "km"):
-        raise Refusal("wrong_coordinates", f"{name} is not in metres; send a homography with it, or metres")
 
 
 def _ids(fields: Fields) -> list[Any]:

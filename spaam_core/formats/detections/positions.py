@@ -2,9 +2,11 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pyarrow.compute as pc
 
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import Arrays, Floats, Ints
@@ -13,20 +15,26 @@ from spaam_core.data.frames import MAX_COORDINATE_M
 from spaam_core.formats.detections.attributes import AttributeReader
 from spaam_core.formats.detections.options import Options
 from spaam_core.formats.geometry.coordinates import Coordinates
+from spaam_core.formats.geometry.framed import FrameViews
 from spaam_core.formats.geometry.keyed import Key
 from spaam_core.formats.geometry.placement import Placement
 from spaam_core.formats.geometry.poses import holds_poses
-from spaam_core.formats.table.arrow import to_numpy
+from spaam_core.formats.table.arrow import from_numpy, text, to_numpy
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import unit_of
 from spaam_core.formats.table.reading import Unstated
-from spaam_core.georeference.boxes import Boxes, sides_among, standing_pixels
-from spaam_core.georeference.fields import view_of
+from spaam_core.georeference.boxes import Boxes, boxes_beside, sides_among, standing_pixels
 from spaam_core.georeference.pinhole import Camera
 from spaam_core.georeference.views import View
 
 RENAME = "Rename the columns, or name them with --column, as in --column x=east_m"
 _DEGREES, _PLANAR = ("lon", "lat"), ("x", "y")
+# Places that so many rows repeat from the row before, while their pixels change, are the aircraft's.
+_REPEATED_SHARE = 0.4
+# A number from 0 to a little over 1, as it is written, or an empty cell.
+_SHARE = r"^(-?0?[.,]\d+|0|1|1[.,][0-4]\d*|\d.*[eE]-\d+|)$"
+# MOTChallenge writes -1 for a place that it does not know.
+_UNKNOWN = r"^(-1([.,]0*)?)?$"
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +44,14 @@ class PositionReader:
 
     def __init__(self, first: Batch, options: Options, placement: Placement, extras: AttributeReader) -> None:
         self._placement, self._extras, self._anchor = placement, extras, options.box_anchor
-        self._described: dict[tuple[int | None, str | None], View] = {}  # by the file's own frame messages
-        self._pixels = placement.moves or options.pixel_size_m is not None
+        self._framed = FrameViews(placement.terrain)
+        self._missed = 0  # the detections whose rays do not meet the ground
+        self._doubts: dict[str, str] = {}  # each with the place where it came up first
+        own = View() if placement.moves else self._framed.first_way(first)
+        warped = placement.moves or own.matrix is not None
+        self._pixels = warped or options.pixel_size_m is not None
         converted = self._pixels or options.crs is not None
         self.axes = axes_of(first, prefer_planar=converted)
-        if self.axes == _DEGREES and axes_of(first, True) != _DEGREES and holds_poses(first.all_headers):
-            log.warning("%s: if lon and lat are the sensor's own, give this file as --poses too", first.file)
         if not self.axes:
             advice = RENAME
             if name := first.headers.get("box") or next((n for n in first.all_headers if "xywh" in n), None):
@@ -53,20 +63,16 @@ class PositionReader:
         if self.axes == _DEGREES and self._pixels:
             what = "--pixel-size needs" if options.pixel_size_m else "hold pixels"
             raise first.lacks(f"columns x and y, which {what}", "Leave that option out for lon and lat")
-        self._own = (
-            None if placement.moves or not first.geometry else self._view_in(first, min(first.geometry))
-        )
-        if self._own is not None and self._own.matrix is not None:
-            self._pixels = converted = True
-        if placement.lonlat or (self._own is not None and self._own.plane is not None):
+        if placement.lonlat or own.plane is not None:
             self.coordinates = Coordinates(lonlat=True)
         else:
             self.coordinates = Coordinates(self.axes == _DEGREES, options.crs, options.pixel_size_m)
-        self.coordinates.warped = placement.moves or (self._own is not None and self._own.matrix is not None)
-        boxed = self._pixels or len(self.axes) == 4
-        self.coordinates.boxes_to_scale = boxed and not self.coordinates.warped
+        self.coordinates.warped = warped
+        self.coordinates.boxes_to_scale = (self._pixels or len(self.axes) == 4) and not warped
         self._scale = self._image_scale(first, options)
-        self._check_units(first, converted)
+        placement.check_use(first, self.coordinates)
+        if not converted:
+            self._check_units(first)
 
     def read(self, batch: Batch, frames: Ints | None, times: Floats) -> tuple[Floats, Arrays]:
         """The tracker's positions, and the attributes of the boxes. Every row must have a position.
@@ -80,7 +86,9 @@ class PositionReader:
         found: Floats
         if len(self.axes) == 2:
             found = np.column_stack([batch.numbers(role) for role in self.axes]) * self._scale
-            attributes = self._box_beside(batch, found)
+            attributes = boxes_beside(
+                found, batch, lambda role: self._extras.numbers(batch, role), self._pixels, self._scale
+            )
         else:
             boxes = Boxes.of(self.axes, batch.numbers)
             for role, sizes in zip(self.axes[2:], boxes.size.T, strict=True):
@@ -95,26 +103,39 @@ class PositionReader:
         positions = self.coordinates.to_tracker(found)
         if self.coordinates.lonlat:
             positions[positions[:, 0] > 180, 0] -= 360  # longitudes from 0 to 360
+        self._missed += int(np.isinf(positions[:, 0]).sum())
         return positions, attributes
 
-    def note_views(self, batch: Batch, frames: Ints | None) -> None:
-        """Takes in the geometry of frame messages, also of those without detections."""
-        if batch.geometry and not self._placement.moves:
-            if frames is None:
-                raise batch.lacks("frame field, which a frame with geometry needs", "Add one")
-            cameras = batch.ids("camera").to_pylist() if "camera" in batch else [""] * len(batch)
-            for line, row in zip(*np.unique(batch.rows, return_index=True), strict=True):
-                if line in batch.geometry:
-                    view = self._described[int(frames[row]), cameras[row]] = self._view_in(batch, line)
-                    if view.matrix is not None and not self.coordinates.warped:
-                        raise InputError(
-                            f"{batch.where(row)}: this frame has a way to the ground, but the first has "
-                            "none, and so its pixels would be taken for metres"
-                        )
+    def with_views(self, batch: Batch, frames: Ints | None) -> Batch:
+        """Takes in the geometry of frame messages, also of those without detections.
 
-    def report_misses(self, file: str, missed: int, placed: int) -> None:
-        """Says how many detections were left out because their rays do not meet the ground."""
-        terrain = self._placement.terrain
+        Among frames of pixels, one in lon and lat is on the ground already. It gets these as its x and y.
+        """
+        if self._placement.moves:
+            return batch
+        grounded = self._framed.note(batch, frames, self.coordinates, self.axes == _PLANAR)
+        if not grounded.any():
+            return batch
+        cells = {}
+        for axis, degrees in zip(_PLANAR, _DEGREES, strict=True):
+            pixels = batch.texts(axis) if axis in batch else text("")
+            cells[axis] = pc.if_else(from_numpy(grounded), batch.texts(degrees), pixels)
+        return replace(
+            batch, cells=batch.cells | cells, headers={axis: axis for axis in cells} | batch.headers
+        )
+
+    def note_unplaced(self, rows: Batch) -> None:
+        """These rows lack the file's kind of position, and so only mark their frames."""
+        for role in ("lon", "x", "left"):
+            if role in rows and len(given := np.flatnonzero(~rows.matches(role, _UNKNOWN))):
+                doubt = f"rows that have {role} but no {self.axes[0]} are left out; use one kind of position"
+                self._doubts.setdefault(doubt, rows.where(given[0]))
+
+    def report(self, file: str, placed: int) -> None:
+        """Warns of what was left out or is in doubt, once the whole file has given `placed` detections."""
+        for doubt, where in (self._doubts | self._framed.doubts).items():
+            log.warning("%s: %s", where, doubt)
+        terrain, missed = self._placement.terrain, self._missed
         cause = f"meet no ground of {terrain.name}" if terrain else "pass above the horizon"
         if missed and not placed:
             raise InputError(
@@ -125,63 +146,36 @@ class PositionReader:
 
     def footprint(self, key: Key) -> Floats | None:
         """In the tracker's coordinates."""
-        if key[:2] in self._described:
-            outline = self._described[key[:2]].footprint
-        elif self._placement.sources:
-            try:
-                outline = self._placement.view(key).footprint
-            except InputError:  # Only a frame without detections gets here without its geometry.
-                return None
-        else:
+        try:
+            outline = (self._framed.views.get(key[:2]) or self._placement.view(key)).footprint
+        except InputError:  # Only a frame without detections gets here without its geometry.
             return None
         if outline is None or (self._placement.footprints_lonlat and self.coordinates.lonlat):
             return outline
         return self.coordinates.to_tracker(outline.reshape(-1, 2)).reshape(outline.shape)
-
-    def _view_in(self, batch: Batch, line: int) -> View:
-        try:
-            return view_of(batch.geometry[line], self.axes == _DEGREES, self._placement.terrain).view
-        except InputError as error:
-            batch.require("", batch.rows != line, str(error))
-            raise
-
-    def _box_beside(self, batch: Batch, found: Floats) -> Arrays:
-        def column(role: str) -> Floats:
-            return self._extras.numbers(batch, role)
-
-        if sides := sides_among(batch):
-            return Boxes.of(sides, column).attributes
-        if "width" not in batch or "height" not in batch:  # A height alone is an altitude.
-            return {}
-        size = np.column_stack((column("width"), column("height"))) * self._scale
-        if self._pixels or batch.format == "yolo":
-            return Boxes.around(found, size).attributes
-        return {"width": size[:, 0], "height": size[:, 1]}
 
     def _on_ground(
         self, batch: Batch, frames: Ints | None, times: Floats, pixels: Floats, boxes: Arrays
     ) -> Floats:
         places = np.empty_like(pixels)
         missed = np.zeros(len(pixels), bool)
-        problems: dict[str, list[Ints]] = {}
+        problems: dict[int, str] = {}
         for key, rows in self._groups(batch, frames, times):
             try:
-                view = self._view(key)
-                own, anchor = (
-                    {name: side[rows] for name, side in boxes.items()},
-                    self._anchor or view.box_anchor,
-                )
-                unit_m = self.coordinates.metres_per_unit
+                view = self._placement.view(key) if self._placement.moves else self._framed.of(key)
+                own = {} if view.matrix is None else {name: side[rows] for name, side in boxes.items()}
+                anchor, unit_m = self._anchor or view.box_anchor, self.coordinates.metres_per_unit
                 places[rows] = view.to_ground(standing_pixels(pixels[rows], own, view, anchor, unit_m))
+                if doubt := view.doubt(pixels[rows]):
+                    self._doubts.setdefault(doubt, batch.where(rows[0]))
                 # A homography that shows the sky is more often wrong than not. A turret does show it.
                 missed[rows] = np.isnan(places[rows, 0]) & isinstance(view.plane, Camera)
             except InputError as error:
                 if len(rows) == len(batch) and key.frame is None and key.time is None and not key.camera:
                     raise  # It is no fault of some rows.
-                problems.setdefault(str(error), []).append(rows)
+                problems |= dict.fromkeys(rows.tolist(), str(error))
         places[missed] = 0
-        for problem, groups in problems.items():
-            batch.require("", ~np.isin(np.arange(len(batch)), np.concatenate(groups)), problem)
+        batch.refuse("", problems)
         role = self.axes[1]
         batch.require(role, ~np.isnan(places[:, 0]), "that pixel lies beyond the horizon of its homography")
         inside = (np.abs(places) <= ((360, 90) if self.coordinates.lonlat else MAX_COORDINATE_M)).all(axis=1)
@@ -190,14 +184,6 @@ class PositionReader:
         )
         places[missed] = np.inf
         return places
-
-    def _view(self, key: Key) -> View:
-        if self._placement.moves:
-            return self._placement.view(key)
-        view = self._described.get(key[:2], View())
-        if view.matrix is None or (view.plane is not None) != self.coordinates.lonlat:
-            raise InputError(f"frame {key.frame} lacks the way to the ground that the first frame has")
-        return view
 
     def _groups(self, batch: Batch, frames: Ints | None, times: Floats) -> Iterator[tuple[Key, Ints]]:
         """The rows that share a view."""
@@ -221,16 +207,8 @@ class PositionReader:
         """What turns shares of the image into pixels, if that is what the boxes are in."""
         roles = self.axes if len(self.axes) == 4 else (*self.axes, "width", "height")
         shares = first.format == "yolo"
-        if (
-            not shares
-            and self.axes != _DEGREES
-            and options.crs is None
-            and all(role in first for role in roles)
-        ):
-            shares = all(
-                first.matches(role, r"^(-?0?[.,]\d+|0|1|1[.,][0-4]\d*|\d.*[eE]-\d+|)$").all()
-                for role in roles
-            )
+        if not shares and self.axes != _DEGREES and options.crs is None:
+            shares = all(role in first and first.matches(role, _SHARE).all() for role in roles)
         if shares and options.image_size is None:
             raise Unstated(
                 f"{first.file} has boxes in shares of the image; give its size, as in --image-size 4000x3000",
@@ -253,23 +231,17 @@ class PositionReader:
                 cause = mistakes.why_not_lonlat(positions) if lonlat else "that is no place on Earth"
                 batch.require(role, good, cause)
 
-    def _check_units(self, first: Batch, converted: bool) -> None:
-        header = first.headers[self.axes[0]]
-        if (
-            self._placement.footprints_lonlat not in (None, self.coordinates.file_lonlat)
-            and not self.coordinates.crs
-        ):
-            raise InputError(f"{first.file} and its footprints must both be in lon/lat, or both in x and y")
-        posed = isinstance(self._own and self._own.plane, Camera)
-        if self._placement.terrain and not (posed or self._placement.flown):
-            raise InputError("--terrain is where the rays from a pose end; give --poses or --klv too")
-        if converted:
-            return
-        if self.axes != _DEGREES and holds_poses(first.all_headers):
+    def _check_units(self, first: Batch) -> None:
+        """For positions that are taken as they stand."""
+        header, pixels = first.headers[self.axes[0]], axes_of(first, prefer_planar=True)
+        posed = holds_poses(first.all_headers)
+        if self.axes != _DEGREES and posed:
             raise InputError(
                 f"{first.file} has a sensor's pose, so its positions seem to be pixels; give this file as "
                 "--poses too, with --image-size. If they are metres, give --pixel-size 1"
             )
+        if self.axes != pixels and self.axes == _DEGREES and (posed or _repeats_places(first, pixels[0])):
+            log.warning("%s: if lon and lat are the sensor's own, give this file as --poses too", first.file)
         if unit_of(header) == "px" or first.format == "yolo":
             raise Unstated(
                 f"{first.file}: positions are in pixels; give their scale with --pixel-size, "
@@ -283,6 +255,13 @@ class PositionReader:
             )
 
 
+def _repeats_places(batch: Batch, pixel_role: str) -> bool:
+    lon, lat, pixel = (
+        np.diff(to_numpy(batch.texts(role).dictionary_encode().indices)) for role in (*_DEGREES, pixel_role)
+    )
+    return bool(((lon == 0) & (lat == 0) & (pixel != 0)).sum() > _REPEATED_SHARE * len(batch))
+
+
 def axes_of(batch: Batch, prefer_planar: bool = False) -> tuple[str, ...]:
     """The roles that hold the position, if any: two of a point, or four of a box."""
     kinds = (
@@ -291,6 +270,5 @@ def axes_of(batch: Batch, prefer_planar: bool = False) -> tuple[str, ...]:
     found = [roles for roles in kinds if roles and all(role in batch for role in roles)]
     if len(found) == 1:
         return found[0]
-    # MOTChallenge writes -1 for a place that it does not know.
-    filled = [roles for roles in found if not batch.matches(roles[0], r"^(-1([.,]0*)?)?$").all()]
+    filled = [roles for roles in found if not batch.matches(roles[0], _UNKNOWN).all()]
     return next(iter(filled or found), ())

@@ -169,7 +169,7 @@ def _read(source: Any, options: Options) -> Detections:
                     advice = "Keep one of them" if role.startswith(KEPT) else f"Name one of them as {role}"
                     raise batch.lacks(f"column {name!r}", advice)
             reader = RowReader(batch, options, placement)
-        rows = reader.read(batch, skipped)
+        rows = batch.read_past(skipped, reader.read)
         with naming_failures("a temporary file (TMPDIR chooses the folder)"):
             spool.add(to_numpy(rows["frame" if reader.numbered else "time"]), rows)
     skipped.report(file)
@@ -187,7 +187,7 @@ def _read(source: Any, options: Options) -> Detections:
         )
     if placement.residual:
         log.warning("%s", placement.residual)
-    reader.positions.report_misses(file, reader.missed, detections.detection_count)
+    reader.positions.report(file, detections.detection_count)
     reader.attributes.check_remainder(file, detections.detection_count)
     _check_whole(detections, options)
     return detections

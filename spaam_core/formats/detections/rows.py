@@ -14,7 +14,6 @@ from spaam_core.formats.geometry.placement import Placement
 from spaam_core.formats.table.arrow import from_numpy
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import unit_of
-from spaam_core.formats.table.reading import BadRows, Skipped
 
 COLUMNS = ("frame", "time", "id", "x", "y")
 
@@ -32,7 +31,6 @@ class RowReader:
         self.attributes.check(first)
         self.clips = Clips()
         self.numbered = "frame" in first
-        self.missed = 0  # the detections whose rays do not meet the ground
         self._fps = fps = options.fps
         self._clock = "time" if "time" in first else "date"
         if fps is not None and not self.numbered:
@@ -48,19 +46,11 @@ class RowReader:
         )
         self._needed = [*["frame"] * self.numbered, *[self._clock] * (fps is None)]
 
-    def read(self, batch: Batch, skipped: Skipped) -> pa.RecordBatch:
+    def read(self, batch: Batch) -> pa.RecordBatch:
         """`COLUMNS` and the attributes.
 
         x is NaN in a row that only marks an empty frame, and infinite in one that a filter took out.
         """
-        while True:
-            try:
-                return self._read(batch)
-            except BadRows as bad:
-                skipped.add(*bad.messages, count=len(bad.serials))
-                batch = batch.select(~np.isin(batch.serials, bad.serials))
-
-    def _read(self, batch: Batch) -> pa.RecordBatch:
         for role in self._needed:
             batch.require(role, np.full(len(batch), role in batch), f"{role} is missing")
         frames = batch.whole_numbers("frame") if self.numbered else np.zeros(len(batch), np.int64)
@@ -72,7 +62,7 @@ class RowReader:
         ids = pa.nulls(len(batch), pa.string())
         if "detection_id" in batch:
             ids = pc.if_else(from_numpy(batch.blank("detection_id")), ids, batch.ids("detection_id"))
-        self.positions.note_views(batch, frames if self.numbered else None)
+        batch = self.positions.with_views(batch, frames if self.numbered else None)
         placed = self._placed(batch)
         used = placed & self.attributes.wanted(batch)
         found, boxes = self.positions.read(
@@ -84,7 +74,6 @@ class RowReader:
             spread[used] = values
             columns[name] = from_numpy(spread)
         columns |= self.attributes.read(batch)
-        self.missed += int(np.isinf(found[:, 0]).sum())
         self.clips.note(batch, frames.astype(float) if self.numbered else times)
         return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
@@ -93,4 +82,5 @@ class RowReader:
         for role in (*self.positions.axes, "detection_id"):
             if role in batch and not placed.all():
                 placed |= ~batch.blank(role)
+        self.positions.note_unplaced(batch.select(~placed))
         return placed

@@ -1,5 +1,6 @@
 """What a file gives once, or for each frame, time or camera."""
 
+import logging
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
@@ -9,6 +10,7 @@ import numpy as np
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
+from spaam_core.data.mistakes import MAX_EPOCH_S
 from spaam_core.formats import SECONDS_PER_UNIT
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import DETECTION_ROLES, unit_of
@@ -22,11 +24,13 @@ _SAME_S = 1e-4
 # A gap is bridged if it is no longer than so many seconds, or so many of the usual steps.
 _MAX_GAP = 2.0
 _MAX_GAP_STEPS = 3.5
-# As seconds, this would be the year 5138. A larger time is in a smaller unit.
-_LATEST_S = 1e11
+# No aircraft reports so seldom, whereas 100 rows a second in milliseconds give 10.
+_SELDOM_S = 5.0
 
 T = TypeVar("T")
 Blend = Callable[[T, T, float], T]  # what lies at this share of the way from one value to another
+
+log = logging.getLogger(__name__)
 
 
 class Key(NamedTuple):
@@ -93,6 +97,7 @@ class Keyed(Generic[T]):
             raise InputError(f"{file} is empty: it holds no {noun}")
         self.file = file
         self.noun = noun
+        self._steps_checked = blend is None
         self.by_frame, self.by_camera, self.by_time = (part is not None for part in next(iter(items)))
         self.items = {key._replace(time=None): item for key, item in items.items()}
         if not self.by_frame and not self.is_log and len(self.items) == len(items):
@@ -117,12 +122,20 @@ class Keyed(Generic[T]):
             raise InputError(f"{self.file} goes by frame, but the detections have no frame column")
         if self.by_camera and not key.camera:
             raise InputError(f"{self.file} goes by camera, but the detection names none")
+        if key.time is not None and not self._steps_checked:
+            self._check_steps(np.diff(self._times[key.camera].moments))
         found = self.items.get(key) if key.time is None else self._times[key.camera].at(key.time)
         if found is None and key.frame is not None:
             found = self._frames[key.camera].at(key.frame)
         if found is None:
             raise InputError(f"{self.file} has no {self.noun} for {key}{self._held(key)}")
         return found
+
+    def _check_steps(self, steps_s: Floats) -> None:
+        self._steps_checked = True
+        if len(steps_s) and (step_s := np.median(steps_s)) > _SELDOM_S:
+            advice = "If its times are milliseconds, call the column time_ms"
+            log.warning("%s has a row only every %g s, and is interpolated. %s", self.file, step_s, advice)
 
     def _held(self, key: Key) -> str:
         if key.time is not None and (times := self._times[key.camera].moments):
@@ -175,6 +188,6 @@ def _seconds(batch: Batch) -> Floats:
     times = batch.numbers("time")
     if (unit := unit_of(batch.headers["time"])) in SECONDS_PER_UNIT:
         return times / round(1 / SECONDS_PER_UNIT[unit])
-    while np.abs(times).max(initial=0) > _LATEST_S:
+    while np.abs(times).max(initial=0) > MAX_EPOCH_S:
         times = times / 1000
     return times

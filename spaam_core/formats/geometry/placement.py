@@ -8,12 +8,14 @@ import numpy as np
 from spaam_core.data.errors import InputError
 from spaam_core.formats.detections.options import Options
 from spaam_core.formats.files.source import name_of
+from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.formats.geometry.elevation import read_terrain
 from spaam_core.formats.geometry.keyed import Key, Keyed
 from spaam_core.formats.geometry.matrices import read_matrices
 from spaam_core.formats.geometry.points import Residual, read_control_points, read_corners
 from spaam_core.formats.geometry.poses import Flight, read_klv, read_poses
 from spaam_core.formats.geometry.world import TO_CORNERS, read_world
+from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.reading import Skipped, Unstated
 from spaam_core.georeference.fields import view_of
 from spaam_core.georeference.planes import system_of
@@ -33,7 +35,6 @@ class Placement:
         self.residual: Residual | None = None
         self.terrain = read_terrain(options.terrain, options.terrain_heights) if options.terrain else None
         self.from_edges = False  # whether pixels count from the image's edge, as shares of it do
-        self.flown = bool(options.poses or options.klv)
         self._options = options
         self._steps = [read_matrices(path) for path in options.homographies]
         self._last: Keyed | None = None  # of views, or of the fields that make them
@@ -71,6 +72,20 @@ class Placement:
     def sources(self) -> Sequence[Keyed]:
         return [*self._steps, *filter(None, (self._last, self._footprints))]
 
+    def check_use(self, first: Batch, coordinates: Coordinates) -> None:
+        """Refuses what would have no effect on a file that begins with `first`, or does not fit it."""
+        if self.footprints_lonlat not in (None, coordinates.file_lonlat) and not coordinates.crs:
+            raise InputError(f"{first.file} and its footprints must both be in lon/lat, or both in x and y")
+        posed = isinstance(self._last, Flight) or any("pose" in fields for fields in first.geometry.values())
+        if self.terrain and not posed:
+            raise InputError("--terrain is where the rays from a pose end; give --poses or --klv too")
+        key = Key(0 if "frame" in first else None, None, 0.0)
+        if self._options.time_offset_s and all(source.key(key).time is None for source in self.sources):
+            raise InputError(
+                "--time-offset has no effect, since nothing is looked up by time. A table that has a frame "
+                "column goes by that, if the detections have one too"
+            )
+
     def view(self, key: Key) -> View:
         """Of the image that a detection with this frame, camera and time is in."""
         options = self._options
@@ -83,6 +98,9 @@ class Placement:
         try:
             if not isinstance(end, View):
                 end = view_of({"image_size": options.image_size} | end, False, self.terrain).view
+            if self.from_edges and end.image_size and options.image_size:  # Shares are of any size.
+                steps.append(np.diag([*np.divide(end.image_size, options.image_size), 1]))
+                end = replace(end, image_size=None)
             view = chain(steps, end, options.image_size)
         except InputError as error:
             assert self._last is not None

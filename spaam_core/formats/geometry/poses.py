@@ -4,8 +4,6 @@ import logging
 import math
 import re
 
-import numpy as np
-
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.formats.files.source import FilePath, name_of
@@ -13,7 +11,7 @@ from spaam_core.formats.geometry.keyed import KEY_ROLES, Key, Keyed, keys_of, se
 from spaam_core.formats.klv.frames import Stream
 from spaam_core.formats.klv.transport import Packets, file_chunks
 from spaam_core.formats.table.batch import Batch
-from spaam_core.formats.table.columns import match_columns, plain
+from spaam_core.formats.table.columns import match_columns, plain, words_of
 from spaam_core.formats.table.read import read_table
 from spaam_core.formats.table.reading import Reading, Skipped
 from spaam_core.georeference import pose as poses
@@ -39,9 +37,13 @@ _OTHER_NAMES = {
     "ground_ellipsoid_height_m": "framecenterheightaboveellipsoid",
     "geoid_height_m": "geoidseparation",
 }
-_ROLES = {name: (plain(name), *others.split()) for name, others in _OTHER_NAMES.items()}
+_ROLES = {name: [plain(name), *others.split()] for name, others in _OTHER_NAMES.items()}
+_ROLES |= {name: [each + unit for unit in ("", "rad") for each in _ROLES[name]] for name in poses.ANGLES}
 _SIZE = {"image_width": ("imagewidth",), "image_height": ("imageheight",)}
-_UNITS = {r"(?i)(\b|_)(ft|feet)\b": 0.3048, r"(?i)(\b|_)km\b": 1000.0, r"(?i)\brad(ians)?\b": 180 / math.pi}
+# What a word in a column's name multiplies its numbers by, to give metres or degrees.
+_FACTORS = {"ft": 0.3048, "feet": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001}
+_FACTORS |= dict.fromkeys(("rad", "radians"), 180 / math.pi)
+_HARMLESS = "m metres meters deg degrees dd \N{DEGREE SIGN} wgs84 true full msl amsl"
 
 log = logging.getLogger(__name__)
 
@@ -60,12 +62,14 @@ def read_poses(path: FilePath, fixed: Pose, skipped: Skipped) -> Flight:
     """`fixed` holds for every row. The table may be that of the detections, which repeats each pose."""
     items: dict[Key, Geometry] = {}
     example = "time,lon,lat,altitude_m,heading_deg,sensor_elevation_deg,hfov_deg"
-    for batch in read_table(path, Reading({**KEY_ROLES, **_ROLES, **_SIZE}, header=example)):
-        columns = {name: _column(batch, name).tolist() for name in _ROLES if name in batch}
-        if lacking := poses.lacking({*columns, *fixed}):
-            raise batch.lacks(f"column for {lacking}", "Add that, or fix it with --pose NAME=VALUE")
-        sizes = [batch.numbers(role) for role in _SIZE] if all(role in batch for role in _SIZE) else None
-        for row, key in enumerate(keys_of(batch)):
+    reading = Reading({**KEY_ROLES, **_ROLES, **_SIZE}, header=example, skipped=skipped)
+    headers: dict[str, str] = {}
+    for whole in read_table(path, reading):
+        if lacking := poses.lacking({*whole.cells, *fixed}):
+            raise whole.lacks(f"column for {lacking}", "Add that, or fix it with --pose NAME=VALUE")
+        headers |= {name: whole.headers[name] for name in _ROLES if name in whole and name not in fixed}
+        batch, keys, columns, sizes = whole.read_past(skipped, _columns)
+        for row, key in enumerate(keys):
             cells = {name: None if math.isnan(each[row]) else each[row] for name, each in columns.items()}
             try:
                 geometry: Geometry = {"pose": poses.checked_pose(poses.overridden(cells, fixed))}
@@ -75,10 +79,16 @@ def read_poses(path: FilePath, fixed: Pose, skipped: Skipped) -> Flight:
             if sizes:
                 geometry["image_size"] = [float(sides[row]) for sides in sizes]
             if items.setdefault(key, geometry) != geometry:
-                raise second_row(batch.where(row), key)
+                skipped.add(str(second_row(batch.where(row), key)))
     flight = Flight(path, items)
     if level := [name for name in poses.ANGLES if name not in next(iter(items.values()))["pose"]]:
         log.warning("%s has no column for %s, taken as 0", flight.file, ", ".join(level))
+    for name, header in headers.items():
+        remarks = words_of(" ".join(re.findall(r"[(\[].*", header)))
+        if set(remarks) - {*_FACTORS, *_HARMLESS.split(), *_ROLES[name]}:
+            log.warning(
+                "%s: the column %r is read as %s, whatever its brackets say", flight.file, header, name
+            )
     return flight
 
 
@@ -99,6 +109,11 @@ def holds_poses(headers: list[str]) -> bool:
     return found >= {"lon", "lat"} and not found.isdisjoint(("sensor_elevation_deg", "hfov_deg"))
 
 
-def _column(batch: Batch, name: str) -> Floats:
-    factors = [factor for pattern, factor in _UNITS.items() if re.search(pattern, batch.headers[name])]
-    return batch.optional_numbers(name) * np.prod(factors)
+def _columns(batch: Batch) -> tuple[Batch, list[Key], dict[str, list[float]], list[Floats]]:
+    """The batch, its keys, its values of poses in metres and degrees, and any sizes of the images."""
+    columns = {}
+    for name in filter(batch.__contains__, _ROLES):
+        factor = math.prod(_FACTORS.get(word, 1) for word in set(words_of(batch.headers[name])))
+        columns[name] = (batch.optional_numbers(name) * factor).tolist()
+    sizes = [batch.numbers(role) for role in _SIZE] if all(role in batch for role in _SIZE) else []
+    return batch, keys_of(batch), columns, sizes

@@ -1,6 +1,9 @@
 """Reads where a raster lies: from its world file, or as GDAL does, from its tags and the files beside it."""
 
 import glob
+import io
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -37,21 +40,36 @@ def driver_of(path: FilePath) -> str | None:
 
 @contextmanager
 def open_raster(path: FilePath) -> Iterator[Any]:
-    """A TIFF, PNG or JPEG as a data set of rasterio."""
+    """A TIFF, PNG or JPEG as a data set of rasterio. A compressed one is unpacked into a temporary file."""
     import rasterio  # GDAL is slow to load
 
     if (driver := driver_of(path)) is None:
         raise InputError(f"{name_of(path)} is no GeoTIFF; `gdal_translate` makes one of most rasters")
     try:
         with (
+            _unpacked(path) as plain,
             warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
             rasterio.Env(GTIFF_REPORT_COMPD_CS=True),
-            rasterio.open(Path(path).absolute(), driver=driver) as raster,
+            rasterio.open(plain, driver=driver) as raster,
         ):
             yield raster
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
         kind = driver.replace("GTiff", "TIFF")
         raise InputError(f"{name_of(path)} is a damaged {kind} ({error.__cause__ or error})") from error
+
+
+@contextmanager
+def _unpacked(path: FilePath) -> Iterator[Path]:
+    with open_source(path) as stream:
+        is_plain = isinstance(stream, io.BufferedReader)
+    if is_plain:
+        yield Path(path).absolute()
+        return
+    with tempfile.NamedTemporaryFile() as copy:
+        with open_source(path) as stream:
+            shutil.copyfileobj(stream, copy)
+            copy.flush()
+        yield Path(copy.name)
 
 
 def read_world(path: FilePath) -> tuple[Floats, str | None]:

@@ -1,9 +1,9 @@
 """A stretch of a table's rows, and the reading of its cells as numbers, times and text."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,7 @@ from spaam_core.data.errors import InputError
 from spaam_core.formats.table.arrow import from_numpy, text, to_numpy
 from spaam_core.formats.table.columns import CLIP_ROLES
 from spaam_core.formats.table.dates import seconds_of
-from spaam_core.formats.table.reading import BadRows, Unstated
+from spaam_core.formats.table.reading import BadRows, Skipped, Unstated
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _DIGITS_AND_MARKS = r"^[-+]?[\d.,]+([eE][-+]?\d+)?$"
@@ -24,6 +24,8 @@ _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MAX_EXACT = 2**53
 # In a batch of several files, a row's number also holds that of its file.
 ROWS_PER_FILE = 2**32
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,21 @@ class Batch:
             bad = np.flatnonzero(~good)
             raise BadRows((self.complaint(role, row, problem) for row in map(int, bad)), self.serials[bad])
 
+    def refuse(self, role: str, problems: Mapping[int, str]) -> None:
+        """As `require`, for rows that each have a problem of their own."""
+        if bad := sorted(problems):
+            raise BadRows((self.complaint(role, row, problems[row]) for row in bad), self.serials[bad])
+
+    def read_past(self, skipped: Skipped, read: "Callable[[Batch], T]") -> T:
+        """What `read` makes of this batch, once the rows that it refuses have gone to `skipped`."""
+        batch = self
+        while True:
+            try:
+                return read(batch)
+            except BadRows as bad:
+                skipped.add(*bad.messages, count=len(bad.serials))
+                batch = batch.select(~np.isin(batch.serials, bad.serials))
+
     def lacks(self, what: str, advice: str, option: str = "") -> InputError:
         found = ", ".join(filter(None, self.all_headers))[:200]
         return Unstated(f"{self.file} has no {what}; its columns are: {found}. {advice}", option)
@@ -134,14 +151,12 @@ class Batch:
 
     def usable_numbers(self, role: str) -> tuple[Floats, str]:
         """NaN also where a cell is no number, with the complaint about the first such cell, if any."""
-        values, usable, complaint = np.full(len(self), np.nan), np.ones(len(self), bool), ""
-        while True:
-            try:
-                values[usable] = self.select(usable).optional_numbers(role)
-                return values, complaint
-            except BadRows as bad:
-                complaint = complaint or str(bad)
-                usable &= ~np.isin(self.serials, bad.serials)
+        values, skipped = np.full(len(self), np.nan), Skipped(allowed=True)
+        serials, usable = self.read_past(skipped, lambda rest: (rest.serials, rest.optional_numbers(role)))
+        if not skipped.count:
+            return usable, ""
+        values[np.isin(self.serials, serials)] = usable
+        return values, skipped.messages[0]
 
     def whole_numbers(self, role: str) -> Ints:
         values = self.numbers(role)
@@ -173,10 +188,8 @@ class Batch:
                 values.append(seconds_of(cell))
             except ValueError as error:
                 problems[code] = str(error)
-        if len(bad := np.flatnonzero(np.isin(codes, list(problems)))):
-            raise BadRows(
-                (self.complaint(role, int(row), problems[codes[row]]) for row in bad), self.serials[bad]
-            )
+        bad = np.flatnonzero(np.isin(codes, list(problems))).tolist()
+        self.refuse(role, {row: problems[codes[row]] for row in bad})
         return np.array(values)[codes]
 
     def doubtful_point(self) -> tuple[str, int] | None:

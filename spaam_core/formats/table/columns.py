@@ -90,21 +90,22 @@ _UNIT_SPELLINGS = {
 _UNITS = {spelling: unit for unit, spellings in _UNIT_SPELLINGS.items() for spelling in spellings.split()}
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
+    """In lower case: `time` and `ms` for `timeMs` and `Time (ms)`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
     return re.findall(r"[^\W_]+|\N{DEGREE SIGN}", spaced.casefold())
 
 
 def unit_of(name: str) -> str | None:
     """`ms` for `time_ms`, `timeMs` and `Time (ms)`."""
-    words = _words(name)
+    words = words_of(name)
     return _UNITS.get(words[-1]) if words else None
 
 
 @lru_cache(maxsize=1024)
 def plain(name: str) -> str:
     """`Frame No.` gives `frameno`, and `X [m]` gives `x`."""
-    words = _words(re.sub(r"\(.*\)|\[.*\]", "", name))
+    words = words_of(re.sub(r"\(.*\)|\[.*\]", "", name))
     return "".join(words[:-1] if len(words) > 1 and words[-1] in _UNITS else words)
 
 
@@ -133,7 +134,11 @@ def match_columns(names: Sequence[str], roles: Roles) -> dict[str, int]:
         found |= {KEPT + name: place for place, name in enumerate(names) if name and kept_name(name) == name}
     if FEATURES in roles:
         for place, name in enumerate(names):
-            if plain(name).startswith("feature") and len(words := _words(name)) > 1 and words[0] == "feature":
+            if (
+                plain(name).startswith("feature")
+                and len(words := words_of(name)) > 1
+                and words[0] == "feature"
+            ):
                 found.setdefault("_".join(words), place)
     return found
 

@@ -40,6 +40,8 @@ _TEXT_READERS: dict[str, Callable[[Iterator[str], str, Reading], Iterator[Batch]
     "named": headerless.read,
 }
 _IN_MEMORY = "the table"
+# How KLV begins, and how often an MPEG transport stream has its mark, a G.
+_KLV_KEY, _TRANSPORT_BYTES = b"\x06\x0e\x2b\x34", 188
 _POINT, _COARSE = "doubtful point", "coarse degrees"
 
 log = logging.getLogger(__name__)
@@ -79,6 +81,8 @@ def _batches(source: FilePath | pa.Table, reading: Reading) -> Iterator[Batch]:
     with open_source(source) as stream:
         if reading.format == "parquet" or peek(stream, 4) == b"PAR1":
             yield from _read_parquet(stream, file, reading.roles)
+        elif peek(stream, 4) == _KLV_KEY or peek(stream, 1000)[::_TRANSPORT_BYTES] == b"GGGGGG":
+            raise InputError(f"{file} is MISB KLV or video; `spaam ingest -o` makes frames of its targets")
         else:
             blocks = text_blocks(stream, file, reading.encoding)
             first = next(blocks, "")

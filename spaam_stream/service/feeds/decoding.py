@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core import Frame
-from spaam_core.data.mistakes import COARSE_DEGREES
 from spaam_core.georeference.cameras import MAX_CAMERAS, CameraArray, Parts, seeing, split
 from spaam_core.georeference.terrain import Terrain
 from spaam_stream.messages.detections import read_detections
@@ -16,6 +15,7 @@ from spaam_stream.service.feeds.ordering import Entry
 from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, Screened, centre_of, offsets_from, screen
 
 _MAX_REMARKS = 100
+_WAYS = ("pose", "homography", "world_file", "control_points")
 
 log = logging.getLogger(__name__)
 
@@ -81,8 +81,8 @@ class Decoder:
         most, camera = sys.maxsize if again else self._max_detections, envelope.camera or ""
         try:
             found = read_detections(envelope, most, self._terrain)
-        except Refusal:
-            if envelope.others.keys() & {"pose", "homography", "world_file", "control_points"}:
+        except Refusal as refusal:
+            if refusal.reason == "wrong_coordinates" and not envelope.others.keys().isdisjoint(_WAYS):
                 self._note_pixels(camera)
             raise
         if len(found.ids) > room and not again:
@@ -90,14 +90,9 @@ class Decoder:
                 "too_many_detections",
                 f"with this part, the frame is over max_detections, {self._max_detections}",
             )
-        view, misses_m = found.geometry
-        if (
-            view.matrix is None
-            and found.lonlat is False
-            and found.ids
-            and camera in self.in_pixels
-            and not again
-        ):
+        view, misses_m = found.view, found.misses_m
+        in_metres = view.matrix is None and found.lonlat is False and found.ids
+        if in_metres and camera in self.in_pixels and not again:
             raise Refusal(
                 "wrong_coordinates",
                 "the frame has no homography, world_file, control_points, corners or pose, but those before "
@@ -108,8 +103,8 @@ class Decoder:
             self._note_pixels(camera)
         for name in found.unread:
             self._remark(logging.WARNING, "values of a field are of no use, and are taken as missing", name)
-        if found.coarse:
-            self._remark(logging.WARNING, COARSE_DEGREES, camera)
+        for doubt in found.doubts:
+            self._remark(logging.WARNING, doubt, camera)
         if misses_m is not None and len(misses_m) > 4:
             residual_m = round(float(np.sqrt(np.mean(misses_m**2))), 2)
             self._remark(logging.INFO, "control points are fitted", camera, residual_m=residual_m)

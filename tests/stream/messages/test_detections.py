@@ -97,14 +97,14 @@ def test_every_way_to_the_ground_gives_the_same_places_and_footprint(geometry):
     found = read(content)
     assert found.lonlat
     np.testing.assert_allclose(found.positions, degrees([(100, 200), (900, 300)]), rtol=0, atol=2e-8)
-    np.testing.assert_allclose(found.geometry.view.footprint, [degrees(IMAGE)], rtol=0, atol=2e-8)
+    np.testing.assert_allclose(found.view.footprint, [degrees(IMAGE)], rtol=0, atol=2e-8)
 
 
 @pytest.mark.parametrize("detections", [[], [{"lon": 11.3, "lat": 44.4}]])
 @pytest.mark.parametrize("field", ["footprint", "corners"])
 def test_a_footprint_may_come_alone(field, detections):
     found = read(message(0, detections=detections, **{field: degrees(IMAGE)}))
-    assert found.geometry.view.footprint.tolist() == [degrees(IMAGE)]
+    assert found.view.footprint.tolist() == [degrees(IMAGE)]
 
 
 @pytest.mark.parametrize(
