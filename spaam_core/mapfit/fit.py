@@ -16,8 +16,8 @@ from spaam_core.roads.network import RoadNetwork
 # That holds for each span of this length, since drift shows best in one place at two times.
 _SQUARE_M, _SPAN_S = 50.0, 15.0
 _MAX_AGE_S = 45.0
-# As many are kept as come at a time, within these bounds, so that the fit costs in step with the tracking.
-_SAMPLES = 1200, 2500
+# At most so many are kept. A field needs more of them than a similarity does.
+_SAMPLES, _SAMPLES_IN_HILLS = 1200, 3000
 # The field spans this far from the newest samples, which bounds its lattice.
 _MAX_REACH_M = 25e3
 # Shares of the samples that lie on roads. Under the first the map is wrong, or the fit is; chance gives about
@@ -108,7 +108,8 @@ class Fit(NamedTuple):
 def refit(fit: Fit, network: RoadNetwork, new: Records) -> Fit:
     """The fit after these samples, which are later than its own. There must be at least one."""
     now = float(new["time"].max())
-    samples = _thinned(np.concatenate([fit.samples, new]), int(np.clip(len(new), *_SAMPLES)))
+    most = _SAMPLES if fit.share >= _GOOD_SHARE and not fit.hilly else _SAMPLES_IN_HILLS
+    samples = _thinned(np.concatenate([fit.samples, new]), most)
     fresh = samples["time"] >= new["time"].min()
     matches = match(network, samples, fit.correction)
     samples["on_road"][fresh] = matches.on_road[fresh]
