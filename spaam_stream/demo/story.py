@@ -11,7 +11,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import click
-import numpy as np
 from msgspec import structs
 from tqdm import tqdm
 
@@ -103,11 +102,8 @@ class Demo:
 
     def _note_batch(self, batch: SegmentBatch) -> None:
         self._batches.append(batch)
-        segments, rivals = batch.segments, batch.segments.alternatives
-        goes_on = np.isin(rivals.track_id, segments.track_id[~segments.ends])
-        rivals = rivals[
-            goes_on & (rivals.probability >= _LIKELY_ORIGIN) & (rivals.from_time >= _ORIGINS_FROM_S)
-        ]
+        rivals = batch.segments.alternatives
+        rivals = rivals[(rivals.probability >= _LIKELY_ORIGIN) & (rivals.from_time >= _ORIGINS_FROM_S)]
         rivals = rivals[rivals.track_id != rivals.from_track_id]
         if len(rivals) and not self._has_shown_origin:
             self._has_shown_origin = True

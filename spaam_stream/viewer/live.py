@@ -128,7 +128,7 @@ class LiveFeeds:
             notices.append(f"Only the {MAX_FEEDS} feeds that were heard last are held; --feed picks one.")
         return {
             "archive": self._archive is not None,
-            "notice": "\n".join(filter(None, [*notices, self._archive and self._archive.problem])),
+            "notice": "\n".join(filter(None, [*notices, self._archive.problem if self._archive else ""])),
             "kafka_away": "kafka" in problems,
             "frames_problem": problems.get("frames", ""),
             "feeds": feeds,

@@ -104,9 +104,8 @@ def read_recording(
     table = read_tracks(path, **units)
     _require_positions(Path(table.name).name, table.points)
     coordinates = coordinates_of(table)
-    road_map = roads and coordinates.read_roads(
-        roads, coordinates.to_tracker(table.points.position), table.name
-    )
+    places = coordinates.to_tracker(table.points.position)
+    road_map = coordinates.read_roads(roads, places, table.name) if roads else None
     frames: Iterable[Frame] = ()
     if detections:
         found = read_detections(detections, **{**units, "crs": table.crs, "pixel_size_m": table.pixel_size_m})

@@ -165,7 +165,7 @@ class Run(Scene):
         """The feed as the overview lists it. `static/types.js` has the fields."""
         silent_s, batches = time.monotonic() - self.heard_at, self._batches
         seen = list(self.sightings)[-HEALTH_BATCHES:]
-        frames = [each.time for each in seen or [batch for batch in batches if not batch.final]]
+        frames = [each.time for each in seen] or [batch.time for batch in batches if not batch.final]
         frames = frames[-HEALTH_BATCHES:]
         finals = [batch.rows["flags"] for batch in batches if batch.final][-HEALTH_BATCHES:]
         links = sum(int(np.count_nonzero(flags & END == 0)) for flags in finals)

@@ -16,7 +16,7 @@ import shapely
 
 from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
-from spaam_core.data.tracks import Points
+from spaam_core.data.tracks import Alternatives, Points
 from spaam_core.formats import write_tracks
 from spaam_core.formats.geometry.coordinates import Coordinates
 from spaam_core.tracks import following
@@ -120,7 +120,7 @@ class Scene:
             len(final.points) if final else 0,
             self.sheet.projection.to_metres(points.position),
         )
-        same = following.same_vehicle(points, self.final.branches(track_id), points.time[0])
+        same = self._same_vehicle(points)
         return {
             "time": points.time.tolist(),
             "path": path.round(2).ravel().tolist(),
@@ -138,6 +138,19 @@ class Scene:
             "end_reason": final.end_reason if final and final.ended else None,
             "waiting": bool(final and final.waiting_since is not None and final_count == len(points)),
         }
+
+    def _same_vehicle(self, points: Points) -> Floats:
+        """The chance that each point and the first are one vehicle.
+
+        It depends on the end that one starts from. The lesser never contradicts a branch.
+        """
+        track_id = int(points.track_id[0])
+        rivals = self.final.branches(track_id)
+        if self.archived and points.time[0] < self._edge():
+            older = _archived_branches(self.archived, track_id)
+            rivals = Alternatives.concatenate([older[older.time < self._edge()], rivals])
+        forwards, backwards = (following.same_vehicle(points, rivals, time) for time in points.time[[0, -1]])
+        return np.minimum(forwards, backwards[0] / np.maximum(backwards, np.finfo(float).tiny))
 
     def download(self, track_id: int, format: str) -> bytes:
         """A track's final points, as `spaam track` writes them."""
@@ -203,7 +216,6 @@ def _places_of(tracks: Tracks, leg: following.Leg) -> Floats:
     return points.position[(leg.start <= points.time) & (points.time <= leg.end)]
 
 
-@lru_cache(64)
-def _archived_track(archived: Tracks, track_id: int) -> Journey | None:
-    """The page asks every second, and the archive is looked at anew only every few."""
-    return archived.track(track_id)
+# The page asks every second, and the archive is looked at anew only every few.
+_archived_track = lru_cache(64)(Tracks.track)
+_archived_branches = lru_cache(64)(Tracks.branches)

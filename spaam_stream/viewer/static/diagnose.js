@@ -101,7 +101,8 @@ export function showDiagnosis() {
     return name in LEARNT ? [LEARNT[name][0], LEARNT[name][1](value), isStale()] : [name, String(value), isStale()];
   }));
   const unknown = overview.live ? "Nothing has been learnt so far." : "A tracks file does not say.";
-  setText($("sensor-note"), learnt.length ? "" : unknown);
+  const faults = Object.keys(sensor).flatMap((name) => name.match(/^recent_(.*)/)?.[1].replaceAll("_", " ") ?? []);
+  setText($("sensor-note"), faults.length ? `Faults of the picture in the last minute: ${faults.join(", ")}.` : learnt.length ? "" : unknown);
   setShown($("map-fit"), "map_trust" in sensor);
   setFacts($("registration"), mapFacts(sensor).map(([term, value]) => [term, value, isStale()]));
 }

@@ -16,7 +16,7 @@ from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.marks import END, FINAL, WAITING
 from spaam_stream.viewer.recording import read_recording
 from spaam_stream.viewer.rulebook import Changes, Edit, Rulebook, described
-from tests.stream.tracks import batches, in_degrees, path, together
+from tests.stream.tracks import alternatives, batches, in_degrees, path, together
 from tests.stream.viewer.looking import store
 
 
@@ -272,3 +272,13 @@ def test_empty_frames_after_a_restart_leave_the_archives_past_in_reach(toy, tmp_
         True,
     ]
     assert feeds.scene("north").life(1)["final"] == 30
+
+
+def test_the_chance_of_the_same_vehicle_leaves_room_for_the_other_origins(toy):
+    points = together(
+        path(1, 10 * np.arange(20), confidence=[*[1] * 19, 0.7]), path(2, 10 * np.arange(19), 4)
+    )
+    recording = toy.recording(points, alternatives=alternatives((1, 19, 2, 18, 0.25)))
+    (branch,) = recording.branches(1, 19)
+    assert (branch["side"], branch["track_id"], branch["probability"]) == ("origin", "2", pytest.approx(0.25))
+    assert 0.7 <= recording.life(1)["same_vehicle"][-1] <= 0.75

@@ -81,7 +81,7 @@ def test_an_early_event_is_shown_and_then_confirmed_or_withdrawn(page, serve, to
 
 def test_diagnose_gives_the_maps_correction_and_the_share_of_wrong_links(page, serve, toy):
     sensor = {"map_trust": 1, "map_share": 0.9, "map_east_m": 3, "map_north_m": -4, "map_uncertainty_m": 0.25}
-    sensor |= {"wrong_link_share": 0.08, "noise_m": 1.5}
+    sensor |= {"wrong_link_share": 0.08, "noise_m": 1.5, "recent_knock": 1}
     points, feeds = toy.eastbound([0]), LiveFeeds()
     feeds.add_provisional(
         "north",
@@ -95,3 +95,4 @@ def test_diagnose_gives_the_maps_correction_and_the_share_of_wrong_links(page, s
     expect(fact(page, "Uncertainty", "#registration")).to_have_text("± 0.25 m")
     expect(fact(page, "Wrong links, estimated", "#sensor")).to_have_text("8.0%")
     expect(page.locator("#advice")).to_contain_text("Likely cause: detections scatter by 1.5 m")
+    expect(page.locator("#sensor-note")).to_contain_text("last minute: knock")
