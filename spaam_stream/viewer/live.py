@@ -23,7 +23,7 @@ from spaam_stream.viewer.journal import MAX_FEEDS, Journal
 from spaam_stream.viewer.marks import HISTORY_S, roads_packet
 from spaam_stream.viewer.run import Run
 
-MAX_POINTS = 4_000_000
+MAX_POINTS = 3_000_000
 # A service that keeps up takes a frame sooner than this, even if it waits for one that is out of order.
 BEHIND_AFTER_S = 5.0
 # A feed without positions is being refused if it had a dead letter so recently.

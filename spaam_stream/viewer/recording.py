@@ -23,7 +23,7 @@ from spaam_stream.alerts import Rule
 from spaam_stream.alerts.files import events_of
 from spaam_stream.messages.events import Event
 from spaam_stream.messages.results import Sighting
-from spaam_stream.viewer.marks import Rows, end_rows, extent_of, roads_packet
+from spaam_stream.viewer.marks import Rows, bounds_m, end_rows, roads_packet
 from spaam_stream.viewer.scene import Scene
 
 
@@ -45,11 +45,14 @@ class Recording(Scene):
             points, position=points.position * self.mirror, velocity=points.velocity * self.mirror
         )
         last = np.append(points.track_id[1:] != points.track_id[:-1], True)
-        self.final = Store.of(replace(ground, points=_with_velocity(points, last, self.sheet.projection)))
-        self._ends = end_rows(points.track_id[last], points.time[last])
+        points = _with_velocity(points, last, self.sheet.projection)
+        self.final = Store.of(replace(ground, points=points))
+        ends = end_rows(points.track_id[last], points.time[last])
+        rows = np.concatenate([self.sheet.rows(points, final=True), ends])
+        self._all_rows = rows[np.argsort(rows["time"], kind="stable")]
+        self._times = np.ascontiguousarray(self._all_rows["time"])
         self._roads = roads and replace(roads, vertices=roads.vertices * self.mirror)
         self.sightings.extend(map(self.sheet.placed, _sightings(frames, points, self.mirror)))
-        self.sheet.rows(points[last], final=True)  # This numbers the classes, which the legend lists.
         self._events: tuple[Sequence[Rule], list[Event]] = ([], [])
         self._finding = threading.Lock()
         self._facts = {
@@ -58,12 +61,16 @@ class Recording(Scene):
             "placed": True,
             "mirrored": self.coordinates.in_pixels,
             "generation": self.generation,
-            "bounds_m": extent_of(self.sheet.projection.to_metres(points.position)),
-            "start": float(points.time.min()),
-            "end": float(points.time.max()),
-            "tracks": len(self._ends),
+            "bounds_m": bounds_m([rows]),
+            "start": float(self._times[0]),
+            "end": self.newest,
+            "tracks": len(ends),
             "points": len(points),
         }
+
+    @property
+    def newest(self) -> float:
+        return float(self._times[-1])
 
     def overview(self) -> dict[str, Any]:
         return {"notice": "", "feeds": [self.sheet.facts() | self._facts]}
@@ -77,8 +84,8 @@ class Recording(Scene):
     def dead_letters(self, feed: str | None) -> dict[str, Any]:
         return {"total": 0, "latest": [], "problem": ""}
 
-    def _notes(self, after: float, until: float) -> list[Rows]:
-        return [self._ends[(after < self._ends["time"]) & (self._ends["time"] <= until)]]
+    def _rows(self, after: float, until: float) -> list[Rows]:
+        return [self._all_rows[slice(*np.searchsorted(self._times, [after, until], side="right"))]]
 
     def events(self, feed: str, rules: Sequence[Rule], near: float) -> tuple[Sequence[Event], str]:
         """Those that `spaam alerts` would give. A file has no feed, so a rule for any feed applies."""

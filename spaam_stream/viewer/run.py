@@ -21,7 +21,7 @@ from spaam_stream.viewer.scene import Scene
 
 # How far back a feed can be rewound without an archive, if it is small enough.
 KEEP_S = 900.0
-# A minute of 10,000 vehicles at 2 frames/s is 1.2 million points, of about 100 bytes each.
+# A minute of 10,000 vehicles at 2 frames/s is 1.2 million points, of about 130 bytes each.
 MAX_POINTS_PER_FEED = 1_500_000
 MAX_BATCHES_PER_FEED = 4096
 # Several missed frames of the slowest usual sensor.
@@ -30,22 +30,16 @@ SILENT_AFTER_S = 10.0
 HEALTH_BATCHES = 10
 # A feed with no tracks at all still keeps this many detections.
 _SPARE_DETECTIONS = 50_000
+_NO_ROWS = np.zeros(0, ROW)
 
 
 class _Batch(NamedTuple):
-    """What a page that follows the feed is sent at once. `time` is that of its latest point."""
+    """Rows that came at once. With final ones go the last points of all that stood at their `time`."""
 
     number: int
     final: bool
     time: float
     rows: Rows
-
-
-class _Note(NamedTuple):
-    """The tracks that ended at a time, and the last points of all that stood then."""
-
-    time: float
-    ends: Rows
     standing: Rows
 
 
@@ -67,7 +61,6 @@ class Run(Scene):
         # The two topics are read apart, so the former run's last segments may come after this one's start.
         self.former_run_open = False
         self._batches: list[_Batch] = []
-        self._noted: list[_Note] = []
         self._detections = 0
         self._advisor = Advisor(lonlat)
         self._bounds_m = marks.extent_of(self.sheet.projection.to_metres(positions)) or [0, 0, 0, 0]
@@ -93,7 +86,7 @@ class Run(Scene):
     def add_provisional(self, points: Points, frame_time: float) -> None:
         self.provisional_time, self.closed = frame_time, None
         self.provisional.add(_with_class_only(points))
-        self._add(self.sheet.rows(points, final=False), False, frame_time)
+        self._add(False, frame_time, self.sheet.rows(points, final=False), _NO_ROWS)
 
     def add_final(self, segments: Segments, now: float) -> None:
         self.final.add(replace(segments, points=_with_class_only(segments.points)))
@@ -102,21 +95,18 @@ class Run(Scene):
         is_last = np.append(np.diff(rows["track_id"]) != 0, True)[: len(rows)]
         waits = np.isin(rows["track_id"], segments.track_id[np.isfinite(segments.waiting_since)])
         rows["flags"][is_last & waits] |= WAITING
-        before = self._noted[-1].standing if self._noted else rows[:0]
+        before = self._standing_at(math.inf)
         latest = np.concatenate([before[~np.isin(before["track_id"], rows["track_id"])], rows[is_last]])
         standing = latest[(latest["flags"] & WAITING > 0) & ~np.isin(latest["track_id"], ended)]
-        ends = marks.end_rows(ended, now)
-        noted = [note for note in self._noted[-MAX_BATCHES_PER_FEED:] if note.time >= self._edge()]
-        self._noted = [*noted, _Note(now, ends, standing)]
-        self._add(np.concatenate([rows, ends]), True, now)
+        self._add(True, now, np.concatenate([rows, marks.end_rows(ended, now)]), standing)
 
-    def _add(self, rows: Rows, final: bool, feed_time: float) -> None:
+    def _add(self, final: bool, feed_time: float, rows: Rows, standing: Rows) -> None:
         # Final points replace the provisional ones of the same frames.
-        oldest = {True: self.newest - HISTORY_S, False: max(self.newest - HISTORY_S, self.final_time)}
-        added = _Batch(self._batches[-1].number + 1 if self._batches else 1, final, feed_time, rows)
+        oldest = {True: self.newest - KEEP_S, False: max(self.newest - HISTORY_S, self.final_time)}
+        number = self._batches[-1].number + 1 if self._batches else 1
         kept = [batch for batch in self._batches[-MAX_BATCHES_PER_FEED:] if batch.time > oldest[batch.final]]
-        self._batches = [*kept, added]
-        self.final.drop_until(self.newest - KEEP_S)
+        self._batches = [*kept, _Batch(number, final, feed_time, rows, standing)]
+        self.final.drop_until(oldest[True])
         self.provisional.drop_until(oldest[False])
         while self.size > MAX_POINTS_PER_FEED:
             self.drop_oldest()
@@ -142,28 +132,33 @@ class Run(Scene):
     def marks(self, after: float, until: float) -> bytes:
         """The last minute's batches numbered after `after`, up to `until`. `cursor` is the next `after`."""
         newest, final_time, batches = self.newest, self.final_time, self._batches
-        rows = [batch.rows for batch in batches if after < batch.number <= until]
+        since = newest - HISTORY_S
+        rows = [batch.rows for batch in batches if after < batch.number <= until and batch.time > since]
         if not after:
-            rows.insert(0, self._standing_at(newest - HISTORY_S))
+            rows.insert(0, self._standing_at(since))
         if not after and self.only_archived and self.archived:
-            rows.append(self.sheet.rows(self.archived.between(newest - HISTORY_S, newest), final=True))
+            rows.append(self.sheet.rows(self.archived.between(since, newest), final=True))
         cursor = min(batches[-1].number if batches else int(self.only_archived), until)
         header = {"generation": self.generation, "cursor": cursor, "newest": newest, "final_time": final_time}
         return marks.packet(header, *rows)
 
-    def _notes(self, after: float, until: float) -> list[Rows]:
-        ends = [note.ends for note in self._noted if after < note.time <= until]
-        return [self._standing_at(after), *ends] if until - after > HISTORY_S else ends
+    def _rows(self, after: float, until: float) -> list[Rows]:
+        held = (batch.rows for batch in self._batches if batch.time > after)
+        rows = [each[(after < each["time"]) & (each["time"] <= until)] for each in held]
+        # A page that only goes on has those who stand already.
+        return [self._standing_at(after), *rows] if until - after > HISTORY_S else rows
 
     def _standing_at(self, time: float) -> Rows:
-        noted = self._noted
-        rows = next((note.standing for note in noted if note.time >= time), None)
-        rows = (noted[-1].standing if noted else np.zeros(0, ROW)) if rows is None else rows
+        finals = [batch for batch in self._batches if batch.final]
+        rows = next(
+            (batch.standing for batch in finals if batch.time >= time or batch is finals[-1]), _NO_ROWS
+        )
         return rows[rows["time"] <= time]
 
     def health(self) -> dict[str, Any]:
         """The feed as the overview lists it. `static/types.js` has the fields."""
-        silent_s, batches = time.monotonic() - self.heard_at, self._batches
+        silent_s = time.monotonic() - self.heard_at
+        batches = [batch for batch in self._batches if batch.time > self.newest - HISTORY_S]
         seen = list(self.sightings)[-HEALTH_BATCHES:]
         frames = [each.time for each in seen] or [batch.time for batch in batches if not batch.final]
         frames = frames[-HEALTH_BATCHES:]

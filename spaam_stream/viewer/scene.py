@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -38,7 +39,7 @@ _MIN_BRANCH_PROBABILITY = 0.02
 _generations = itertools.count(time.time_ns() // 1_000_000)
 
 
-class Scene:
+class Scene(ABC):
     """Tracks in lon/lat or metres, on a plane around `positions`.
 
     `archived` may hold the final points from before those in memory. `coordinates` are those of the rules.
@@ -55,10 +56,13 @@ class Scene:
         self.sightings: deque[Sighting] = deque()
 
     @property
+    @abstractmethod
     def newest(self) -> float:
-        return max(
-            (span[1] for span in (self.final.span(), self.provisional.span()) if span), default=-math.inf
-        )
+        """The time of the latest frame."""
+
+    @abstractmethod
+    def _rows(self, after: float, until: float) -> list[Rows]:
+        """Memory's rows of that span. They are kept ready, since making a million takes seconds."""
 
     def shown(self, shape: Shape) -> shapely.Geometry:
         """From the coordinates of the rules into the page's. Raises `InputError` if it does not fit them."""
@@ -76,19 +80,11 @@ class Scene:
     def past(self, after: float, until: float) -> bytes:
         """The rows of the times after `after`, up to and with the header's `until`."""
         until = min(until, after + MAX_SPAN_S, self.newest)
-        final = self.final.between(after, until)
+        rows = self._rows(after, until)
         if self.archived and after < (edge := self._edge()):
             older = self.archived.between(after, min(until, edge))
-            final = Points.concatenate([older[older.time < edge], final])
-        provisional = self.provisional.between(after, until)
-        rows = [
-            self.sheet.rows(each[each.time > after], final=each is final) for each in (final, provisional)
-        ]
-        return packet({"until": until}, *rows, *self._notes(after, until))
-
-    def _notes(self, after: float, until: float) -> list[Rows]:
-        """The ends of tracks in that span, and the last points of those that stood unseen at its start."""
-        return []
+            rows.insert(0, self.sheet.rows(older[(after < older.time) & (older.time < edge)], final=True))
+        return packet({"until": until}, *rows)
 
     def _edge(self) -> float:
         """Memory has all final points from this time on."""
