@@ -1,5 +1,6 @@
 """Turn the oldest buffered frames into segments, and the newest into provisional positions."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,14 @@ from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Points, Segments
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
+from spaam_core.tracks.stops import is_still, stays
 
 # Static clutter stays within this of where it was first seen.
 _MOVED_M = 5.0
-# A vehicle has stopped below the first speed, and goes on above the second, so that noise does not tell.
-_STOPS_MPS, _GOES_MPS = 0.7, 1.6
+
+# Kernels may call these too.
+inlined(is_still)
+inlined(stays)
 
 
 def provisional(buffer: Buffer, first_new: int, confidence: Floats) -> tuple[Points, Ints]:
@@ -46,12 +50,13 @@ def finalize(
     points = _points(
         buffer, rows, ledger.track_id[rows], buffer.frames[:frame_count], rows - buffer.first_open
     )
-    _note_stops(graph, ledger, rows, points.speed)
+    _note_stops(graph, ledger, rows, points.time - buffer.epoch, points.position, points.speed)
     reason = np.zeros(len(tails), TEXT)
     reason[ends] = np.array(END_REASONS, TEXT)[ledger.fate[tails[ends]]]
     if give_up_before == np.inf:
         reason[ledger.horizon[tails] >= buffer.now] = "closed"
-        reason[(ledger.fate[tails] == LEFT) & (graph.time[tails] < buffer.now)] = END_REASONS[LEFT]
+        gone = (graph.frame[tails] < buffer.frames_received - 1) & np.isnan(ledger.still_since[tails])
+        reason[gone & (ledger.fate[tails] == LEFT)] = END_REASONS[LEFT]
     waiting_since = np.where(ends, np.nan, buffer.epoch + ledger.still_since[tails])
     return Segments(track_id, sequence, ends, offsets, points, reason, waiting_since), rows, keep
 
@@ -75,15 +80,25 @@ def _points(buffer: Buffer, rows: Ints, track_id: Ints, held: list[OpenFrame], t
 
 
 @lean
-def _note_stops(graph: LinkGraph, ledger: Ledger, rows: Ints, speed: Floats) -> None:
+def _note_stops(
+    graph: LinkGraph, ledger: Ledger, rows: Ints, time: Floats, place: Floats, speed: Floats
+) -> None:
+    """Carry each track's stop along its new points. One that vanishes while slow is taken to stand there."""
     for k in range(len(rows)):
         row, before = rows[k], graph.predecessor[rows[k]]
-        since = np.nan if before == NONE else ledger.still_since[before]
-        if speed[k] > _GOES_MPS:
-            since = np.nan
-        if since != since and (speed[k] < _STOPS_MPS or ledger.fate[row] == STOPPED):
-            since = graph.time[row]
+        since = time[k] if is_still(speed[k]) or ledger.fate[row] == STOPPED else np.nan
+        x, y = place[k, 0], place[k, 1]
+        if before != NONE:
+            rest_x = graph.position[before, 0] + ledger.still_offset[before, 0]
+            rest_y = graph.position[before, 1] + ledger.still_offset[before, 1]
+            rested = not math.isnan(ledger.still_since[before])
+            away_m = math.hypot(x - rest_x, y - rest_y)
+            if stays(rested, away_m, graph.time[row] - graph.time[before], away_m):
+                since = ledger.still_since[before] if rested else graph.time[before]
+                x, y = rest_x, rest_y
         ledger.still_since[row] = since
+        ledger.still_offset[row, 0] = x - graph.position[row, 0]
+        ledger.still_offset[row, 1] = y - graph.position[row, 1]
 
 
 @kernel
@@ -137,6 +152,7 @@ def _close(
 def _extend_ledger(graph: LinkGraph, ledger: Ledger, end: int) -> None:
     for row in range(graph.first_open, end):
         before, ledger.still_since[row] = graph.predecessor[row], np.nan
+        ledger.still_offset[row, 0] = ledger.still_offset[row, 1] = 0.0
         if before == NONE:
             ledger.origin[row, 0], ledger.origin[row, 1] = graph.position[row, 0], graph.position[row, 1]
             ledger.track_id[row], ledger.length[row], ledger.sequence[row] = ledger.serial[row], 1, 0

@@ -36,6 +36,7 @@ class Ledger(NamedTuple):
     sequence: Ints  # the number of its track's next segment; 0 while the chain is unpublished
     roof: Floats  # above 0 if its chain moves as a roof does, and is withheld
     still_since: Floats  # when its vehicle came to a stop; NaN while it moves
+    still_offset: Floats  # from its position to where that stop began, or else to its published point
 
 
 class OpenFrame(NamedTuple):
@@ -68,6 +69,7 @@ class Buffer:
         self.add_column("position", np.float64, 2)
         self.add_column("origin", np.float32, 2)
         self.add_column("spot_offset", np.float32, 2)  # to where a parked car stands; NaN for any other row
+        self.add_column("still_offset", np.float32, 2)
         self.add_column("roof", np.float32)
         for name in ("time", "confidence", "horizon", "still_since"):
             self.add_column(name, np.float64)

@@ -26,7 +26,15 @@ _HEADER = struct.Struct("<8sII")
 _GRAPH_COLUMNS = ("position", "time", "frame", "predecessor")
 _FINAL_COLUMNS = (*_GRAPH_COLUMNS, "horizon", "origin", "track_id", "length", "sequence")
 # These, and the fields with defaults below, are absent from older snapshots of this version.
-_LATER_COLUMNS = {"fate": 0, "vote": 0, "class": 0, "still_since": np.nan, "spot_offset": np.nan, "roof": 0}
+_LATER_COLUMNS = {
+    "fate": 0,
+    "vote": 0,
+    "class": 0,
+    "still_since": np.nan,
+    "spot_offset": np.nan,
+    "roof": 0,
+    "still_offset": 0,
+}
 
 
 class _Array(msgspec.Struct):
