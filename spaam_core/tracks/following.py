@@ -97,7 +97,7 @@ class _Chain:
         self.total = np.maximum(link + away, 1.0)  # Rivals are weighed one by one, and may add up to more.
         unexplained = self.total - link - away
         # Staying at the last point is the chance that the journey ends there.
-        self.stay = 1 - (away + np.append(_losses(unexplained[:-1], np.diff(self.time)), 0.0)) / self.total
+        self.stay = 1 - (away + np.append(losses(unexplained[:-1], np.diff(self.time)), 0.0)) / self.total
         self.log_stay = np.append(0.0, np.log(np.maximum(self.stay, _NEVER)).cumsum())
         self.last = int(self.time.searchsorted(jumps.goal + _SAME_TIME_S)) - 1
         self._halts = np.array(sorted({*self.jumps, self.last}))
@@ -112,7 +112,7 @@ class _Chain:
         return halt, float(np.exp(self.log_stay[halt] - self.log_stay[row]))
 
 
-def _losses(doubt: Floats, gap_s: Floats) -> Floats:
+def losses(doubt: Floats, gap_s: Floats) -> Floats:
     """For each link, the chance that the vehicle goes a way that is not listed. Fitted to labelled scenes."""
     padded = np.concatenate([[0.0], doubt, [0.0]])
     own = np.maximum(doubt - _SHARED_DOUBT * np.maximum(padded[:-2], padded[2:]), 0.0)

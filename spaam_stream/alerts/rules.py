@@ -289,6 +289,7 @@ def _words(key: str, value: Any) -> list[str]:
     words = (
         re.split("[,;]", value) if isinstance(value, str) else value if isinstance(value, list) else [value]
     )
+    words = [int(word) if isinstance(word, float) and word.is_integer() else word for word in words]
     if not all(type(word) in (str, int) for word in words):
         raise ValueError(f"{key} is {value!r:.60}; it must be a list of names, or names with commas between")
     return [str(word).strip() for word in words if str(word).strip()]

@@ -1,15 +1,17 @@
 """Follows the vehicles that rules name, from track to track, as the points come.
 
-It is the chain of `spaam_core.tracks.following`, run forwards a frame at a time: the chance at a point is
-that at the point before times the link's confidence, plus the same for each alternative that leads there.
+It is the chain of `spaam_core.tracks.following`, run forwards a frame at a time. That one also knows each
+link's successor, so its chances differ a little.
 """
 
 from collections.abc import Iterable
 
+import numpy as np
 from msgspec import Struct, field
 
 from spaam_core.data.arrays import Records
 from spaam_core.data.tracks import Alternatives
+from spaam_core.tracks.following import losses
 
 # A track gives events from when it is at least half as likely to be the vehicle as any other.
 _ADOPTED_SHARE = 0.5
@@ -27,6 +29,15 @@ class Candidate(Struct):
     history: list[tuple[float, float]]
     chance: float  # that the vehicle is on it now
     adopted: bool = False
+    doubt: float = 0.0  # of its latest link, as far as no alternative accounts for it
+
+    def go_on(self, time: float, link: float) -> float:
+        """The chance that the vehicle stays on this track over a link of this confidence to `time`."""
+        last_time, last_chance = self.history[-1]
+        doubt = max(0.0, self.chance / last_chance - link) if last_chance else 0.0
+        loss = losses(np.array([self.doubt, doubt]), np.array([0.0, time - last_time]))[1]
+        self.doubt = doubt
+        return max(0.0, self.chance - last_chance * float(loss))
 
 
 class Watched(Struct):
@@ -52,13 +63,12 @@ class Watched(Struct):
                 if source := tracks.get(from_id):
                     then = next((p for t, p in source.history if abs(t - from_time) < _SAME_TIME_S), 0.0)
                     chances[track_id] = chances.get(track_id, 0.0) + then * probability
-                    if from_time > source.history[-1][0] - _SAME_TIME_S:
-                        source.chance = max(0.0, source.chance - then * probability)
+                    source.chance = max(0.0, source.chance - then * probability)
             for track_id in {watched_id, *tracks}:
                 row = sightings["track_id"].searchsorted(track_id)
                 if row < len(sightings) and sightings["track_id"][row] == track_id:
                     link = float(sightings["confidence"][row])
-                    own = tracks[track_id].history[-1][1] * link if track_id in tracks else 1.0
+                    own = tracks[track_id].go_on(time, link) if track_id in tracks else 1.0
                     chances[track_id] = min(1.0, chances.get(track_id, 0.0) + own)
             for track_id, chance in chances.items():
                 track = tracks.setdefault(track_id, Candidate([], 0.0, adopted=track_id == watched_id))

@@ -6,12 +6,14 @@ from itertools import islice
 
 import pytest
 import shapely
+from kafka.errors import TopicAuthorizationFailedError
 
 from benchmarks.rig import wait_for
 from spaam_core import Frame
 from spaam_stream import Client
 from spaam_stream.alerts import find_events, read_rules
 from spaam_stream.alerts.consumer import Alerts
+from spaam_stream.alerts.feeds import Watches
 from spaam_stream.alerts.webhook import Webhook
 from spaam_stream.kafka.state.store import Store
 from spaam_stream.messages import output
@@ -162,3 +164,26 @@ def test_early_events_reach_a_webhook_and_get_their_verdicts_from_the_next_owner
     assert final.early_id == told[0].id == told[2].id != final.id
     for value in site.values(site.topics.early_events):
         validator("early").validate(json.loads(value))
+
+
+def test_final_events_go_on_if_early_ones_are_denied_or_another_feed_fails(
+    site, tmp_path, monkeypatch, caplog
+):
+    def denied(*_):
+        raise TopicAuthorizationFailedError(site.topics.early_events)
+
+    add = Watches.add
+    monkeypatch.setattr("spaam_stream.alerts.consumer.EarlyLog", denied)
+    monkeypatch.setattr(
+        Watches, "add", lambda own, batch: 1 / 0 if batch.feed == "south" else add(own, batch)
+    )
+    for feed in ("south", "north"):
+        publish(site, batches(path(1, [90, 110]), range(2), feed=feed, closed=None))
+    with running(
+        site, Alerts, save(tmp_path / "rules.geojson", feature(ZONE, name="a", early=True))
+    ) as alerts:
+        assert [event.feed for event in events(site, 1)] == ["north"]
+        assert [
+            alerts.scrape()(f"spaam_alerts_{name}") for name in ("rules_stale", "bad_messages_total")
+        ] == [1, 1]
+    assert "cannot give early events" in caplog.text

@@ -157,7 +157,7 @@ def test_after_a_doubtful_link_both_tracks_give_events_with_their_chances():
         path(1, range(0, 130, 10), confidence=[1] * 5 + [0.55] + [1] * 7),
         path(2, range(0, 130, 10), 3),
     )
-    rule = feature(ZONE, name="a", tracks=[1])
+    rule = feature(ZONE, name="a", tracks=[1.0])
     found = events(
         together(own, other, path(3, range(0, 130, 10), 6)),
         range(13),
