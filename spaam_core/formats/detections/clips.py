@@ -78,11 +78,16 @@ class Clips:
         for earlier, later in pairwise(values):
             # The service gives each feed a tracker of its own, whatever their times are.
             if spans[later].start <= spans[earlier].end or plain(name) == "feed":
-                raise InputError(
-                    f"{file} holds several recordings: its column {name!r} has {len(values)} values, such as "
+                found = (
+                    f"several recordings: its column {name!r} has {len(values)} values, such as "
                     f"{earlier!r:.60} and {later!r:.60}. Give each a file of its own. If they are cameras "
                     f"over one scene, give --column camera={name}; if they are one, --column {role}=_"
                 )
+                if role == "clip":
+                    raise InputError(f"{file} holds {found}")
+                # Such blocks may also be the tiles of an image, or two detectors' results.
+                log.warning("%s may hold %s", file, found)
+                return
         if role == "clip" and len(values) > 1:
             log.warning("%s: the values of %r follow each other, and are tracked as one", file, name)
 

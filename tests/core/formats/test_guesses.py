@@ -58,16 +58,19 @@ def clips(column, names, starts=(0, 0)):
     ]
 
 
-@pytest.mark.parametrize(
-    ("column", "names"),
-    [("video", "ab"), ("Clip Name", "ab"), ("sequence", "12"), ("filename", ["a_{}.jpg", "b_{}.jpg"])],
-)
+@pytest.mark.parametrize(("column", "names"), [("video", "ab"), ("Clip Name", "ab")])
 def test_clips_that_overlap_are_refused_and_the_advice_works(frames, monkeypatch, column, names):
     monkeypatch.setattr(text, "BLOCK_CHARACTERS", 90)
     with pytest.raises(InputError, match=f"several recordings: its column '{column}' has 2 values") as caught:
         frames(clips(column, names), fps=2)
     role = str(caught.value).rpartition(" ")[2].removesuffix("=_")
     assert [len(frame) for frame in frames(clips(column, names), fps=2, columns={role: "_"})] == [4] * 8
+
+
+@pytest.mark.parametrize(("column", "names"), [("sequence", "12"), ("filename", ["a_{}.jpg", "b_{}.jpg"])])
+def test_blocks_that_may_be_clips_or_tiles_are_read_with_a_warning(frames, caplog, column, names):
+    assert [len(frame) for frame in frames(clips(column, names), fps=2)] == [4] * 8
+    assert f"may hold several recordings: its column '{column}' has 2 values" in caplog.text
 
 
 def test_clips_in_a_column_of_another_name_get_a_warning(frames, caplog):
