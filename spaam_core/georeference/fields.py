@@ -1,7 +1,7 @@
 """Reads the fields of a frame message that say how its image lies on the ground."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from spaam_core.georeference.views import View
 
 _ENDS = ("world_file", "control_points", "corners")
 FIELDS = (*_ENDS, "homography", "crs", "image_size", "footprint", "pose", "box_anchor")
-_MAX_ITEMS = 64  # steps of a homography, or quadrilaterals of a footprint
+_ITEMS, _MAX_ITEMS = {"homography": "steps", "footprint": "parts"}, 64
 # A `pose` without an image size is a sensor's if one of its names says where that looks.
 _LOOKING = re.compile("(?i)fov|sensor|elevation|azimuth|tilt|gimbal|focal")
 _FOREIGN_POSE = (
@@ -64,6 +64,13 @@ def view_of(fields: Mapping[str, Any], lonlat: bool | None, terrain: Terrain | N
     return Described(view, misses_m, doubt)
 
 
+def stray_geometry(names: Collection[str]) -> str:
+    """A warning if these fields of detections in x and y are a frame's way to the ground, or empty."""
+    if "homography" in names or ("image_size" in names and ("pose" in names or "corners" in names)):
+        return "x and y are taken as metres; a way to the ground counts only as a field of a frame message"
+    return ""
+
+
 def geometry_between(before: Geometry, after: Geometry, share: float) -> Geometry:
     """At this share of the way from one to the other."""
     found = {name: value for name, value in before.items() if name == "image_size"}
@@ -107,35 +114,33 @@ def _end(given: dict[str, Any], size: views.ImageSize | None, terrain: Terrain |
 def _steps(given: dict[str, Any]) -> list[Floats]:
     if "homography" not in given:
         return []
-    shapes = [(3, 3), (9,), (-1, 3, 3), (-1, 9)]
-    wanted = f"3x3 numbers by rows, or a list of up to {_MAX_ITEMS} such"
-    steps = _numbers(given, "homography", shapes, wanted).reshape(-1, 9)
-    if len(steps) > _MAX_ITEMS:
-        raise InputError(f"homography has {len(steps)} steps; it must be {wanted}")
+    steps = _several(given["homography"], "homography", [(3, 3), (9,)], "3x3 numbers by rows")
     return [homography.checked(step) for step in steps]
 
 
 def _outline(value: Any, lonlat: bool) -> Floats:
     if value == []:  # nothing was seen
         return np.empty((0, 4, 2))
-    wanted = f"four corners, each a pair of numbers, or a list of up to {_MAX_ITEMS} such"
-    corners = _numbers({"footprint": value}, "footprint", [(4, 2), (-1, 4, 2)], wanted).reshape(-1, 4, 2)
-    if len(corners) > _MAX_ITEMS:
-        raise InputError(f"footprint has {len(corners)} parts; it must be {wanted}")
+    corners = _several(value, "footprint", [(4, 2)], "four corners, each a pair of numbers")
     return views.outline_of(corners, lonlat)
 
 
+def _several(value: Any, name: str, shapes: list[tuple[int, ...]], wanted: str) -> Floats:
+    """One item of these shapes or a list of such, as a list of the first shape."""
+    wanted += f", or a list of up to {_MAX_ITEMS} such"
+    items = _numbers({name: value}, name, shapes + [(-1, *shape) for shape in shapes], wanted)
+    if len(items := items.reshape(-1, *shapes[0])) > _MAX_ITEMS:
+        raise InputError(f"{name} has {len(items)} {_ITEMS[name]}; it must be {wanted}")
+    return items
+
+
 def _numbers(given: dict[str, Any], name: str, shapes: list[tuple[int, ...]], wanted: str) -> Floats:
-    """-1 in a shape is any length."""
+    """A shape that begins with -1 is a list of any length."""
     try:
         values = np.array(given[name], np.float64)
     except (TypeError, ValueError, OverflowError):
         values = np.array(np.nan)
-    fits = any(
-        len(shape) == values.ndim
-        and all(size in (-1, found) for size, found in zip(shape, values.shape, strict=True))
-        for shape in shapes
-    )
+    fits = values.shape in shapes or (values.ndim and (-1, *values.shape[1:]) in shapes)
     if not fits or not np.isfinite(values).all():
         raise InputError(f"{name} is {str(given[name])[:80]}; it must be {wanted}")
     return values

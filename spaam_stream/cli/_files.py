@@ -61,9 +61,7 @@ class DetectionFile:
         return words
 
 
-def _parse_columns(
-    _context: click.Context, option: click.Parameter, pairs: tuple[str, ...]
-) -> dict[str, str]:
+def _parse_pairs(_context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
             example = "hfov_deg=12" if option.name == "pose" else "time=gps_clock"
@@ -75,9 +73,7 @@ def _parse_list(_context: click.Context, _option: click.Parameter, text: str | N
     return None if text is None else [item.strip() for item in text.split(",")]
 
 
-def _parse_size(
-    _context: click.Context, _option: click.Parameter, text: str | None
-) -> tuple[int, int] | None:
+def _parse_size(_: click.Context, _option: click.Parameter, text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
     if not (size := re.fullmatch(r"\s*(\d{1,9})\s*[xX,*\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*", text)):
@@ -85,7 +81,14 @@ def _parse_size(
     return int(size[1]), int(size[2])
 
 
+_PARSERS = {"A,B,...": _parse_list, "WxH": _parse_size, "ROLE=NAME": _parse_pairs, "NAME=VALUE": _parse_pairs}
+
+
 def _option(flag: str, about: str, metavar: str | None = None, **settings: Any) -> tuple[str, dict[str, Any]]:
+    """The `metavar` also says how the value is parsed."""
+    if metavar in _PARSERS:
+        settings["callback"] = _PARSERS[metavar]
+        settings["multiple"] = "=" in metavar
     if metavar == "FILE":
         settings["type"] = click.Path(exists=True, dir_okay=False)
     return flag, {"help": about, "metavar": metavar, **settings}
@@ -96,18 +99,11 @@ _OPTIONS = {
     "format": _option(
         "--input-format", "By default the content tells the format.", type=click.Choice(DETECTION_FORMATS)
     ),
-    "names": _option(
-        "--columns",
-        "Name the columns of a table without a header; _ skips one.",
-        "A,B,...",
-        callback=_parse_list,
-    ),
+    "names": _option("--columns", "Name the columns of a table without a header; _ skips one.", "A,B,..."),
     "columns": _option(
         "--column",
         "The column that holds time, id, x, lon, score, class, camera and so on. May be repeated.",
         "ROLE=NAME",
-        multiple=True,
-        callback=_parse_columns,
     ),
     "keep_columns": _option(
         "--keep-column", "Carry this column to the tracks. May be repeated.", "NAME", multiple=True
@@ -117,16 +113,12 @@ _OPTIONS = {
         "--skip-bad-rows", "Leave out the rows that cannot be read, and name them.", is_flag=True
     ),
     "min_score": _option("--min-score", "Leave out detections with a lower score.", "SCORE", type=float),
-    "classes": _option(
-        "--classes", "Leave out detections of other classes.", "A,B,...", callback=_parse_list
-    ),
+    "classes": _option("--classes", "Leave out detections of other classes.", "A,B,..."),
     "fps": _option("--fps", "Frames a second, for a file without times.", "RATE", type=POSITIVE),
     "time_unit": _option(
         "--time-unit", "Unit of the time column.", type=click.Choice(list(SECONDS_PER_UNIT))
     ),
-    "image_size": _option(
-        "--image-size", "Width and height of the images, in pixels.", "WxH", callback=_parse_size
-    ),
+    "image_size": _option("--image-size", "Width and height of the images, in pixels.", "WxH"),
     "box_anchor": _option(
         "--box-anchor", "Where in its box a vehicle stands.", type=click.Choice(["auto", "centre", "foot"])
     ),
@@ -145,11 +137,7 @@ _OPTIONS = {
     "poses": _option("--poses", "The sensor's position, angles and field of view, by frame or time.", "FILE"),
     "klv": _option("--klv", "Poses as MISB ST 0601, raw or in an MPEG transport stream.", "FILE"),
     "pose": _option(
-        "--pose",
-        "A value for every pose, as in ground_altitude_m=120. May be repeated.",
-        "NAME=VALUE",
-        multiple=True,
-        callback=_parse_columns,
+        "--pose", "A value for every pose, as in ground_altitude_m=120. May be repeated.", "NAME=VALUE"
     ),
     "terrain": _option("--terrain", "An elevation GeoTIFF, where the rays from a pose end.", "FILE"),
     "terrain_heights": _option(
@@ -188,19 +176,11 @@ def _parameter(name: str) -> str:
 def output_options(command: Command) -> Command:
     """Adds `-o` and its options. The command receives `output`, `output_format` and `iso_time`."""
     command = click.option("--iso-time", is_flag=True, help="Write times as ISO 8601, in UTC.")(command)
-    command = click.option(
-        "--format",
-        "output_format",
-        type=click.Choice(TRACK_FORMATS),
-        help="By default the extension tells it.",
-    )(command)
-    return click.option(
-        "-o",
-        "--output",
-        required=True,
-        type=click.Path(dir_okay=False, writable=True, allow_dash=True),
-        help="Tracks: .csv, .jsonl, .geojson, .parquet, .kw18 or .txt (MOTChallenge); - is standard output.",
-    )(command)
+    about, kind = "By default the extension tells it.", click.Choice(TRACK_FORMATS)
+    command = click.option("--format", "output_format", type=kind, help=about)(command)
+    about = "Tracks: .csv, .jsonl, .geojson, .parquet, .kw18 or .txt (MOTChallenge); - is standard output."
+    path = click.Path(dir_okay=False, writable=True, allow_dash=True)
+    return click.option("-o", "--output", required=True, type=path, help=about)(command)
 
 
 def refuse_to_overwrite(output: str, *inputs: str | os.PathLike[str] | None) -> None:

@@ -22,7 +22,7 @@ from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.box_cells import with_box_columns
 from spaam_core.formats.table.columns import BOX_CELLS, CLIP_ROLES, DETECTION_ROLES, KEPT, TWIN, unit_of
 from spaam_core.georeference.boxes import Boxes, boxes_beside, sides_among, standing_pixels
-from spaam_core.georeference.fields import view_of
+from spaam_core.georeference.fields import stray_geometry, view_of
 from spaam_core.georeference.terrain import Terrain
 from spaam_core.georeference.views import View
 from spaam_stream.messages import arrow
@@ -87,16 +87,15 @@ def read_detections(envelope: Envelope, max_detections: int, terrain: Terrain | 
         if view.matrix is not None:
             lonlat, doubt = view.plane is not None, view.doubt(pixels)
             positions = view.to_ground(standing_pixels(pixels, attributes, view, view.box_anchor))
-        elif (
-            not lonlat
-            and unit_of(name := batch.headers.get("x") or batch.headers.get("left", "")) in _NO_METRES
-        ):
-            raise InputError(f"{name} is not in metres; send a homography with it, or metres")
+        elif not lonlat:
+            doubt = doubt or stray_geometry(fields.names)
+            if unit_of(name := batch.headers.get("x") or batch.headers.get("left", "")) in _NO_METRES:
+                raise InputError(f"{name} is not in metres; send a homography with it, or metres")
     except InputError as error:
         raise Refusal("wrong_coordinates", str(error)) from None
     in_sky = np.isfinite(pixels[:, 0] + pixels[:, 1]) & np.isnan(positions[:, 0])
     doubts = [doubt] if doubt and ids else []
-    if "lon" in batch and batch.cells["lon"].type in (pa.float32(), pa.float16()):
+    if batch.has_coarse_degrees:
         doubts.append(COARSE_DEGREES)
     return RawDetections(positions, ids, lonlat, attributes, view, misses_m, in_sky, unread, doubts)
 
@@ -159,10 +158,10 @@ def _batch(fields: Fields) -> tuple[Batch, list[str]]:
         try:
             if role in BOX_CELLS:
                 cells[role] = arrow.read_boxes(values)
+            elif _is_text(role):
+                cells[role] = arrow.read_labels(values, MAX_TEXT)
             else:
-                cells[role] = (
-                    arrow.read_labels(values, MAX_TEXT) if _is_text(role) else arrow.read_numbers(values)
-                )
+                cells[role] = arrow.read_numbers(values)
         except arrow.BadArrow as error:
             if role in (*_AXES[True], *_AXES[False], "left"):
                 raise Refusal("bad_message", f"the column {name} cannot be read: {error}") from None
@@ -189,12 +188,11 @@ def _points(batch: Batch, columnar: bool) -> tuple[Floats, bool | None]:
 
 def _ids(fields: Fields) -> list[Any]:
     ids = fields.values.get("detection_id", [None] * fields.length)
+    if isinstance(ids, list):
+        return ids
     try:
-        if isinstance(ids, list):
-            return ids
-        return msgspec.convert(
-            arrow.read_labels(ids, MAX_TEXT).to_pylist(), list[str | int | None], strict=False
-        )
+        labels = arrow.read_labels(ids, MAX_TEXT).to_pylist()
+        return msgspec.convert(labels, list[str | int | None], strict=False)
     except (arrow.BadArrow, msgspec.ValidationError) as error:
         raise Refusal("bad_message", f"the column id must hold text or whole numbers: {error}") from None
 

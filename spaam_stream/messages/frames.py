@@ -204,9 +204,8 @@ def _part(fields: _Fields) -> tuple[str | None, int]:
         return None, 0
     if len(camera := str(fields.camera)) > MAX_TEXT:
         raise _wrong("camera", camera, f"at most {MAX_TEXT} characters")
-    if fields.cameras is not None and not (
-        type(fields.cameras) is int and 1 <= fields.cameras <= MAX_CAMERAS
-    ):
+    is_count = type(fields.cameras) is int and 1 <= fields.cameras <= MAX_CAMERAS
+    if fields.cameras is not None and not is_count:
         raise _wrong("cameras", fields.cameras, f"the number of the frame's parts, from 1 to {MAX_CAMERAS}")
     return camera, fields.cameras or 0
 

@@ -44,10 +44,8 @@ def schema_of(kind: type) -> dict[str, Any]:
     definitions = msgspec.json.schema(kind)["$defs"]
     for definition in definitions.values():
         properties = definition["properties"]
-        has_axes = "lon" in properties and kind not in (
-            Event,
-            EarlyMessage,
-        )  # They have null for the unused pair
+        # Events have null for the pair that they do not use.
+        has_axes = "lon" in properties and kind not in (Event, EarlyMessage)
         optional = (*_ADDED.get(kind, ()), *(name for axes in _AXES for name in axes if has_axes))
         definition["required"] = [name for name in properties if name not in optional]
         for described in properties.values():

@@ -24,6 +24,7 @@ _OF_A_FEED = ("terrain", "terrain_heights")
 
 # Kubernetes describes every Service in variables that begin with its name, which may well be "spaam".
 _KUBERNETES_VARIABLE = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)")
+_NO_SETTINGS = ("SPAAM_CONFIG", "SPAAM_VIEWER_TOKEN")
 _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
@@ -96,9 +97,8 @@ def _feed_config(values: dict[str, Any], where: str) -> FeedConfig:
         raise SettingsError(f"{where}roads is {roads!r}; it must be the path of a map")
     try:
         own = ServiceSettings(**{name: values.pop(name) for name in _OF_A_FEED if name in values})
-        return FeedConfig(
-            TrackerSettings(**values), Path(roads) if roads else None, own.terrain, own.terrain_heights
-        )
+        map_path = Path(roads) if roads else None
+        return FeedConfig(TrackerSettings(**values), map_path, own.terrain, own.terrain_heights)
     except SettingsError as error:
         raise SettingsError(f"{where}{error}") from None
 
@@ -153,11 +153,7 @@ def _from_variables(environ: Mapping[str, str]) -> dict[str, Any]:
     names = {f"SPAAM_{name.upper()}": name for name in _SECTION_OF}
     values = {}
     for variable, text in environ.items():
-        if (
-            not variable.startswith("SPAAM_")
-            or variable in ("SPAAM_CONFIG", "SPAAM_VIEWER_TOKEN")
-            or not text
-        ):
+        if not text or not variable.startswith("SPAAM_") or variable in _NO_SETTINGS:
             continue
         if _KUBERNETES_VARIABLE.search(variable) or (variable.endswith("_PORT") and "://" in text):
             continue

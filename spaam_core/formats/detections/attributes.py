@@ -28,10 +28,8 @@ class AttributeReader:
         self._classes_seen: set[str] = set()
 
     def check(self, first: Batch) -> None:
-        for role, flag, wanted in (
-            ("score", "--min-score", self._min_score),
-            ("class", "--classes", self._classes),
-        ):
+        filters = (("score", "--min-score", self._min_score), ("class", "--classes", self._classes))
+        for role, flag, wanted in filters:
             if wanted is not None and role not in first:
                 raise first.lacks(f"{role} column, which {flag} needs", f"Name it with --column {role}=NAME")
 
@@ -56,9 +54,8 @@ class AttributeReader:
             coded = batch.ids("class").dictionary_encode()
             names = coded.dictionary.to_pylist()
             self._classes_seen.update(names)
-            passed &= np.array([_folded(name) in self._classes for name in names], bool)[
-                to_numpy(coded.indices)
-            ]
+            chosen = np.array([_folded(name) in self._classes for name in names], bool)
+            passed &= chosen[to_numpy(coded.indices)]
         return passed
 
     def read(self, batch: Batch) -> dict[str, pa.Array]:

@@ -121,10 +121,8 @@ class Survey:
         if "camera" in rows.schema.names:
             keys = pc.binary_join_element_wise(rows["camera"], ids, text("\0"), null_handling="replace")
         if len(keys.unique()) < len(rows):
-            counts = keys.value_counts()
-            repeated = (
-                counts[int(np.argmax(to_numpy(counts.field("counts"))))]["values"].as_py().split("\0")[-1]
-            )
+            values, counts = keys.value_counts().flatten()
+            repeated = values[int(to_numpy(counts).argmax())].as_py().split("\0")[-1]
             merged = not self._numbered and self.times[-1].is_integer()
             raise InputError(
                 f"{self._file}: frame {number} has the detection id {repeated!r} more than once; "

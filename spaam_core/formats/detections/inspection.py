@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,17 +92,7 @@ def _reading(detections: Detections, options: dict[str, Any], unknown: set[str])
     used |= {"time", "date"} if options.get("fps") is None else set()
     used |= {"right", "bottom"} if "left" in used else set()
     names = {role: name for role, name in reader.headers.items() if role in used or role.startswith(KEPT)}
-    yield (
-        "Columns",
-        ", ".join(
-            f"{name} (kept)"
-            if role.startswith(KEPT)
-            else role
-            if name.removesuffix(" (px)") == role
-            else f"{role} = {name}"
-            for role, name in names.items()
-        ),
-    )
+    yield "Columns", ", ".join(starmap(_column, names.items()))
     if unused := [*reader.ignored, *(name for name in reader.headers.values() if name not in names.values())]:
         yield "Not used", ", ".join(unused)
     if coordinates.warped:
@@ -120,6 +111,12 @@ def _reading(detections: Detections, options: dict[str, Any], unknown: set[str])
         yield "Residual", str(reader.residual)
 
 
+def _column(role: str, name: str) -> str:
+    if role.startswith(KEPT):
+        return f"{name} (kept)"
+    return role if name.removesuffix(" (px)") == role else f"{role} = {name}"
+
+
 def _timing(detections: Detections, rate_unknown: bool) -> Iterator[tuple[str, str]]:
     numbers, times = detections.survey.numbers, detections.times
     yield "Frames", f"{len(times):,}, numbered {numbers[0]} to {numbers[-1]}"
@@ -128,29 +125,25 @@ def _timing(detections: Detections, rate_unknown: bool) -> Iterator[tuple[str, s
     if len(steps := np.diff(times)):
         gaps = steps > _GAP_INTERVALS * np.median(steps)
         yield "Frame rate", "not given" if rate_unknown else f"{1 / steps[~gaps].mean():.4g} a second"
-        longest = (
-            f"{steps.max():.4g} {'frames' if rate_unknown else 's'}, after frame {numbers[steps.argmax()]}"
-        )
+        unit = "frames" if rate_unknown else "s"
+        longest = f"{steps.max():.4g} {unit}, after frame {numbers[steps.argmax()]}"
         yield "Gaps", f"{gaps.sum():,}; the longest is {longest}" if gaps.any() else "none"
 
 
 def _ground(detections: Detections, unknown: set[str]) -> dict[str, str]:
     survey, facts = detections.survey, {}
     counts = np.array(survey.counts)
-    facts["Detections"] = (
-        f"{counts.sum():,}; {np.median(counts):,.0f} a frame, from {counts.min():,} to {counts.max():,}"
-    )
+    each = f"{np.median(counts):,.0f} a frame, from {counts.min():,} to {counts.max():,}"
+    facts["Detections"] = f"{counts.sum():,}; {each}"
     if survey.cameras:
         facts["Cameras"] = f"{len(survey.cameras)}: {', '.join(survey.cameras)[:200]}"
     if counts.any() and "image_size" not in unknown:
-        (left, bottom), (right, top) = detections.coordinates.to_file(np.array([survey.low, survey.high]))
+        places = np.array([survey.low, survey.high])
+        (left, bottom), (right, top) = detections.coordinates.to_file(places)
         facts["Extent"] = f"({left:.8g}, {bottom:.8g}) to ({right:.8g}, {top:.8g})"
         if "pixel_size_m" not in unknown:
-            places = (
-                survey.sample
-                if survey.high[0] - survey.low[0] > 180 and detections.lonlat
-                else np.array([survey.low, survey.high])
-            )
+            if detections.lonlat and survey.high[0] - survey.low[0] > 180:  # It crosses the antimeridian.
+                places = survey.sample
             wide, high = np.ptp(Projection.around(places, detections.lonlat).to_metres(places), axis=0)
             facts["Extent"] += f", which is {wide:,.0f} m by {high:,.0f} m"
     return facts
@@ -164,7 +157,6 @@ def _fit(detections: Detections, roads: RoadMap) -> str:
 def _moment(seconds: float) -> str:
     if seconds > _EARLIEST_DATE_S:
         with suppress(ValueError, OverflowError, OSError):
-            return (
-                datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-            )
+            moment = datetime.fromtimestamp(seconds, UTC)
+            return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
     return f"{seconds:.10g}"

@@ -24,6 +24,7 @@ from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.columns import unit_of
 from spaam_core.formats.table.reading import Unstated
 from spaam_core.georeference.boxes import Boxes, boxes_beside, sides_among, standing_pixels
+from spaam_core.georeference.fields import stray_geometry
 from spaam_core.georeference.pinhole import Camera
 from spaam_core.georeference.views import View
 
@@ -240,6 +241,8 @@ class PositionReader:
                 f"{first.file} has a sensor's pose, so its positions seem to be pixels; give this file as "
                 "--poses too, with --image-size. If they are metres, give --pixel-size 1"
             )
+        if self.axes != _DEGREES and (doubt := stray_geometry(first.all_headers)):
+            self._doubts[doubt] = first.file
         if self.axes != pixels and self.axes == _DEGREES and (posed or _repeats_places(first, pixels[0])):
             log.warning("%s: if lon and lat are the sensor's own, give this file as --poses too", first.file)
         if unit_of(header) == "px" or first.format == "yolo":
@@ -259,7 +262,10 @@ def _repeats_places(batch: Batch, pixel_role: str) -> bool:
     lon, lat, pixel = (
         np.diff(to_numpy(batch.texts(role).dictionary_encode().indices)) for role in (*_DEGREES, pixel_role)
     )
-    return bool(((lon == 0) & (lat == 0) & (pixel != 0)).sum() > _REPEATED_SHARE * len(batch))
+    return bool(
+        ((lon == 0) & (lat == 0) & (pixel != 0) & ~batch.blank("lon")[1:]).sum()
+        > _REPEATED_SHARE * len(batch)
+    )
 
 
 def axes_of(batch: Batch, prefer_planar: bool = False) -> tuple[str, ...]:

@@ -88,11 +88,9 @@ class Detections:
                 for name, time in later_cameras(rows).items():
                     parts[name] = seeing(parts[name], None, time)
             number = frame.number if self.reader.numbered else None
-            outlines = {name: footprint(Key(number, name, part.time)) for name, part in parts.items()}
-            parts = {
-                name: part if outlines[name] is None else seeing(part, outlines[name])
-                for name, part in parts.items()
-            }
+            for name, part in parts.items():
+                if (outline := footprint(Key(number, name, part.time))) is not None:
+                    parts[name] = seeing(part, outline)
             yield Parts(parts, survey.cameras_at(index) if cameras else 1)
 
 
@@ -152,14 +150,9 @@ def _read(source: Any, options: Options) -> Detections:
     chosen = {role_called(role): name for role, name in (options.columns or {}).items()}
     skipped = Skipped(options.skip_bad_rows, " (--skip-bad-rows leaves such rows out)")
     placement = Placement(options, skipped)
-    reading = Reading(
-        with_choices(DETECTION_ROLES, chosen, options.keep_columns),
-        options.format,
-        options.encoding,
-        options.names,
-        pixels=placement.moves or options.pixel_size_m is not None,
-        skipped=skipped,
-    )
+    roles = with_choices(DETECTION_ROLES, chosen, options.keep_columns)
+    pixels = placement.moves or options.pixel_size_m is not None
+    reading = Reading(roles, options.format, options.encoding, options.names, pixels, skipped=skipped)
     named = chosen | {KEPT + name: name for name in options.keep_columns}
     reader = None
     for batch in filter(len, read_table(source, reading)):
@@ -182,9 +175,8 @@ def _read(source: Any, options: Options) -> Detections:
                 f"limit of a frame is {MAX_FRAME_ROWS:,}; check the frame and time columns"
             )
     if reader is None or not len(detections := Detections(file, spool, reader)):
-        raise InputError(
-            f"{file} is empty: it holds no detections{' that can be read' * bool(skipped.count)}"
-        )
+        which = " that can be read" if skipped.count else ""
+        raise InputError(f"{file} is empty: it holds no detections{which}")
     if placement.residual:
         log.warning("%s", placement.residual)
     reader.positions.report(file, detections.detection_count)

@@ -23,9 +23,8 @@ class RowReader:
 
     def __init__(self, first: Batch, options: Options, placement: Placement) -> None:
         self.format, self.headers, self.residual = first.format, first.headers, placement.residual
-        self.ignored = [
-            name for name in first.all_headers if name and name not in {*first.headers.values(), *first.cells}
-        ]
+        known = {"", *first.headers.values(), *first.cells}
+        self.ignored = [name for name in first.all_headers if name not in known]
         self.attributes = AttributeReader(options)
         self.positions = PositionReader(first, options, placement, self.attributes)
         self.attributes.check(first)
@@ -41,9 +40,7 @@ class RowReader:
         unit = options.time_unit or unit_of(first.headers.get(self._clock, ""))
         self._dated = fps is None and first.holds_dates(self._clock)
         self._per_second = round(1 / SECONDS_PER_UNIT.get(unit or "s", 1.0))
-        self.guessed_seconds = (
-            fps is None and not options.time_unit and not self._dated and self._per_second == 1
-        )
+        self.guessed_seconds = not (fps or options.time_unit or self._dated) and self._per_second == 1
         self._needed = [*["frame"] * self.numbered, *[self._clock] * (fps is None)]
 
     def read(self, batch: Batch) -> pa.RecordBatch:

@@ -30,6 +30,9 @@ class Glimpse(NamedTuple):
     def width(self) -> int:
         return self.values.shape[1]
 
+    def are_whole(self, *columns: int) -> bool:
+        return all(mostly(values == np.round(values)) for values in self.values[:, columns].T)
+
     def layout(self, names: Sequence[str]) -> Layout:
         return Layout(self.separator, [*names, *[""] * self.width][: self.width], len(self.above))
 
@@ -57,9 +60,8 @@ def glimpse(head: str) -> Glimpse | None:
             chosen = rest[:_SAMPLE_LINES] + rest[_SAMPLE_LINES::20]
             rows = [_numbers(line, separator) for line in chosen if _may_be_row(line)]
             width = int(np.bincount([len(row) for row in rows]).argmax())
-            return Glimpse(
-                separator, lines[:start], line, np.array([row for row in rows if len(row) == width])
-            )
+            full = np.array([row for row in rows if len(row) == width])
+            return Glimpse(separator, lines[:start], line, full)
     return None
 
 
@@ -74,10 +76,6 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
             f"but --columns names {len(names)}"
         )
     return read_delimited(chain([first], blocks), file, reading, seen.layout(names))
-
-
-def are_whole(values: Floats) -> bool:
-    return mostly(values == np.round(values))
 
 
 def mostly(holds: Flags | np.bool_) -> bool:

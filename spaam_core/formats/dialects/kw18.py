@@ -13,7 +13,7 @@ import numpy as np
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import Flags
 from spaam_core.data.errors import InputError
-from spaam_core.formats.dialects.headerless import Glimpse, are_whole, glimpse, mostly
+from spaam_core.formats.dialects.headerless import Glimpse, glimpse, mostly
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.reading import Reading
 
@@ -39,13 +39,8 @@ def surely_is(seen: Glimpse) -> bool:
     if "track-length" in "".join(seen.above).casefold():
         return True
     box = seen.values[:, _BOX]
-    counts = all(are_whole(column) for column in seen.values[:, :3].T)
-    return (
-        counts
-        and seen.separator in " \t"
-        and not seen.above
-        and mostly((box[:, 2:] >= box[:, :2]).all(axis=1))
-    )
+    is_bare = seen.separator in " \t" and not seen.above
+    return is_bare and seen.are_whole(0, 1, 2) and mostly((box[:, 2:] >= box[:, :2]).all(axis=1))
 
 
 def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
@@ -100,11 +95,10 @@ def _roles(seen: Glimpse, reading: Reading) -> tuple[list[str], bool]:
     for place in () if reading.pixels else (_WORLD, _PLANE):
         placed = values[~mistakes.are_placeholders(values[:, place])]
         points = placed[:, place]
+        if len(placed) <= _STRAY_SHARE * len(values):
+            continue
         # A tracker that works in the image writes its filtered pixel here.
-        if (
-            len(placed) > _STRAY_SHARE * len(values)
-            and np.nanmedian(np.abs(points - placed[:, _IMAGE]).max(axis=1)) > slack_px
-        ):
+        if np.nanmedian(np.abs(points - placed[:, _IMAGE]).max(axis=1)) > slack_px:
             said = "longitude" in "".join(seen.above).casefold() and (np.abs(points) <= (360, 90)).all()
             lonlat = place == _WORLD and (said or mistakes.looks_like_degrees(points))
             roles[place] = ("lon", "lat") if lonlat else ("x", "y")

@@ -16,7 +16,7 @@ from itertools import chain
 import numpy as np
 
 from spaam_core.data.errors import InputError
-from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, mostly
+from spaam_core.formats.dialects.headerless import Glimpse, are_corners, glimpse, mostly
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.reading import Reading
 
@@ -29,7 +29,7 @@ _ENOUGH_ROWS = 20
 
 
 def could_be(seen: Glimpse) -> bool:
-    return seen.width >= _MIN_WIDTH and are_whole(seen.values[:, 0]) and are_whole(seen.values[:, 1])
+    return seen.width >= _MIN_WIDTH and seen.are_whole(0, 1)
 
 
 def surely_is(seen: Glimpse) -> bool:
@@ -72,13 +72,13 @@ def _roles(seen: Glimpse, reading: Reading, visdrone: bool) -> list[str]:
     named = reading.of_tracks or not mostly(values[:, 1] == -1)
     roles = ["frame", reading.id_role if named else "", "left", "top", "width", "height", "", "", ""]
     # UAVDT's detection truth has three codes here, of which the last, the class, counts from 1 to 3.
-    if seen.width == _TRUTH_WIDTH and are_whole(values[:, 6]) and np.nanmax(values[:, [6, 8]]) > 1:
+    if seen.width == _TRUTH_WIDTH and seen.are_whole(6) and np.nanmax(values[:, [6, 8]]) > 1:
         return roles
     if seen.width > 6 and not mostly(values[:, 6] == -1):
         roles[6] = "confidence" if reading.of_tracks else "score"
     if seen.width >= _FULL_WIDTH and mostly(values[:, 4] < 0):
         roles[2:6], roles[7:9] = [""] * 4, ["x", "y"]
-    elif visdrone or (seen.width > 7 and _are_classes(values)):
+    elif visdrone or (seen.width > 7 and _are_classes(seen)):
         roles[7] = "class"
     return roles
 
@@ -92,22 +92,16 @@ def _are_ids(keys: np.ndarray) -> bool:
     return bool(len(keys) < _ENOUGH_ROWS or counted or 2 * len(ids) <= len(keys) or np.ptp(keys[:, 0]) == 0)
 
 
-def _are_classes(values: np.ndarray) -> bool:
+def _are_classes(seen: Glimpse) -> bool:
     """As against a world position."""
-    return (
-        are_whole(values[:, 7])
-        and mostly(values[:, 7] >= 0)
-        and (values.shape[1] < 10 or mostly(values[:, 8] == -1))
-    )
+    has_no_world = seen.width < _FULL_WIDTH or mostly(seen.values[:, 8] == -1)
+    return has_no_world and seen.are_whole(7) and mostly(seen.values[:, 7] >= 0)
 
 
 def _is_visdrone(seen: Glimpse) -> bool:
-    if seen.width != _FULL_WIDTH:
+    if seen.width != _FULL_WIDTH or not (kinds := seen.values[:, 7]).any():
         return False
-    kinds, codes = seen.values[:, 7], seen.values[:, 8:]
-    return mostly(np.isin(kinds, _VISDRONE_CLASSES) & np.isin(codes, (0, 1, 2)).all(axis=1)) and bool(
-        kinds.any()
-    )
+    return mostly(np.isin(kinds, _VISDRONE_CLASSES) & np.isin(seen.values[:, 8:], (0, 1, 2)).all(axis=1))
 
 
 def _zero(batch: Batch, role: str) -> np.ndarray:

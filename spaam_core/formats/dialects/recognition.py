@@ -6,7 +6,7 @@ import numpy as np
 
 from spaam_core.data.errors import InputError
 from spaam_core.formats.dialects import kw18, mot, viame
-from spaam_core.formats.dialects.headerless import Glimpse, are_corners, are_whole, glimpse, mostly
+from spaam_core.formats.dialects.headerless import Glimpse, are_corners, glimpse, mostly
 from spaam_core.formats.table.columns import count_known, plain
 from spaam_core.formats.table.delimited import SEPARATORS, first_lines, split_line
 from spaam_core.formats.table.reading import Reading
@@ -34,10 +34,8 @@ def format_of(head: str, file: str, extension: str, reading: Reading) -> str:
     if seen is None:
         return "csv"
     above = [split_line(line, seen.separator) for line in seen.above if not line.startswith("#")]
-    if any(
-        len(cells) >= seen.width and sum(map(bool, cells)) > 1 and not _is_mot_header(cells)
-        for cells in above
-    ):
+    full = [cells for cells in above if len(cells) >= seen.width and sum(map(bool, cells)) > 1]
+    if not all(map(_is_mot_header, full)):
         return "csv"
     # A table that has lost its header is all numbers too, so a .csv file is never taken for MOTChallenge.
     if extension not in _TABLES and "detection_id" in reading.roles and mot.surely_is(seen):
@@ -67,9 +65,7 @@ def _advice(seen: Glimpse, reading: Reading) -> str:
     start = "do not say what they hold."
     if reading.header:
         return f"{start} Add one, such as {reading.header}"
-    if seen.width in (5, 6, 7) and mostly(
-        ((seen.values[:, 1:5] >= 0) & (seen.values[:, 1:5] <= 1)).all(axis=1)
-    ):
+    if seen.width in (5, 6, 7) and mostly((np.abs(seen.values[:, 1:5] - 0.5) <= 0.5).all(axis=1)):
         return f"{start} If they are the YOLO labels of one frame, give the folder that holds all frames"
     options = f"Name the columns, with _ for one to skip, as in --columns {_likely_columns(seen)}"
     if mot.could_be(seen):
@@ -79,8 +75,8 @@ def _advice(seen: Glimpse, reading: Reading) -> str:
 
 def _likely_columns(seen: Glimpse) -> str:
     values = seen.values
-    first = "frame" if are_whole(values[:, 0]) else "time"
-    has_id = seen.width > 3 and are_whole(values[:, 1])
+    first = "frame" if seen.are_whole(0) else "time"
+    has_id = seen.width > 3 and seen.are_whole(1)
     if seen.width >= 6 and are_corners(values[:, 2:6]):
         names = [first, "_", "x1", "y1", "x2", "y2"]
     elif seen.width >= 5 and are_corners(values[:, 1:5]):

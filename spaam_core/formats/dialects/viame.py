@@ -2,19 +2,12 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
-import pyarrow as pa
 
-from spaam_core.formats.dialects.headerless import (
-    Glimpse,
-    are_corners,
-    are_whole,
-    glimpse,
-    is_remark,
-    number_in,
-)
+from spaam_core.formats.dialects.headerless import Glimpse, are_corners, glimpse, is_remark, number_in
 from spaam_core.formats.table.batch import Batch
 from spaam_core.formats.table.delimited import split_records
 from spaam_core.formats.table.reading import Reading
@@ -28,13 +21,8 @@ def surely_is(head: str, seen: Glimpse | None) -> bool:
         return True
     if seen is None or seen.above or seen.width < _FIRST_PAIR + 2:
         return False
-    named = np.isnan(seen.values[:, [1, _FIRST_PAIR]]).all()
-    return (
-        bool(named)
-        and are_whole(seen.values[:, 0])
-        and are_whole(seen.values[:, 2])
-        and are_corners(seen.values[:, 3:7])
-    )
+    named = bool(np.isnan(seen.values[:, [1, _FIRST_PAIR]]).all())
+    return named and seen.are_whole(0, 2) and are_corners(seen.values[:, 3:7])
 
 
 def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
@@ -45,9 +33,10 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
     fps = float(stated[1]) if stated else 0.0
     # For a video, the second column is the time into it.
     timed = bool(seen and re.search(r"\d\d:\d\d:\d\d(\.\d+)?\"?\s*" + re.escape(separator), seen.first_row))
+    roles = [reading.id_role, "time" if timed or fps else "", *_ROLES[2:], "class"]
     line = 1
     for block in chain([first], blocks):
-        records, rows = [], []
+        records = {}
         for index, cells in split_records(block, separator, _FIRST_PAIR, (file, line), reading.skipped):
             row = line + index
             if row <= len(above) or not "".join(cells).strip() or is_remark(cells[0]):
@@ -59,24 +48,10 @@ def read(blocks: Iterator[str], file: str, reading: Reading) -> Iterator[Batch]:
                 continue
             if fps and not timed:
                 cells[1] = repr(number_in(cells[2]) / fps)
-            records.append([*cells[: len(_ROLES)], _likeliest(cells[_FIRST_PAIR:])])
-            rows.append(row)
-        roles = [reading.id_role, *_ROLES[1:], "class"]
-        columns = {
-            role: pa.array([record[place] for record in records], pa.string())
-            for place, role in enumerate(roles)
-            if role != "time" or timed or fps
-        }
-        headers = {role: role for role in columns} | {"left": "left (px)"}
-        yield Batch(
-            file,
-            columns,
-            headers,
-            list(columns),
-            np.array(rows, np.int64),
-            decimal_comma=separator == ";",
-            format="viame",
-        )
+            records[row] = [*cells[: len(_ROLES)], _likeliest(cells[_FIRST_PAIR:])]
+        batch = Batch.of_texts(file, roles, records)
+        headers = batch.headers | {"left": "left (px)"}
+        yield replace(batch, headers=headers, decimal_comma=separator == ";", format="viame")
         line += block.count("\n")
 
 

@@ -8,12 +8,12 @@ an outline, of which an oriented box has four. Only the numbers tell which, so t
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.errors import InputError
@@ -63,43 +63,24 @@ def read(folder: FilePath, reading: Reading) -> Iterator[Batch]:
     names = [str(path) for path in files.values()]
     frames, lines = list(files), _lines(list(files.values()), reading.encoding)
     first = list(islice(lines, _SAMPLE_LINES))
-    while not any(cells for *_, cells in first[-_SAMPLE_LINES:]) and (
-        more := list(islice(lines, _SAMPLE_LINES))
-    ):
-        first += more
+    # A video may begin with many frames in which nothing was detected.
+    while first and not any(cells for *_, cells in first[-_SAMPLE_LINES:]) and (more := next(lines, None)):
+        first += [more, *islice(lines, _SAMPLE_LINES - 1)]
     layout, lines = _layout([cells[1:] for *_, cells in first if len(cells) > 4]), chain(first, lines)
     while chunk := list(islice(lines, _BATCH_ROWS)):
-        records, rows = [], []
+        records = {}
         for index, line, cells in chunk:
             try:
-                records.append(
-                    [
-                        str(frames[index]),
-                        *([cells[0], *layout.box_and_score(cells[1:])] if cells else [""] * 6),
-                    ]
-                )
-                rows.append(index * ROWS_PER_FILE + line)
+                label = [cells[0], *layout.box_and_score(cells[1:])] if cells else [""] * 6
+                records[index * ROWS_PER_FILE + line] = [str(frames[index]), *label]
             except ValueError:
                 reading.skipped.add(
                     f"{names[index]}, line {line}: {' '.join(cells)[:60]!r} is no YOLO label, which is a "
                     "class, then x, y, width and height or an outline, and perhaps a confidence"
                 )
-        columns = {
-            role: pa.array([record[k] for record in records], pa.string()) for k, role in enumerate(_ROLES)
-        }
-        if not any(record[-1] for record in records):
-            del columns["score"]
-        headers = {role: role for role in columns}
-        yield Batch(
-            name_of(folder),
-            columns,
-            headers,
-            list(columns),
-            np.array(rows, np.int64),
-            decimal_comma=True,
-            format="yolo",
-            files=names,
-        )
+        roles = _ROLES if any(record[-1] for record in records.values()) else _ROLES[:-1]
+        batch = Batch.of_texts(name_of(folder), roles, records)
+        yield replace(batch, decimal_comma=True, format="yolo", files=names)
 
 
 def _layout(shapes: list[list[str]]) -> _Layout:

@@ -63,9 +63,8 @@ class _XmlHandler:
 
     def start(self, element: str, attributes: dict[str, str]) -> None:
         self.root = self.root or element
-        if element in ("node", "way") and (
-            attributes.get("action") == "delete" or attributes.get("visible") == "false"
-        ):
+        is_gone = attributes.get("action") == "delete" or attributes.get("visible") == "false"
+        if is_gone and element in ("node", "way"):
             return
         if element == "node" and "lon" in attributes:
             self.extract.add_node(attributes["id"], attributes["lon"], attributes["lat"])
@@ -144,6 +143,6 @@ def read_pbf(data: bytes, name: str) -> RoadMap:
 
 
 def _fault(error: Exception) -> str:
-    return (
-        f"{error} is missing" if isinstance(error, KeyError) else f"this is not OpenStreetMap data ({error})"
-    )
+    if isinstance(error, KeyError):
+        return f"{error} is missing"
+    return f"this is not OpenStreetMap data ({error})"

@@ -48,6 +48,18 @@ class Batch:
         if len(self.serials) != len(self.rows):
             object.__setattr__(self, "serials", np.arange(len(self.rows)))
 
+    @classmethod
+    def of_texts(cls, file: str, roles: Sequence[str], records: Mapping[int, Sequence[str]]) -> "Batch":
+        """`records` has each row's cells by its number. A cell whose role is "" is skipped."""
+        cells = {
+            role: pa.array([record[place] for record in records.values()], pa.string())
+            for place, role in enumerate(roles)
+            if role
+        }
+        return cls(
+            file, cells, {role: role for role in cells}, list(cells), np.array(list(records), np.int64)
+        )
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -106,6 +118,10 @@ class Batch:
     def lacks(self, what: str, advice: str, option: str = "") -> InputError:
         found = ", ".join(filter(None, self.all_headers))[:200]
         return Unstated(f"{self.file} has no {what}; its columns are: {found}. {advice}", option)
+
+    @property
+    def has_coarse_degrees(self) -> bool:
+        return "lon" in self and self.cells["lon"].type in (pa.float32(), pa.float16())
 
     def blank(self, role: str) -> Flags:
         column = self.cells[role]

@@ -134,11 +134,8 @@ def match_columns(names: Sequence[str], roles: Roles) -> dict[str, int]:
         found |= {KEPT + name: place for place, name in enumerate(names) if name and kept_name(name) == name}
     if FEATURES in roles:
         for place, name in enumerate(names):
-            if (
-                plain(name).startswith("feature")
-                and len(words := words_of(name)) > 1
-                and words[0] == "feature"
-            ):
+            words = words_of(name) if plain(name).startswith("feature") else []
+            if len(words) > 1 and words[0] == "feature":
                 found.setdefault("_".join(words), place)
     return found
 

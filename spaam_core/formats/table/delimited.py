@@ -157,12 +157,11 @@ def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
 
 def _parse_regular(block: str, layout: Layout, wanted: list[int]) -> tuple[list[pa.Array], Ints] | None:
     """The quick way, for a block in which every line is one full row."""
+    # Files that were joined with `cat` repeat their header, and perhaps their byte-order mark.
     marks = (*_REMARKS, f'{layout.separator} "', "\ufeff")
-    if any(mark in block for mark in marks) or _repeats_header(block, layout):
+    if any(mark in block for mark in marks) or layout.separator.join(layout.names) in block:
         return None
-    if layout.separator == " " and (
-        block.startswith(" ") or any(gap in block for gap in ("  ", "\n ", " \n"))
-    ):
+    if layout.separator == " " and any(gap in f"\n{block}" for gap in ("  ", "\n ", " \n")):
         return None
     if '"' in block and _ends_in_quotes(block.rstrip("\n").rpartition("\n")[2], layout.separator):
         return None
@@ -179,11 +178,6 @@ def _parse_regular(block: str, layout: Layout, wanted: list[int]) -> tuple[list[
     if table.num_rows != block.count("\n") + (not block.endswith("\n")):
         return None
     return [table.column(place).combine_chunks() for place in wanted], np.arange(table.num_rows)
-
-
-def _repeats_header(block: str, layout: Layout) -> bool:
-    """As files joined with `cat` do."""
-    return layout.separator.join(layout.names) in block
 
 
 def _parse_ragged(

@@ -52,11 +52,7 @@ def read_table(source: FilePath | pa.Table, reading: Reading) -> Iterator[Batch]
     warned: set[str] = set()
     for batch in _batches(source, reading):
         batch = with_box_columns(_without_twins(_without_totals(batch, reading.id_role), warned))
-        if (
-            _COARSE not in warned
-            and "lon" in batch
-            and batch.cells["lon"].type in (pa.float32(), pa.float16())
-        ):
+        if _COARSE not in warned and batch.has_coarse_degrees:
             log.warning("%s: %s", batch.file, COARSE_DEGREES)
             warned.add(_COARSE)
         if _POINT not in warned and (cell := batch.doubtful_point()):
@@ -92,13 +88,9 @@ def _batches(source: FilePath | pa.Table, reading: Reading) -> Iterator[Batch]:
 
 def _without_totals(batch: Batch, id_role: str) -> Batch:
     total = np.zeros(len(batch), bool)
-    for role in (FIRST_CELL, id_role):
-        column = batch.cells.get(role)
-        if (
-            column is not None
-            and pa.types.is_string(column.type)
-            and not pc.all(pc.ascii_is_decimal(column)).as_py()
-        ):
+    for role in filter(batch.__contains__, (FIRST_CELL, id_role)):
+        column = batch.cells[role]
+        if pa.types.is_string(column.type) and not pc.all(pc.ascii_is_decimal(column)).as_py():
             total |= batch.matches(role, TOTAL)
     if total.any():
         more = f", like {total.sum() - 1} more," if total.sum() > 1 else ""

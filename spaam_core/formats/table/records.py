@@ -26,9 +26,8 @@ def read_records(blocks: Iterator[str], file: str, reading: Reading) -> Iterator
         document = parse_json(whole_text(chain([first], blocks), file), file) or []
         if isinstance(document, dict):
             document = coco.annotations(document) or document.get("features", [document])
-        yield _batch(
-            enumerate(document if isinstance(document, list) else [document], 1), file, reading, "record"
-        )
+        records = document if isinstance(document, list) else [document]
+        yield _batch(enumerate(records, 1), file, reading, "record")
         return
     line = 1
     for block in chain([first], blocks):
@@ -79,14 +78,11 @@ def _batch(values: Iterable[tuple[int, Any]], file: str, reading: Reading, row_w
                 parts.append(records)
             rows += [row] * len(records)
     try:
-        cells, headers, names = _joined(
-            [read_rows(p, reading.roles) if isinstance(p, list) else p for p in parts]
-        )
+        all_fields = [read_rows(part, reading.roles) if isinstance(part, list) else part for part in parts]
+        cells, headers, names = _joined(all_fields)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    return Batch(
-        file, cells, headers, names, np.array(rows, np.int64), row_word, format=format, geometry=geometry
-    )
+    return Batch(file, cells, headers, names, np.array(rows, int), row_word, format=format, geometry=geometry)
 
 
 def _joined(parts: list[Fields]) -> tuple[dict[str, pa.Array], dict[str, str], list[str]]:
@@ -119,11 +115,8 @@ def _feature_rows(geometry: Record, properties: Record) -> list[Record]:
         # The cuts at the antimeridian are no points of the track.
         last = len(positions) - 1
         positions = [p for k, part in enumerate(positions) for p in part[k > 0 : len(part) - (k < last)]]
-    listed = {
-        key: item
-        for key, item in properties.items()
-        if isinstance(item, list) and len(item) == len(positions)
-    }
+    lists = {key: item for key, item in properties.items() if isinstance(item, list)}
+    listed = {key: item for key, item in lists.items() if len(item) == len(positions)}
     return [
         properties | {key: item[index] for key, item in listed.items()} | {"lon": place[0], "lat": place[1]}
         for index, place in enumerate(positions)

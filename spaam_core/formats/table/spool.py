@@ -25,9 +25,7 @@ class Spool:
         self._keys = array("d")
         self._lengths = array("q")
         self._offsets = array("q", [0])
-        self._schemas: list[
-            pa.Schema
-        ] = []  # of each run, since the records of JSON may differ in their fields
+        self._schemas: list[pa.Schema] = []  # of each run, since JSON's records may differ in their fields
 
     def add(self, keys: Floats | Ints, rows: pa.RecordBatch) -> None:
         if not len(keys):

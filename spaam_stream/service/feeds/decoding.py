@@ -2,17 +2,19 @@
 
 import logging
 import sys
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from spaam_core import Frame
+from spaam_core.data.plane import Plane
 from spaam_core.georeference.cameras import MAX_CAMERAS, CameraArray, Parts, seeing, split
 from spaam_core.georeference.terrain import Terrain
 from spaam_stream.messages.detections import read_detections
 from spaam_stream.messages.frames import Envelope, Refusal, refusing_the_unforeseen
 from spaam_stream.service.feeds.ordering import Entry
-from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, Screened, centre_of, offsets_from, screen
+from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, Screened, centre_of, screen
 
 _MAX_REMARKS = 100
 _WAYS = ("pose", "homography", "world_file", "control_points")
@@ -63,17 +65,14 @@ class Decoder:
             )
         if not parts:
             return Decoded(None, None, parts, refusals)
-        kinds = sorted(
-            (part for part in parts.values() if part.lonlat is not None), key=lambda part: len(part.frame)
-        )
-        lonlat = kinds[-1].lonlat if kinds else None
+        telling = [part for part in parts.values() if part.lonlat is not None]
+        lonlat = max(reversed(telling), key=lambda part: len(part.frame)).lonlat if telling else None
         frames = {envelopes[offset].camera or "": part.frame for offset, part in parts.items()}
         with refusing_the_unforeseen():
-            frame = (
-                self.cameras.join(Parts(frames, entry.cameras), bool(lonlat))
-                if entry.parts
-                else _merged(self.cameras, frames[""], bool(lonlat))
-            )
+            if entry.parts:
+                frame = self.cameras.join(Parts(frames, entry.cameras), bool(lonlat))
+            else:
+                frame = _merged(self.cameras, frames[""], bool(lonlat))
         return Decoded(frame, lonlat, parts, refusals)
 
     def _part(self, entry: Entry, envelope: Envelope, room: int, again: bool) -> Part:
@@ -86,10 +85,7 @@ class Decoder:
                 self._note_pixels(camera)
             raise
         if len(found.ids) > room and not again:
-            raise Refusal(
-                "too_many_detections",
-                f"with this part, the frame is over max_detections, {self._max_detections}",
-            )
+            raise Refusal("too_many_detections", f"with this part, the frame is over max_detections, {most}")
         view, misses_m = found.view, found.misses_m
         in_metres = view.matrix is None and found.lonlat is False and found.ids
         if in_metres and camera in self.in_pixels and not again:
@@ -109,9 +105,8 @@ class Decoder:
             residual_m = round(float(np.sqrt(np.mean(misses_m**2))), 2)
             self._remark(logging.INFO, "control points are fitted", camera, residual_m=residual_m)
         given = entry.number, envelope.time, screened.positions, screened.ids
-        return Part(
-            Frame(*given, attributes=screened.attributes, footprint=view.footprint), found.lonlat, screened
-        )
+        frame = Frame(*given, attributes=screened.attributes, footprint=view.footprint)
+        return Part(frame, found.lonlat, screened)
 
     def _note_pixels(self, camera: str) -> None:
         if len(self.in_pixels) < MAX_CAMERAS:
@@ -139,9 +134,7 @@ def _strays(parts: dict[int, Part]) -> list[int]:
     if len(placed) < 2:
         return []
     lonlat = 2 * sum(bool(part.lonlat) for part in placed.values()) >= len(placed)
-    centres = {
-        offset: centre_of(part.frame.positions) for offset, part in placed.items() if part.lonlat == lonlat
-    }
-    places = np.array(list(centres.values()))
-    near = np.abs(offsets_from(centre_of(places), places, lonlat)).max(axis=1) <= MAX_SCENE_RADIUS_M
-    return sorted(placed.keys() - {offset for offset, is_near in zip(centres, near, strict=True) if is_near})
+    alike = [offset for offset, part in placed.items() if part.lonlat == lonlat]
+    places = np.array([centre_of(placed[offset].frame.positions) for offset in alike])
+    near = np.abs(Plane(lonlat, centre_of(places)).to_metres(places)).max(axis=1) <= MAX_SCENE_RADIUS_M
+    return sorted(placed.keys() - set(compress(alike, near)))

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from statistics import mode
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from spaam_core.georeference.cameras import MAX_CAMERAS
 from spaam_stream.service.feeds.ordering import Entry, Reject, Sequencer, Step
@@ -18,12 +18,10 @@ _SAME_FRAME_S = 10.0
 class Gathering(Struct):
     """What the joiner remembers. It is stored in snapshots."""
 
-    frames: list[list[Entry]] = field(default_factory=list)  # in the order in which they were begun
-    heard: dict[str, float] = field(default_factory=dict)  # each camera, and its latest time
+    frames: list[list[Entry]] = []  # in the order in which they were begun
+    heard: dict[str, float] = {}  # each camera, and its latest time
     knows_cameras: bool = False  # whether a frame has gone on, by which time they have all had their chance
-    ahead: dict[str, int] = field(
-        default_factory=dict
-    )  # by how much a camera's count is ahead of the others'
+    ahead: dict[str, int] = {}  # by how much a camera's count is ahead of the others'
 
 
 class Joiner:
@@ -130,32 +128,19 @@ class Joiner:
             first, released = min(parts, key=lambda part: part.time), self._sequencer.order.released
             stamp_s, expected = max(part.stamp_s for part in parts), max(self._expected(parts), len(parts))
             number = self._learn_counts([first, *(part for part in parts if part is not first)])
-            frame = Entry(
-                parts[0].offset,
-                number,
-                first.time,
-                first.checksum,
-                stamp_s,
-                None,
-                expected,
-                tuple(parts),
-            )
+            joined = parts[0].offset, number, first.time, first.checksum, stamp_s
+            frame = Entry(*joined, cameras=expected, parts=tuple(parts))
             self.gathering.knows_cameras = True
             # One camera that sends its backlog must not pass for a feed whose clock has restarted.
             if released and frame.time <= released[-1].time and 2 * len(parts) <= len(released[-1].parts):
-                yield Reject(
-                    frame,
-                    "late",
-                    f"frame {frame.number} came from few cameras, after frame {released[-1].number}",
-                )
+                detail = f"frame {frame.number} came from few cameras, after frame {released[-1].number}"
+                yield Reject(frame, "late", detail)
             else:
                 yield from self._sequencer.add(frame)
-                heard = self.gathering.heard
-                for camera in [
-                    name for name, at_s in heard.items() if abs(frame.time - at_s) > 2 * _FORGOTTEN_S
-                ]:
-                    del heard[camera]
-                    self.gathering.ahead.pop(camera, None)
+                for camera, at_s in list(self.gathering.heard.items()):
+                    if abs(frame.time - at_s) > 2 * _FORGOTTEN_S:
+                        del self.gathering.heard[camera]
+                        self.gathering.ahead.pop(camera, None)
             self._indexes.clear()  # The frames that still need an index get it again.
 
     def _learn_counts(self, parts: list[Entry]) -> int:

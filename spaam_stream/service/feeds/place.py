@@ -7,9 +7,10 @@ import numpy as np
 from spaam_core import InputError, RoadMap, TrackerSettings
 from spaam_core.data import mistakes
 from spaam_core.data.arrays import Floats
+from spaam_core.data.plane import Plane
 from spaam_core.georeference.terrain import Terrain
 from spaam_stream.messages.frames import Refusal
-from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M, offsets_from
+from spaam_stream.service.feeds.screening import MAX_SCENE_RADIUS_M
 
 Centre = tuple[float, float] | None
 
@@ -51,7 +52,7 @@ def elsewhere(centre: Centre, lonlat: bool, feed_centre: Centre, feed_lonlat: bo
         return f"the frame has {kinds[lonlat]}, but the feed has {kinds[not lonlat]}"
     if centre is None or feed_centre is None:
         return None
-    if np.abs(offsets_from(feed_centre, np.array([centre]), lonlat)).max() > MAX_SCENE_RADIUS_M:
+    if np.abs(Plane(lonlat, feed_centre).to_metres(np.array([centre]))).max() > MAX_SCENE_RADIUS_M:
         return f"the frame lies at {centre}, but the feed at {feed_centre}; are coordinates swapped?"
     return None
 

@@ -49,16 +49,13 @@ class Plausibility:
             if complaint := clocks.uneven_times(numbers, times):
                 self._frames = None
                 self._metrics.events.labels("uneven_times").inc()
-                advice = f"send the time of exposure, or frame / {complaint.fps}"
-                log.warning(
-                    "times are uneven", extra={"feed": self._feed, "cause": f"{complaint.cause}; {advice}"}
-                )
+                cause = f"{complaint.cause}; send the time of exposure, or frame / {complaint.fps}"
+                log.warning("times are uneven", extra={"feed": self._feed, "cause": cause})
 
     def _check_scale(self, lonlat: bool) -> None:
         check, self._scale = self._scale, None
         if check and (doubt := check.doubt(lonlat, self._from_pixels)):
             self._metrics.events.labels("odd_scale").inc()
-            cause = doubt.cause + (
-                f"; distances may be {doubt.factor:.2g} times as long" if doubt.factor else ""
-            )
+            guess = f"; distances may be {doubt.factor:.2g} times as long" if doubt.factor else ""
+            cause = doubt.cause + guess
             log.warning("the scale or the frame rate seems wrong", extra={"feed": self._feed, "cause": cause})

@@ -68,7 +68,7 @@ def screen(detections: RawDetections) -> Screened:
     leave_out("impossible", outside)
     if kept.any():
         placed = positions if kept.all() else positions[kept]
-        offsets_m = offsets_from(centre_of(placed), placed, lonlat)
+        offsets_m = Plane(lonlat, centre_of(placed)).to_metres(placed)
         near = np.maximum(np.abs(offsets_m[:, 0]), np.abs(offsets_m[:, 1])) <= MAX_SCENE_RADIUS_M
         leave_out("impossible", ~near)
         if lonlat or not mistakes.looks_like_degrees(placed[:100]):
@@ -103,11 +103,6 @@ def centre_of(positions: Floats) -> tuple[float, float]:
     sample = np.sort(positions[:: max(1, len(positions) // 200)], axis=0)
     first, second = sample[len(sample) // 2].tolist()
     return first, second
-
-
-def offsets_from(centre: tuple[float, float], positions: Floats, lonlat: bool) -> Floats:
-    """Rough metres."""
-    return Plane(lonlat, centre).to_metres(positions)
 
 
 def _names(ids: list[Any]) -> tuple[list[str], int]:

@@ -156,6 +156,12 @@ def test_a_pose_that_is_no_sensors_leaves_metres_but_is_remarked_on(frames, capl
         frames([json.dumps(message(0, pose=POSE))])
 
 
+def test_a_way_to_the_ground_among_the_detections_fields_is_remarked_on(frames, caplog):
+    sent = message(0, detections=[{"x": 900, "y": 500} | POSED])
+    frames([json.dumps(sent)])
+    assert as_service(sent).doubts[0] in caplog.text
+
+
 def test_first_frames_without_a_fix_can_be_skipped(frames):
     feed = [message(0, pose=POSE | {"lon": 0, "lat": 0}, image_size=SIZE), message(1, **POSED)]
     (frame,) = frames(map(json.dumps, feed), skip_bad_rows=True)
