@@ -102,7 +102,7 @@ def read_detections(envelope: Envelope, max_detections: int, terrain: Terrain | 
 
 def _body(envelope: Envelope) -> dict[str, Any]:
     """The message's `detections` or `columns`. Rows of the usual fields need no dict each, which is slow."""
-    body = envelope.body
+    body: Any = envelope.body
     if isinstance(body, dict):
         return {"columns": body}
     if not envelope.columnar and (first := _FIRST_ROW.match(memoryview(body))):
