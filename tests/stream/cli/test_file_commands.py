@@ -51,7 +51,8 @@ def test_simulate_track_evaluate_and_plot(folder, place):
 
 def test_simulate_has_a_flag_with_the_default_of_every_setting():
     parsed = simulate.command.make_context("simulate", []).params
-    assert parsed == {"output": "scene"} | {field.name: field.default for field in fields(SceneSettings)}
+    of_files = {"output": "scene", "transport_stream": False}
+    assert parsed == of_files | {field.name: field.default for field in fields(SceneSettings)}
 
 
 def test_simulate_replaces_only_its_own_files(folder):
