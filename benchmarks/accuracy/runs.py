@@ -78,6 +78,7 @@ SWITCHED_OFF: dict[str, dict[str, float]] = {
     "gaps by place": {"gaps.prior": 1e12},
     "stops": {"stops.gain": 0, "stops.in_outage": 0},
     "waits under cover": {"lifetimes.covered": 1e12},
+    "edges": {"edges.returns": 1},
     "classes": {"classes.least_redrawn": 1},
     "appearance": {"appearance.weight": 0},
     "clutter by place": {"clutter.prior": 1e12, "clutter.burst_gain": 0},

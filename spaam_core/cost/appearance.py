@@ -33,6 +33,7 @@ class AppearanceParameters(NamedTuple):
     sigmas: float = 3.0  # it must beat chance by so many standard deviations; a larger change is wild
     central: float = 0.9  # its spread is measured from this share of its values
     usual: float = 0.6  # and its noise from this share of its changes, since rounded values mostly have none
+    usual_of_boxes: float = 0.8  # more, since a box keeps its size exactly while its vehicle stands
     least_noise: float = 0.1  # as a share of the spread
     drift: float = 2.0  # times the drift that is measured, since a sample of sure links hides some
     rare: float = 0.02  # the least share of wild values, and the least density of any value
@@ -150,7 +151,7 @@ class AppearanceTerm(Term):
         for name in self.buffer.frames[-1].frame.attributes:
             is_feature = name in ("width", "height") or name.startswith("feature_")
             if is_feature and len(self.features) < _MAX_FEATURES:
-                self.features.setdefault(name, _Feature(self.parameters))
+                self.features.setdefault(name, self._feature(name))
             elif is_feature and name not in self.features and not self._warned:
                 self._warned = True
                 log.warning(
@@ -181,7 +182,9 @@ class AppearanceTerm(Term):
 
     def recall(self, memory: Arrays) -> None:
         for name in (name for name in memory if name.startswith("feature:")):
-            self.features.setdefault(name.partition(":")[2], _Feature(self.parameters)).learn(memory[name])
+            self.features.setdefault(name.partition(":")[2], self._feature(name.partition(":")[2])).learn(
+                memory[name]
+            )
         self._choose()
 
     def _choose(self) -> None:
@@ -206,7 +209,13 @@ class AppearanceTerm(Term):
         for name, slot in self.slots.items():
             self.buffer["features"][first:, slot] = self.features[name].describe(self._values(name, first))
 
+    def _feature(self, name: str) -> _Feature:
+        given = self.parameters
+        return _Feature(given if name.startswith("feature_") else given._replace(usual=given.usual_of_boxes))
+
     def _values(self, name: str, first: int) -> Floats:
         values = self.buffer.attribute(name, first, len(self.buffer))
+        if name.startswith("feature_"):
+            return values
         # A box's error grows with its size.
-        return values if name.startswith("feature_") else np.log(np.where(values > 0, values, np.nan))
+        return self.scans.boxes.hide_cut(np.log(np.where(values > 0, values, np.nan)), first)

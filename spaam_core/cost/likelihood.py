@@ -29,6 +29,7 @@ TERMS = (
     "pan",
     "gaps",
     "stops",
+    "edges",
     "classes",
     "appearance",
     "clutter",

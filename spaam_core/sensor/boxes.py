@@ -15,7 +15,7 @@ from spaam_core.data.arrays import Arrays, Flags, Floats, Ints, Records
 from spaam_core.data.errors import InputError
 from spaam_core.georeference import homography
 from spaam_core.motion.tracks import Tracks
-from spaam_core.sensor.cuts import complete, learn_sizes
+from spaam_core.sensor.cuts import Camera, complete, learn_sizes
 from spaam_core.sensor.neighbours import PART
 from spaam_core.sensor.outlines import AT_EDGE, BOX
 from spaam_core.sensor.parts import find_owners, join_parts
@@ -34,12 +34,18 @@ _ON_ONE_LINE = 1e-3
 _MAX_STEP_M = 30.0
 # Of two like boxes the surer stands for the vehicle: a full score counts as this much more area.
 _SCORE_WEIGHT = 0.4
-# A vehicle is leaving once less than this share of it is in view. A detector may lose it for this long.
-_LEAVING, _FLICKER_S = 0.75, 1.0
+# The edge of a small box is as unsure as that of one this many times as long as the usual,
+# and no edge is less sure than so many pixels.
+_SLIVER_SLACK, _MAX_SLACK_PX = 1.5, 4.0
+# A box shows all of its vehicle from the first share of its size.
+# Below the second, at the edge, it is leaving.
+_WHOLE, _LEAVING = 0.95, 0.85
 # A box that changes by less than this share of its size is left where it is.
 _NEGLIGIBLE = 0.02
-# A view is flat if one scale fits it to within this share. That is tested once in so many scans.
-_FLAT, _FLAT_EVERY = 0.02, 8
+# A view is flat if one scale fits it to within this share.
+_FLAT = 0.02
+# That and the scatter of the sizes are learnt once in so many scans. So many boxes outweigh what was known.
+_LEARN_EVERY, _SCATTER_BOXES = 4, 10
 # What takes a box's sides to its middle, and to its foot.
 _ANCHORS = np.array([[[1, 0], [0, 1], [1, 0], [0, 1]], [[1, 0], [0, 0], [1, 0], [0, 2]]]) / 2
 
@@ -51,7 +57,8 @@ class Boxes:
         self._buffer = buffer
         self._cameras: dict[str, int] = {}
         self._edges = np.zeros((1, 4))  # the outermost sides so far, by camera; they are the image's
-        self._in_metres = self._flat = False
+        self._in_metres, self._camera = False, Camera()
+        buffer.add_column("leaving", np.int32)  # 1 if the image's edge has cut off much of the box
 
     @property
     def corners(self) -> Floats | None:
@@ -61,6 +68,7 @@ class Boxes:
     def read(self, first: int) -> None:
         """Take in the boxes of a new frame, the rows from `first` on."""
         buffer = self._buffer
+        buffer["leaving"][first:] = 0
         if self._cameras:
             buffer["box"][first:] = np.zeros((), BOX)
         if (sides := self._sides(first)) is None:
@@ -80,6 +88,8 @@ class Boxes:
         size = np.column_stack([numbers["width"], numbers["height"]]).clip(-_MAX_PIXELS, _MAX_PIXELS)
         if numbers.keys() >= {"left", "top"}:
             corner = np.column_stack([numbers["left"], numbers["top"]])
+        elif self._in_metres or _CAR_BOX_M[0] < np.median(size.max(axis=1)) < _CAR_BOX_M[1]:
+            corner, self._in_metres = self._buffer["position"][first:] - size / 2, True
         else:
             return None
         return np.hstack([corner, corner + size])
@@ -99,20 +109,22 @@ class Boxes:
         buffer = self._buffer
         boxes, first_open = buffer["box"], buffer.first_open
         previous = int(np.searchsorted(buffer["frame"], buffer["frame"][first - 1])) if first else 0
-        changed = learn_sizes(tracks, boxes, first_open, max(previous, first_open), first)
-        if tracks.newest_scan % _FLAT_EVERY == 0:
-            self._flat = _is_flat(*self._recent(boxes["camera"][-1]))
+        learn_sizes(tracks, boxes, max(previous, first_open), first)
         owners = self._owners(tracks, first)
         self._mark_edges(boxes[first:], owners == NONE)
+        if tracks.newest_scan % _LEARN_EVERY == 0:
+            self._learn(boxes[first:][owners != NONE], boxes[owners[owners != NONE]])
+        changed = first
         # Without pixels, what the sizes mean is a guess, and too weak a ground for leaving a detection out.
         if not self._in_metres:
-            changed = min(changed, join_parts(tracks, boxes, first_open, first, self._pairs(first), owners))
-        complete(tracks, boxes, first, owners, self._flat)
+            changed = join_parts(tracks, boxes, first_open, first, self._pairs(first), owners)
+        changed = min(changed, complete(tracks, boxes, first_open, first, owners, self._camera))
+        buffer["leaving"][first:] = self._is_leaving(boxes[first:])
         recent = boxes[changed:]
         moved = np.abs(recent["whole"] - recent["placed"]).max(axis=1) > _NEGLIGIBLE * recent["size"].max(
             axis=1
         )
-        rows = changed + np.flatnonzero(moved & (tracks.detections["parked"][changed:] == 0))
+        rows = changed + np.flatnonzero(moved & (tracks.detections["parked"][changed:] <= 0))
         buffer["neighbour"]["repeat"][changed:first] |= tracks.detections["parked"][changed:first] == PART
         for camera in np.unique(boxes["camera"][rows]):
             self._move(rows[boxes["camera"][rows] == camera], camera)
@@ -125,17 +137,29 @@ class Boxes:
         new["cut"] = np.where(unknown[:, None], self._on_edge(new), before)
 
     def _on_edge(self, boxes: Records) -> Ints:
-        sides = boxes["given"]
-        length = (sides[:, 2:] - sides[:, :2]).max(axis=1, keepdims=True)
-        near = np.abs(sides - self._edges[boxes["camera"]]) < AT_EDGE * length
+        length = _sizes(boxes).max(axis=1, keepdims=True)
+        length = np.maximum(length, _SLIVER_SLACK * np.median(length)) if len(length) else length
+        slack = np.minimum(AT_EDGE * length, _MAX_SLACK_PX)
+        near = np.abs(boxes["given"] - self._edges[boxes["camera"]]) < slack
         return near[:, 2:] * 1 - near[:, :2]
 
-    def _see_off(self, tracks: Tracks, tails: Ints) -> None:
-        """A vehicle whose box has slid out over the edge has left, and is not the next to come in."""
-        boxes = self._buffer["box"][tails]
-        mostly_out = boxes["given"][:, 2:] - boxes["given"][:, :2] < _LEAVING * boxes["size"]
-        gone = tails[(mostly_out & (self._on_edge(boxes) != 0)).any(axis=1)]
-        tracks.horizon[gone] = tracks.detections["t"][gone] + max(_FLICKER_S, 1.5 * tracks.interval_s)
+    def _is_leaving(self, boxes: Records) -> Flags:
+        return ((_sizes(boxes) < _LEAVING * boxes["size"]) & (self._on_edge(boxes) != 0)).any(axis=1)
+
+    def _learn(self, new: Records, before: Records) -> None:
+        if len(new):
+            change = np.median(np.abs(_sizes(new) / _sizes(before) - 1.0).min(axis=1))
+            scatter = self._camera.scatter + len(new) / (len(new) + _SCATTER_BOXES) * (
+                change - self._camera.scatter
+            )
+            self._camera = Camera(bool(_is_flat(*self._recent(new["camera"][0]))), float(scatter))
+
+    def hide_cut(self, sizes: Floats, first: int) -> Floats:
+        """The widths or heights of the rows from `first` on, with NaN where they are not the vehicle's."""
+        if not self._cameras:
+            return sizes
+        boxes = self._buffer["box"][first:]
+        return np.where((_sizes(boxes) < _WHOLE * boxes["size"]).any(axis=1), np.nan, sizes)
 
     def _recent(self, camera: int) -> tuple[Floats, Floats, Ints]:
         """A sample of a camera's latest boxes, with their places and frames."""
@@ -156,7 +180,6 @@ class Boxes:
         since = int(np.searchsorted(time, time[first] - max(_RECENT_S, 1.5 * tracks.interval_s)))
         loose = (tracks.successor[since:first] == NONE) & (tracks.predecessor[since:first] != NONE)
         if len(tails := since + np.flatnonzero(loose)):
-            self._see_off(tracks, tails)
             tree = cKDTree(self._middles(tails, time[first] - time[tails, None]))
             near = tree.query(self._middles(slice(first, None)), range(1, min(_NEIGHBOURS, len(tails)) + 1))[
                 1
@@ -168,7 +191,7 @@ class Boxes:
         """Neighbours in the new frame, the largest first."""
         boxes, middles = self._buffer["box"][first:], self._middles(slice(first, None))
         score = np.nan_to_num(self._buffer.frames[-1].frame.attributes.get("score", 0.0)).clip(0.0, 1.0)
-        size = (boxes["given"][:, 2:] - boxes["given"][:, :2]).prod(axis=1) * (1.0 + _SCORE_WEIGHT * score)
+        size = _sizes(boxes).prod(axis=1) * (1.0 + _SCORE_WEIGHT * score)
         order = np.argsort(-size, kind="stable")
         near = cKDTree(middles[order]).query(middles[order], range(1, min(_NEIGHBOURS, len(order)) + 1))[1]
         camera = boxes["camera"][order]
@@ -199,23 +222,28 @@ class Boxes:
             self._edges[number] = memory[key]
         for name in (BOX.names or ()) if self._cameras else ():
             self._buffer["box"][name] = memory[f"box_{name}"]
+        self._buffer["leaving"][:] = self._is_leaving(self._buffer["box"]) if self._cameras else 0
+
+
+def _sizes(boxes: Records) -> Floats:
+    return boxes["given"][:, 2:] - boxes["given"][:, :2]
 
 
 def _ground_steps(sides: Floats, places: Floats, frames: Ints, old: Floats, new: Floats) -> Floats:
     """How far a change from `old` to `new` boxes moves them, given the `places` that other `sides` have."""
-    places, fits = places - places[:1], []
+    places, still, moving = places - places[:1], [], []
     for anchor in _ANCHORS:
         pixels = sides @ anchor
         with suppress(InputError):
             if len(pixels) > 2 * len(_ANCHORS[0]):  # Any four would fit.
                 matrix = homography.fit(pixels, places)
                 steps = homography.apply(matrix, new @ anchor) - homography.apply(matrix, old @ anchor)
-                if np.abs(homography.apply(matrix, pixels) - places).mean() < _STILL_M:
-                    return np.where(np.abs(steps) < _MAX_STEP_M, steps, 0.0)
-        # The camera moves, or all lies on one line. Then only the differences within each frame tell.
+                if (misfit := np.abs(homography.apply(matrix, pixels) - places).mean()) < _STILL_M:
+                    still.append((misfit, np.where(np.abs(steps) < _MAX_STEP_M, steps, 0.0)))
+        # If the camera moves, or all lies on one line, only the differences within each frame tell.
         misfit, slopes = _slopes(pixels, places, frames[1:] == frames[:-1])
-        fits.append((misfit, (new - old) @ anchor @ slopes))
-    return min(fits, key=lambda fit: fit[0])[1]
+        moving.append((misfit, (new - old) @ anchor @ slopes))
+    return min(still or moving, key=lambda fit: fit[0])[1]
 
 
 def _is_flat(sides: Floats, places: Floats, frames: Ints) -> bool:

@@ -92,8 +92,9 @@ class Scans:
         given_m = self.buffer["position"][first:].mean(axis=0)
         self.footprints.sight.times[:] -= self.registrar.admit(first)
         self.footprints.admit(self.newest, time, self._footprint_m())
+        correction = self.buffer["position"][first:].mean(axis=0) - given_m
         self.boxes.admit(self.tracks, first)
-        self.parked.admit(self.tracks, first, self.buffer["position"][first:].mean(axis=0) - given_m)
+        self.parked.admit(self.tracks, first, correction)
         self.buffer["neighbour"][first:].view(np.int32)[:] = 0
         find_neighbours(new, self.buffer["neighbour"][first:])
         return True

@@ -153,6 +153,19 @@ def test_a_queue_and_a_row_of_parked_cars_keep_every_box(flight):
     assert len(vehicles(points)) == 7 and len(points) == sum(map(len, frames))
 
 
+def test_a_bus_that_turns_a_corner_is_not_taken_for_cut():
+    frames, path = [], []
+    for number in range(100):
+        angle = np.clip(0.08 * (number - 40), 0, np.pi / 2)
+        path.append((path[-1] if path else 0) + 0.8 * np.exp(1j * angle))
+        size = 12 * np.abs([np.cos(angle), np.sin(angle)]) + 2.5 * np.abs([np.sin(angle), np.cos(angle)])
+        place = np.array([path[-1].real, path[-1].imag])
+        boxes = np.r_[place - size / 2, size][:, None] * 10
+        named = dict(zip(("left", "top", "width", "height"), boxes, strict=True))
+        frames.append(Frame(number, number / 10, [place], attributes=named))
+    assert np.abs(run(frames).position @ (1, 1j) - path).max() < 1.0
+
+
 def test_boxes_that_are_missing_or_absurd_change_nothing():
     frames = shoot(FLIGHTS[0], lambda s, number: [("a", s, 0, CAR), ("b", s, 9, CAR), ("c", -s, 20, CAR)])
     for frame in frames[3::4]:
