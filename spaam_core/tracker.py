@@ -115,11 +115,12 @@ class Tracker:
         if not buffer.frames:
             return Segments.empty()
         self._method.refine(self.effort, self.work)
-        ages = [buffer.now - held.time for held in buffer.frames]
-        if len(ages) > _MAX_FRAMES_PER_S * self.settings.lag_s:
-            return self._finalize(len(ages) // 2, buffer.now - ages[len(ages) // 2])
-        if ages[0] + min(buffer.interval_s, _BATCH_S) < self.settings.lag_s + _ROUNDING_S:
+        if (middle := len(buffer.frames) // 2) > _MAX_FRAMES_PER_S * self.settings.lag_s / 2:
+            return self._finalize(middle, buffer.frames[middle].time)
+        oldest_s = buffer.now - buffer.frames[0].time
+        if oldest_s + min(buffer.interval_s, _BATCH_S) < self.settings.lag_s + _ROUNDING_S:
             return Segments.empty()
+        ages = [buffer.now - held.time for held in buffer.frames]
         count = sum(age + _BATCH_S >= self.settings.lag_s + _ROUNDING_S for age in ages)
         grace_s = min(_GRACE_S, ages[count] if count < len(ages) else 0.0)
         return self._finalize(count, min(buffer.now - grace_s, self._method.awaits()))
@@ -317,6 +318,9 @@ def warm_up(settings: TrackerSettings | None = None) -> None:
     tracker = Tracker(replace(settings or TrackerSettings(), lag_s=6.0), road)
     for number in range(10):
         positions = start + number * velocity + rng.normal(0, 1, (40, 2))
-        tracker.link(Frame(number, number, positions, attributes={"class": ["car"] * 40}))
+        positions += 9.0 * (number == 8)  # a jump, for the vote on it
+        sizes = dict.fromkeys(("width", "height"), np.ones(40))
+        boxes = {"left": positions[:, 0], "top": positions[:, 1], **sizes}
+        tracker.link(Frame(number, number, positions, attributes={"class": ["car"] * 40, **boxes}))
         tracker.advance()
     Tracker.restore(tracker.snapshot(), tracker.settings, road).finish()

@@ -69,7 +69,7 @@ class Pricing:
     def _spans(self, first: int, end: int) -> list[tuple[int, int]]:
         """These rows, cut between frames into parts that are each worth a thread."""
         cuts = [first]
-        for start in self._buffer.frame_starts().tolist():
+        for start in self._buffer.frame_starts().tolist() if end - first >= 2 * MIN_ROWS else ():
             if cuts[-1] + MIN_ROWS <= start <= end - MIN_ROWS:
                 cuts.append(start)
         return list(pairwise([*cuts, end])) if first < end else []

@@ -106,7 +106,8 @@ class Buffer:
 
     def frame_starts(self) -> Ints:
         """The first row of each open frame, and then the number of rows."""
-        return np.array([self.first_open, *(len(held.frame) for held in self.frames)]).cumsum()
+        ordinals = np.arange(self.frames_received - len(self.frames), self.frames_received + 1)
+        return np.searchsorted(self["frame"], ordinals)
 
     def append(self, frame: Frame, max_gap_s: float) -> int:
         """Add a frame's detections, unlinked, and return the first of their rows."""
@@ -151,8 +152,10 @@ class Buffer:
 
     def attribute(self, name: str, first: int, end: int) -> Floats:
         """A numeric attribute of these open rows; NaN where it is missing, or no finite number."""
-        values, start = np.full(end - first, np.nan), self.first_open
-        for held in self.frames:
+        values, starts = np.full(end - first, np.nan), self.frame_starts()
+        since, until = np.searchsorted(starts, (first + 1, end))
+        since = max(since - 1, 0)
+        for held, start in zip(self.frames[since:until], starts[since:until].tolist(), strict=False):
             low, high, column = (
                 max(first, start),
                 min(end, start + len(held.frame)),
@@ -160,7 +163,6 @@ class Buffer:
             )
             if low < high and column is not None and column.dtype.kind == "f":
                 values[low - first : high - first] = column[low - start : high - start]
-            start += len(held.frame)
         return np.where(np.abs(values) < 1e30, values, np.nan)
 
     def grow(self, count: int) -> slice:
