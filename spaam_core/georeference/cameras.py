@@ -94,7 +94,7 @@ class CameraArray:
             return first
         # Cameras that take turns are compared with one another's last parts.
         seen, shifts, offsets = self._align([*names, *sorted(self._last.keys() - set(names))], first.time)
-        seen = seen._make(column[: len(given)] for column in seen)
+        seen = seen.first(len(given))
         outlines = [
             None if frame.footprint is None else _in_metres(frame.footprint, plane, offset)
             for frame, offset in zip(frames, offsets, strict=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spaam_core.data.arrays import Flags, Floats, Ints
-from spaam_core.data.places import Complexes, as_pairs
+from spaam_core.data.places import Complexes, as_complex, as_pairs
 from spaam_core.georeference.velocities import FASTEST_MPS, first_of_each, neighbours
 
 # Two cameras may disagree by 30 m about where the ground is, and by a jitter on top of that.
@@ -40,6 +40,10 @@ class Sightings(NamedTuple):
     place: Complexes
     velocity: Complexes  # NaN where it is not known
     lag_s: Floats  # how long after the frame's time it was seen
+
+    def first(self, count: int) -> "Sightings":
+        """The first rows alone."""
+        return Sightings(self.camera[:count], self.place[:count], self.velocity[:count], self.lag_s[:count])
 
     def retimed(self) -> Complexes:
         """Where each was at the frame's time, as far as that is known."""
@@ -80,15 +84,16 @@ def find_shifts(seen: Sightings) -> Shifts:
     offset, share = place[other] - place[voter], 1.0 / choices[ballot]
 
     def total(values: Floats | Flags) -> Floats:
-        return np.bincount(pair, values, len(pairs))
+        return np.bincount(pair, values, len(pairs)).astype(float)
 
     def mean(values: Complexes, chosen: Flags) -> Complexes:
-        return (total(values.real * chosen) + 1j * total(values.imag * chosen)) / np.maximum(total(chosen), 1)
+        sums = np.column_stack([total(values.real * chosen), total(values.imag * chosen)])
+        return as_complex(sums / np.maximum(total(chosen), 1)[:, None])
 
     # A detection among many says less, and of two like shifts the smaller wins.
     weight = np.sqrt(share) * np.where(np.abs(offset) < _MAX_JITTER_M, 1.0, _FAR_WEIGHT)
     weight /= 1.0 + np.abs(offset) / (2 * _MAX_SHIFT_M)
-    shift = offset[first_of_each(pair, -_votes_around(pair, offset, weight))]
+    shift: Complexes = offset[first_of_each(pair, -_votes_around(pair, offset, weight))]
     for reach_m in (1.5 * _AGREEING_M, _AGREEING_M):
         shift = mean(offset, agrees := np.abs(offset - shift[pair]) < reach_m)
     agreeing, near = total(agrees), total(share)

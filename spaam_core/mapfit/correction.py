@@ -97,7 +97,7 @@ class Correction(NamedTuple):
 
     def turn(self, times: Floats | float) -> Complexes:
         """The factor by which the field has turned at these times."""
-        return np.exp(1j * self.turn_rate * self.elapsed_s(times))
+        return np.exp(1j * self.turn_rate * self.elapsed_s(times), dtype=complex)
 
     def lever(self, places: Complexes) -> Complexes:
         """Each place from the centre, in radii."""

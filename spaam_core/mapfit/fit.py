@@ -41,6 +41,8 @@ _CANDIDATES = 4
 _MARGIN, _SIGMAS_OF_CHANCE = 1.5, 3.0
 # Searches that fail come ever more seldom: after as long again as they have taken, within these bounds.
 _WAIT_S = 2.0, 60.0
+# A correction across the roads of under this, and up to as much again if it is uncertain, may be noise.
+_NOISE_M = 1.5
 # A map's own error explains a correction of this size across the roads, which is 10 m in all. Once a feed is
 # moved, it stays so until the correction is half of that.
 _MAP_ERROR_M = 7.0
@@ -77,6 +79,12 @@ class Fit(NamedTuple):
     def hilly(self) -> bool:
         """Whether the field is more than the fit's noise and the map's own error."""
         return self.field_m > _HILLS_M / (2 if self.moves == 2 else 1)
+
+    def shift_at(self, places: Complexes, times: Floats | float) -> Complexes:
+        """The shift for the road terms, which is 0 while the correction may be the fit's own noise."""
+        if self.across_m < _NOISE_M + min(self.uncertainty_m, _NOISE_M):
+            return np.zeros(len(places), complex)
+        return self.correction.at(places, times)
 
     def trust_at(self, places: Complexes) -> Floats:
         """How far the map is believed at each place, from 0 to 1."""
@@ -156,8 +164,8 @@ def _believed(fit: Fit, correction: Correction, uncertainty_m: float) -> Fit:
     trust = np.clip((share - _POOR_SHARE) / (_FOUND_SHARE - _POOR_SHARE), 0.0, 1.0)
     field = correction.field_at(places, correction.time)
     whole = field + correction.similarity_at(places, correction.time)
-    sizes = {"across_m": rms((whole * fit.samples["heading"].conj()).imag), "field_m": rms(field)}
-    return fit._replace(correction=correction, trust=trust, uncertainty_m=uncertainty_m, **sizes)
+    fit = fit._replace(across_m=rms((whole * fit.samples["heading"].conj()).imag), field_m=rms(field))
+    return fit._replace(correction=correction, trust=trust, uncertainty_m=uncertainty_m)
 
 
 def _moves(fit: Fit) -> int:

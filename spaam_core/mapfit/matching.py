@@ -20,6 +20,10 @@ _NOISE_M = 1.5
 HEADING_SPREAD = 0.25
 # A sample is as likely off the map as on a road at this bell's height, which is 2.4 standard deviations out.
 _OFF_MAP = 0.05
+# Detections plainly lie on the roads if more of them do than after a shift of this size: so many times more
+# than on average, and than in the best direction, which is along the busiest roads.
+_ASIDE_M, _OVER_MEAN, _OVER_BEST = 15.0, 1.6, 1.05
+_MAX_PLACES = 1000
 
 
 class Matches(NamedTuple):
@@ -51,3 +55,13 @@ def match(network: RoadNetwork, samples: Records, correction: Correction, blur_m
     side_m = half_m[best][:, None] * np.column_stack([~oneway[best], oneway[best]])
     normal = 1j * direction[best] * forward[best]
     return Matches(bell * (1 + _OFF_MAP) / (bell + _OFF_MAP), normal, left_m[best], variance[best], side_m)
+
+
+def lie_on_roads(network: RoadNetwork, places: Complexes) -> bool:
+    """Whether detections, whose headings are not known yet, plainly lie on the roads as they come."""
+    places = places[:: len(places) // _MAX_PLACES + 1]
+    shifts = np.append(0, _ASIDE_M * 1j ** np.arange(0, 4, 0.5))
+    snaps = snap(network, as_pairs((shifts[:, None] + places).ravel()))
+    on_road = snaps.distance_m < network.edges["lanes"][snaps.edge] * _LANE_M / 2 + _NOISE_M
+    own, *aside = on_road.any(axis=1).reshape(len(shifts), -1).sum(axis=1)
+    return bool(own > max(_OVER_MEAN * np.mean(aside) + np.sqrt(own), _OVER_BEST * max(aside)))

@@ -17,7 +17,7 @@ from spaam_core.data.tracks import Points
 from spaam_core.mapfit import stored
 from spaam_core.mapfit.correction import Correction
 from spaam_core.mapfit.fit import Fit, refit
-from spaam_core.mapfit.matching import SAMPLE, match
+from spaam_core.mapfit.matching import SAMPLE, lie_on_roads, match
 from spaam_core.mapfit.search import APART_M, SEARCH_M
 from spaam_core.mapfit.solving import solve
 from spaam_core.mapfit.steadying import Steadying
@@ -97,6 +97,7 @@ class MapRegistration:
             if self._taken_as_it_is:
                 self._place(first_new)
             return
+        position = buffer["position"][first_new:]
         buffer["moved"][first_new:], buffer["steadied"][first_new:] = np.nan, 0.0
         wait_s = _MOVING_S if self._stages[-1].steadying.drift.any() else _RIGHT_S
         if not before.sure:
@@ -105,11 +106,15 @@ class MapRegistration:
             self._tried = buffer.now
             if len(samples := self._new_samples()):
                 self._begin_stage(refit(before, self._network, samples))
+            elif not (before.sure or len(before.samples)) and lie_on_roads(
+                self._network, as_complex(position)
+            ):
+                # In clutter the first tracks need the map, so it is believed before they can confirm it.
+                self._stages[-1] = self._stages[-1]._replace(made=buffer.now, fit=Fit(trust=np.ones(9)))
         while len(self._stages) > 1 and self._stages[1].made <= buffer.final_until:
             del self._stages[0]
         steadying = self._stages[-1].steadying
         if steadying.applied.any() or steadying.drift.any():
-            position = buffer["position"][first_new:]
             buffer["steadied"][first_new:] = as_pairs(steadying.at(as_complex(position), buffer.now))
             position += buffer["steadied"][first_new:]
         self._place(first_new)
@@ -117,7 +122,7 @@ class MapRegistration:
     def _begin_stage(self, fit: Fit) -> None:
         now, (_, before, steadying) = self._buffer.now, self._stages[-1]
         places, times = fit.samples["place"][::8], fit.samples["time"][::8]
-        change_m = np.abs(fit.correction.at(places, times) - before.correction.at(places, times)).mean()
+        change_m = np.abs(fit.shift_at(places, times) - before.shift_at(places, times)).mean()
         change = np.abs(fit.trust_at(places) - before.trust_at(places)).mean()
         settled = steadying.drift.any() and (not fit.hilly or np.ptp(before.samples["time"]) > _SETTLING_S)
         adrift = steadying.drift.any() or fit.across_m > _ADRIFT_M
@@ -203,9 +208,7 @@ class MapRegistration:
         on_map[:] = (0.0, 0.0), self._taken_as_it_is, 1
         if self.fit.sure:
             places = as_complex(position := self._buffer["position"][first:] - steadied)
-            on_map["shift"] = (
-                as_pairs(self.fit.correction.at(places, self._buffer["time"][first:])) - steadied
-            )
+            on_map["shift"] = as_pairs(self.fit.shift_at(places, self._buffer["time"][first:])) - steadied
             on_map["trust"] = self.fit.trust_at(places) * self._covered(position)
 
     def _covered(self, position: Floats) -> Flags:
@@ -217,9 +220,10 @@ class MapRegistration:
         graph = self._buffer.graph
         since = self.fit.samples["time"].max(initial=-math.inf)
         first = graph.first_open + int(np.searchsorted(graph.time[graph.first_open :], since, "right"))
-        back = rows = first + np.flatnonzero(
+        rows: Ints = first + np.flatnonzero(
             (graph.successor[first:] != NONE) & (graph.confidence[first:] > 0.5)
         )
+        back = rows
         for _ in range(int(np.clip(_DRIVEN_S / max(self._buffer.interval_s, 1e-3), 2, MAX_CONTEXT))):
             back = graph.predecessor[back]
             rows, back = rows[back != NONE], back[back != NONE]

@@ -43,7 +43,7 @@ def likely_corrections(network: RoadNetwork, samples: Records, count: int) -> li
         votes = np.maximum(votes, tally)
     steps_m = np.arange(-half, half + 1) * _CELL_M
     shifts = steps_m[:, None] + 1j * steps_m
-    found = []
+    found: list[Correction] = []
     while len(found) < count and votes.max() > 0:
         best = votes.argmax()
         found.append(frame._replace(similarity=np.array([shifts.flat[best], spins.flat[best], 0, 0])))

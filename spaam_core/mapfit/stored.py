@@ -1,5 +1,7 @@
 """A registration as arrays, for a snapshot. Their names carry a version; under another, it is fitted anew."""
 
+from typing import Any
+
 import numpy as np
 
 from spaam_core.data.arrays import Arrays
@@ -14,7 +16,7 @@ _NESTED = "samples", "correction", "lattice", "grid"
 
 def as_arrays(made: float, fit: Fit, steadying: Steadying) -> Arrays:
     """Every field of a fit that was made at this time, and of the steadying that follows it."""
-    values = {"made": made} | fit._asdict() | fit.correction._asdict() | steadying._asdict()
+    values: dict[str, Any] = {"made": made} | fit._asdict() | fit.correction._asdict() | steadying._asdict()
     values |= {f"sample_{name}": fit.samples[name] for name in SAMPLE.names or ()}
     for name in ("lattice", "grid"):
         values |= {f"{name}_{part}": value for part, value in values[name]._asdict().items()}
@@ -29,7 +31,7 @@ def from_arrays(memory: Arrays) -> tuple[float, Fit, Steadying] | None:
     """What `as_arrays` was given, or None if the memory has no registration."""
     if _PREFIX + "made" not in memory:
         return None
-    values = {
+    values: dict[str, Any] = {
         name.removeprefix(_PREFIX): array if array.ndim else array.item() for name, array in memory.items()
     }
     values["samples"] = np.zeros(len(values["sample_time"]), SAMPLE)

@@ -117,3 +117,9 @@ def test_the_drift_is_taken_out_before_frames_are_linked(town):
         tracker.push(frame)
         left.append(tracker._buffer["position"][-len(frame) :].mean(axis=0) - truly.positions.mean(axis=0))
     assert np.ptp(left[15:], axis=0).max() < 2.5  # The feed drifts by 12 m in that time.
+
+
+def test_a_feed_that_is_right_has_the_maps_help_from_its_first_frame(town):
+    registered, as_it_is = (run(town.frames(), town.roads, register_to_map=on) for on in (True, False))
+    assert np.array_equal(registered.track_id, as_it_is.track_id)
+    assert np.array_equal(registered.position, as_it_is.position)
