@@ -17,6 +17,7 @@ class Detections(NamedTuple):
     frame: np.ndarray
     place: np.ndarray
     vehicle: np.ndarray
+    thing: np.ndarray  # numbers whatever is there, vehicle or not; FALSE for clutter
     interval_s: float
 
     @property
@@ -28,7 +29,7 @@ class Detections(NamedTuple):
         return int(self.frame.max()) + 1
 
     def only(self, rows):
-        return Detections(self.frame[rows], self.place[rows], self.vehicle[rows], self.interval_s)
+        return Detections(*(column[rows] for column in self[:-1]), self.interval_s)
 
     def moved(self, by):
         return self._replace(place=self.place + by)
@@ -37,7 +38,7 @@ class Detections(NamedTuple):
         """Add detections of things that are at `places`, which has a row for each frame."""
         frame, thing = np.nonzero(random.random(places.shape) < rate)
         added = frame, places[frame, thing] + _normal(random, noise_m, len(frame)), np.full(len(frame), kind)
-        return Detections(*map(np.append, self[:3], added), self.interval_s)
+        return Detections(*map(np.append, self[:-1], (*added, self.thing.max() + 1 + thing)), self.interval_s)
 
 
 def _normal(random, sigma, shape):
@@ -144,7 +145,9 @@ def freeze(seen, random):
     shown, others = seen.only(seen.frame == last), seen.only(~np.isin(seen.frame, repeats))
     count = len(shown.frame) * len(repeats)
     added = np.repeat(repeats, len(shown.frame)), np.tile(shown.place, len(repeats)), np.full(count, FAR)
-    return Detections(*map(np.append, others[:3], added), seen.interval_s)
+    return Detections(
+        *map(np.append, others[:-1], (*added, np.tile(shown.thing, len(repeats)))), seen.interval_s
+    )
 
 
 def clouds(seen, random):
@@ -162,15 +165,15 @@ def outage(seen, random):
 def described(seen, random):
     """A detector's score, class and size for each detection: telling or useless, and at times wild."""
     count, real = len(seen.frame), seen.vehicle != FALSE
-    own = (seen.vehicle >= 0) & (random.random(count) > random.choice([0.05, 0.2, 1.0]))
-    thing = np.where(own, seen.vehicle, seen.vehicle.max() + 1 + np.arange(count))
+    wild, lead, noise_m = random.choice([0.05, 0.2, 1.0]), random.choice([0.0, 2.0]), random.uniform(0.3, 1.5)
+    own = (seen.thing >= 0) & (random.random(count) > wild)
+    thing = np.where(own, seen.thing, seen.thing.max() + 1 + np.arange(count))
     lorry = random.random(thing.max() + 1) < 0.1
     length_m = np.where(lorry, random.uniform(7, 16, len(lorry)), random.normal(4.5, 0.4, len(lorry)))
-    lead = random.choice([0.0, 2.0])
     return {
         "score": random.beta(3 + lead * real, 3 - 0.5 * lead * real),
         "class": np.where(lorry[thing], "truck", "car"),
-        "feature_length": length_m[thing] + random.normal(0, random.uniform(0.3, 1.5), count),
+        "feature_length": length_m[thing] + random.normal(0, noise_m, count),
     }
 
 

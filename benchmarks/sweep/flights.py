@@ -64,7 +64,7 @@ class Flight:
         centre = (scene.roads.vertices.min(axis=0) + scene.roads.vertices.max(axis=0)) / 2
         vehicle = np.concatenate([each.source for each in seen])
         roads = replace(scene.roads, vertices=scene.roads.vertices - centre, lonlat=False)
-        return Detections(frame, place - centre @ (1, 1j), vehicle, 1 / self.scene["fps"]), roads
+        return Detections(frame, place - centre @ (1, 1j), vehicle, vehicle, 1 / self.scene["fps"]), roads
 
     def run(self, *, roads=True, attributes=True, far=False, turned=False, **settings):
         """Track the flight with all help, unless one is switched off. Further arguments are settings."""

@@ -14,6 +14,7 @@ from scipy.spatial import cKDTree
 from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.buffer.rows import Buffer
 from spaam_core.data.arrays import Floats, Records, record
+from spaam_core.motion.lines import NO_POINTS, line_of, with_point
 from spaam_core.runtime.kernels import kernel
 
 # A straight line through the buffered rows of a chain, which begins to be open at `row`.
@@ -28,6 +29,8 @@ _LINE = record(
 _TOP_MPS = 7.0
 # Roofs are placed less exactly than vehicles: by up to this, beyond twice a detection's noise.
 _SLACK_M = 0.6
+# A few points may fit well by chance, so their scatter is taken to be at least this share of that.
+_LEAST_SLACK = 0.3
 # A heading is known if its standard error is below the first, and votes below half that. The second is added
 # to any tolerance.
 _KNOWN, _TOLERANCE = math.radians(20), math.radians(4)
@@ -130,31 +133,20 @@ def _fit_lines(graph: LinkGraph, spot_offsets: Floats, end: int, slack_m: float)
         if graph.predecessor[first] >= graph.first_open or not np.isnan(spot_offsets[first, 0]):
             continue
         line, row, count = lines[count], first, count + 1
-        line.row, line.time, line.speed, line.heading, line.spread = (
-            first,
-            graph.time[first],
-            0.0,
-            0.0,
-            np.inf,
-        )
-        n = st = stt = sx = sy = stx = sty = squares = 0.0
+        line.row, line.time = first, graph.time[first]
+        line.speed, line.heading, line.spread = 0.0, 0.0, np.inf
+        fit = NO_POINTS
         while row != NONE and line.speed == 0.0:
             t = graph.time[row] - graph.time[first]
-            x, y = (
-                graph.position[row, 0] - graph.position[first, 0],
-                graph.position[row, 1] - graph.position[first, 1],
-            )
+            x = graph.position[row, 0] - graph.position[first, 0]
+            y = graph.position[row, 1] - graph.position[first, 1]
             if x * x + y * y > (_TOP_MPS * t + 3.0 * slack_m) ** 2:
                 line.speed = np.inf
-            n, st, stt, squares = n + 1.0, st + t, stt + t * t, squares + x * x + y * y
-            sx, sy, stx, sty = sx + x, sy + y, stx + t * x, sty + t * y
-            row = graph.successor[row]
-        if n >= 4.0 and line.speed == 0.0:
-            inertia = stt - st * st / n
-            vx, vy = (stx - st * sx / n) / inertia, (sty - st * sy / n) / inertia
-            left = squares - (sx * sx + sy * sy) / n - (vx * vx + vy * vy) * inertia
-            scatter_m = math.sqrt(max(left, 0.0) / (2.0 * n - 4.0))
-            line.time, line.heading = graph.time[first] + st / n, math.atan2(vy, vx)
-            line.speed = np.inf if scatter_m > slack_m else math.hypot(vx, vy)
-            line.spread = max(scatter_m, 0.3 * slack_m) / math.sqrt(inertia) / (line.speed + 1e-9)
+            fit, row = with_point(fit, t, x, y), graph.successor[row]
+        if fit.points >= 4.0 and line.speed == 0.0:
+            found = line_of(fit)
+            line.time, line.heading = graph.time[first] + fit.t / fit.points, math.atan2(found.vy, found.vx)
+            line.speed = np.inf if found.scatter > slack_m**2 else math.sqrt(found.speed_squared)
+            variance = max(found.scatter, (_LEAST_SLACK * slack_m) ** 2) / found.inertia
+            line.spread = math.sqrt(variance / (found.speed_squared + 1e-9))
     return lines[:count]

@@ -12,10 +12,11 @@ from spaam_core.motion.tracks import DETECTION, Tracks
 from spaam_core.runtime.kernels import SameType, lean
 
 # No kernel uses these. Imported in this form, an edit of theirs leaves the compiled kernels valid.
-from spaam_core.sensor import boxes, faults, parked, registrar, roofs
+from spaam_core.sensor import boxes, faults, registrar, roofs
 from spaam_core.sensor.estimates import SensorEstimates
 from spaam_core.sensor.footprints import Footprints
 from spaam_core.sensor.neighbours import NEIGHBOUR, find_neighbours
+from spaam_core.sensor.parking import layer
 
 # The measured noise includes some manoeuvring, which the filter has already.
 _NOISE_GAIN = 0.77
@@ -44,7 +45,7 @@ class Scans:
         self.boxes = boxes.Boxes(buffer)
         self.registrar = registrar.Registrar(buffer, self.sensor, self.faults)
         self.footprints = Footprints()
-        self.parked, self.roofs = parked.ParkedCars(buffer), roofs.Roofs(buffer)
+        self.parked, self.roofs = layer.ParkedCars(buffer), roofs.Roofs(buffer)
         self._typed = SameType()
         self.newest, self.newest_t = -1, -np.inf
         self.cover_s = np.inf  # how long vehicles stay under cover, if the cost learns that
