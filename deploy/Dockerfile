@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t spaam:0.1.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t spaam:0.3.0 .
 FROM python:3.11-slim-bookworm AS base
 
 # osmium's wheel links against it, and the slim image has none.

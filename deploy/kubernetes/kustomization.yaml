@@ -9,7 +9,7 @@ resources:
 images:
   - name: spaam
     newName: spaam # the name under which you pushed the image
-    newTag: 0.1.0
+    newTag: 0.3.0
 # A generated ConfigMap changes its name with its content, so a change of settings restarts the pods.
 configMapGenerator:
   - name: spaam
