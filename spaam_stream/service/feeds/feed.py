@@ -236,6 +236,7 @@ class Feed:
         )
         self._port.send_provisional(values, entry)
         self._metrics.frames.labels(self.name).inc()
+        self.output.finals.append(Final(Segments.empty(), False, None, (entry.time,)))
 
     def _track(self, entry: Entry, frame: Frame, again: bool) -> None:
         tracker, metrics = self._tracker, self._metrics
