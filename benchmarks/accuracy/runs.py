@@ -1,5 +1,6 @@
 """One run of the default method on a scene with truth, and the variations that benchmarks compare."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -50,6 +51,8 @@ class Result(NamedTuple):
     right: Flags  # whether it joins two detections of one vehicle
     seconds: Floats  # that it spans
     off_m: float  # the points' median distance from their places in `ground.csv`, or NaN
+    detections: int
+    cpu_s: float  # of the tracker alone
 
     def calibration_error(self, longer_than_s: float = 0.0) -> float:
         """The expected calibration error over ten equal bins."""
@@ -145,14 +148,18 @@ def run(source: Path | str, part: str = "maps", name: str = "the map", seed: int
         settings = TrackerSettings(seed=seed, workers=1, keep_stationary=parked, **variant.settings)
         tracker = Tracker(settings, variant.roads(scene), lonlat=scene.lonlat)
         tracker.effort = variant.effort
+        started_s = time.process_time()
         parts = [tracker.push(frame).points for frame in scene.frames]
         points = Points.concatenate([*parts, tracker.finish().points]).by_track()
+        costs = sum(map(len, scene.frames)), time.process_time() - started_s
     vehicle_of = dict(zip(_keys(scene.truth), scene.truth.track_id.tolist(), strict=True))
     vehicle = np.array([vehicle_of.get(key, -1) for key in _keys(points)])
     linked, right = np.diff(points.track_id) == 0, (np.diff(vehicle) == 0) & (vehicle[1:] >= 0)
     joins = (np.diff(points.track_id[vehicle >= 0]) == 0) & (np.diff(vehicle[vehicle >= 0]) != 0)
     links = points.confidence[1:][linked], right[linked], np.diff(points.time)[linked].round(3)
-    return Result(evaluate(scene.truth, points), int(joins.sum()), *links, _off_m(source, scene, points))
+    return Result(
+        evaluate(scene.truth, points), int(joins.sum()), *links, _off_m(source, scene, points), *costs
+    )
 
 
 def _off_m(source: Path | str, scene: Scene, points: Points) -> float:

@@ -13,7 +13,7 @@ from benchmarks.peers import tuning as peers
 from spaam_core.evaluation import Scores
 from spaam_core.tracker import warm_up
 
-_PARTS = ("scores", "navigation", "sensors", *VARIANTS)
+_PARTS = ("scores", "navigation", "things", "sensors", *VARIANTS)
 _LONG_S = 2.0
 # A scene with fewer links makes a curve of noise.
 _PLOTTED_LINKS = 8000
@@ -92,6 +92,19 @@ def _navigation(pool: Executor, conditions: Path, scenes: Path) -> None:
         _row(f"`{scene.name}`", f"{plain.scores.idf1:.3f}", *cells)
 
 
+def _things(conditions: Path, scenes: Path) -> None:
+    """What parked cars and roofs cost. The runs are made in turn, since their CPU times are compared."""
+    _header(
+        "Scene", "Right after 30 s", "With parked cars", "CPU time", "Roofs published", "Missed", "With roofs"
+    )
+    for scene in _scenes_in(conditions / "parked"):
+        plain, parked, roofs = map(run, [scenes / scene.name, scene, conditions / "towers" / scene.name])
+        right = (f"{each.scores.journeys['right_30s']:.3f}" for each in (plain, parked))
+        published = (roofs.scores.false - plain.scores.false) / (roofs.detections - plain.detections)
+        missed = (f"{each.scores.missed / each.scores.true_detections:.2%}" for each in (plain, roofs))
+        _row(f"`{scene.name}`", *right, f"{parked.cpu_s / plain.cpu_s:.2f}", f"{published:.0%}", *missed)
+
+
 def _variants(pool: Executor, part: str, scenes: list[Path], seeds: int) -> None:
     _header(part.capitalize(), *(f"`{scene.name}`" for scene in scenes))
     for name in VARIANTS[part]:
@@ -120,6 +133,8 @@ def main() -> None:
             print(f"\n{peers.REPLICA_NOTE}")
         if "navigation" in parts and arguments.conditions:
             _navigation(pool, arguments.conditions, arguments.scenes)
+        if "things" in parts and arguments.conditions:
+            _things(arguments.conditions, arguments.scenes)
         if "sensors" in parts:
             _header("Sensor", "MOTA / IDF1", "ECE")
             for name, result in zip(SENSORS, pool.map(run, SENSORS), strict=True):

@@ -17,6 +17,7 @@ KINDS = {
     "unexplained_jump": "nearly every vehicle left its track at once, and no shift or lost frame explains "
     "it. Ids may change here; check for a cut in the video, a zoom or a wrong matrix",
 }
+_RECENT_S = 60.0
 
 
 class Faults:
@@ -40,6 +41,5 @@ class Faults:
 
     def summary(self) -> dict[str, float]:
         """A 1 for each kind that has come in the last minute of feed time, as `recent_knock` and so on."""
-        return {
-            f"recent_{kind}": 1.0 for kind, last_s in self._last_s.items() if self._now_s - last_s <= 60.0
-        }
+        since_s = self._now_s - _RECENT_S
+        return {f"recent_{kind}": 1.0 for kind, last_s in self._last_s.items() if last_s >= since_s}
