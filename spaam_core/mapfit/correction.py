@@ -102,7 +102,8 @@ class Correction(NamedTuple):
     def lever(self, places: Complexes) -> Complexes:
         """Each place from the centre, in radii."""
         lever = (places - self.centre) / self.radius_m
-        return lever / np.maximum(np.abs(lever) / _MAX_LEVER, 1.0)
+        lever /= np.maximum(np.abs(lever) / _MAX_LEVER, 1.0)
+        return lever
 
     def elapsed_s(self, times: Floats | float) -> Floats:
         """The time over which drift counts."""

@@ -104,11 +104,10 @@ class MapRegistration:
             wait_s = float(np.clip(buffer.now - before.searching_since, _UNSURE_S, _MOVING_S))
         if self._network and buffer.now - self._tried >= wait_s - 1e-3:
             self._tried = buffer.now
+            unfitted = not (before.sure or len(before.samples))
             if len(samples := self._new_samples()):
                 self._begin_stage(refit(before, self._network, samples))
-            elif not (before.sure or len(before.samples)) and lie_on_roads(
-                self._network, as_complex(position)
-            ):
+            elif unfitted and lie_on_roads(self._network, as_complex(position)):
                 # In clutter the first tracks need the map, so it is believed before they can confirm it.
                 self._stages[-1] = self._stages[-1]._replace(made=buffer.now, fit=Fit(trust=np.ones(9)))
         while len(self._stages) > 1 and self._stages[1].made <= buffer.final_until:
