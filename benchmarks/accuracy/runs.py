@@ -13,7 +13,6 @@ import numpy as np
 
 from benchmarks.parameters import changed
 from spaam_core import Frame, Points, RoadMap, Tracker, TrackerSettings
-from spaam_core.cost import likelihood
 from spaam_core.data.arrays import Flags, Floats
 from spaam_core.data.effort import FULL_EFFORT
 from spaam_core.data.places import as_complex, as_pairs
@@ -70,7 +69,6 @@ class Variant(NamedTuple):
 # The parameters at which each term, or a part of one, does nothing. They need no compiling.
 SWITCHED_OFF: dict[str, dict[str, float]] = {
     "corners": {"dynamics.turning.rate": 0},
-    "strays": {"dynamics.turning.stray_rate": 0},
     "reversals": {"reversals.floor": 1},
     "roads": {"roads.floor": 1, "roads.first_gain": 0, "roads.keeps_lane": 0, "roads.narrowing": 0},
     "driving side": {"roads.side": 0},
@@ -85,12 +83,9 @@ SWITCHED_OFF: dict[str, dict[str, float]] = {
     "classes": {"classes.least_redrawn": 1},
     "appearance": {"appearance.weight": 0},
     "clutter by place": {"clutter.prior": 1e12, "clutter.burst_gain": 0},
+    "splits": {"splits.gain": 0, "splits.duplicate": 0},
     "scores": {"scores.most_odds": 1},
 }
-
-
-def _without_splits() -> AbstractContextManager[Any]:
-    return patch.object(likelihood, "TERMS", tuple(name for name in likelihood.TERMS if name != "splits"))
 
 
 def _misplaced(scene: Scene, shift_m: complex = 0, turn_deg: float = 0) -> RoadMap:
@@ -123,7 +118,6 @@ VARIANTS: dict[str, dict[str, Variant]] = {
         "no re-estimation": Variant(effort=0),
         "no warps": Variant(patched=lambda: patch.object(Warps, "active", False)),
         **{f"no {name}": Variant(patched=partial(changed, values)) for name, values in SWITCHED_OFF.items()},
-        "no splits": Variant(patched=_without_splits),
     },
     "lag": {f"{lag_s} s": Variant({"lag_s": lag_s}) for lag_s in (2, 5, 10, 20)},
 }

@@ -3,18 +3,21 @@
 import argparse
 from collections.abc import Iterable
 from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.accuracy.runs import SENSORS, VARIANTS, Result, run
+from benchmarks.parameters import changed
 from benchmarks.peers import tuning as peers
 from spaam_core.evaluation import Scores
 from spaam_core.tracker import warm_up
 
 _PARTS = ("scores", "navigation", "things", "sensors", *VARIANTS)
 _LONG_S = 2.0
+_CHANGES = ExitStack()
 # A scene with fewer links makes a curve of noise.
 _PLOTTED_LINKS = 8000
 
@@ -112,6 +115,11 @@ def _variants(pool: Executor, part: str, scenes: list[Path], seeds: int) -> None
         _row(name, *(_mean(job.result().scores for job in of_scene) for of_scene in jobs))
 
 
+def _change(values: dict[str, float]) -> None:
+    """Give the model these parameters for the rest of the process."""
+    _CHANGES.enter_context(changed(values))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score the default method, its peers and its variations.")
     parser.add_argument("scenes", type=Path, help="the folder that holds the scenes")
@@ -120,12 +128,20 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1, help="to average over in each variation")
     parser.add_argument("--cache", type=Path, default=Path("build/peers"), help="of the peers' results")
     parser.add_argument("--plot", type=Path, default=Path("docs/images/calibration.png"))
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="a model's parameter"
+    )
     arguments = parser.parse_args()
+    try:
+        values = {name: float(value) for name, _, value in (each.partition("=") for each in arguments.set)}
+        _change(values)
+    except ValueError as error:
+        parser.error(f"--set: {error}")
     parts, scenes = arguments.parts or _PARTS, _scenes_in(arguments.scenes)
     if unknown := set(parts) - set(_PARTS):
         parser.error(f"there is no part {unknown.pop()}")
     warm_up()
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=_change, initargs=(values,)) as pool:
         if "scores" in parts:
             _scores(pool, scenes, arguments.cache, arguments.plot)
             if arguments.conditions:

@@ -41,11 +41,13 @@ _MOST_LOG_ODDS = 25.0
 
 
 class Calibration(NamedTuple):
-    """The published odds are a multiple of a power of the model's, for the rivals that were not weighed."""
+    """From the model's odds to the published ones, which allow for the rivals that were not weighed."""
 
-    power: float = 0.7
-    gap_scale: float = 0.85  # the multiple for a link across a gap; any other has 1
-    gap_s: float = 2.0  # a longer link crosses a gap
+    power: float = 0.7  # the odds are raised to it
+    # While a vehicle is unseen, it may leave and another enter. That divides the odds by 1 and this many
+    # times the feed's turnover for each second unseen, up to `longest_s`.
+    replaced: float = 10.0
+    longest_s: float = 10.0
 
 
 CALIBRATION = Calibration()
@@ -160,7 +162,7 @@ def _try_rival(tracks: Tracks, cost: Cost, rivals: Rivals, k: int, head: int, en
         onward = then if role else tracks.successor[head]
         limit = par + _FAR_WORSE * tracks.vehicle_share
         total = _chain_cost(tracks, cost, tail, head, onward, limit)
-        if total > limit:
+        if not total <= limit:
             continue
         if role == 1 or head == then:
             rivals.swap_odds[k] += odds_of(total - par)
@@ -303,16 +305,13 @@ def record(tracks: Tracks, rivals: Rivals, chance: Floats) -> None:
 
 
 @lean
-def calibrate(tracks: Tracks, model: Calibration, first: int, end: int) -> None:
+def calibrate(tracks: Tracks, model: Calibration, turnover: float, first: int, end: int) -> None:
     """From a link's probability under the model to the confidence that is published."""
     for row in range(first, end):
         before = tracks.predecessor[row]
         if before != NONE and tracks.detections[row].parked <= 0:
             believed = min(max(tracks.confidence[row], 1e-6), 1.0 - 1e-9)
             odds = (believed / (1.0 - believed)) ** model.power
-            odds *= (
-                model.gap_scale
-                if tracks.detections[row].t - tracks.detections[before].t > model.gap_s
-                else 1.0
-            )
+            unseen_s = tracks.detections[row].t - tracks.detections[before].t - tracks.interval_s
+            odds /= 1.0 + model.replaced * turnover * min(max(unseen_s, 0.0), model.longest_s)
             tracks.confidence[row] = odds / (1.0 + odds)

@@ -9,7 +9,7 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Ints, Records, record
 from spaam_core.ground.cells import scatter
 from spaam_core.motion.coasting import coast_gate, coasts
-from spaam_core.motion.filter import Gate, Motion, below, gate, stray_reach_m
+from spaam_core.motion.filter import Gate, Motion, below, gate
 from spaam_core.motion.tracks import CONFIRMED, ESTABLISHED, Tracks, cover_s, may_stop, may_wait_covered
 from spaam_core.runtime.kernels import kernel
 from spaam_core.runtime.parts import inlined
@@ -240,7 +240,7 @@ def _oncoming(tracks: Tracks, tail: int, head: int) -> bool:
 
 @inlined
 def _after_long_gap(tracks: Tracks, m: Motion, tail: int, row: int) -> float:
-    """Below 1 if the vehicle may be back at this row: from cover, from a stop, or off any usual course."""
+    """Below 1 if the vehicle may be back at this row: from cover, from a stop, or round a sharp corner."""
     here, head = tracks.detections[tail], tracks.detections[row]
     dx, dy, dt = head.x - here.x, head.y - here.y, head.t - here.t
     if head.scan <= here.scan:
@@ -258,7 +258,7 @@ def _after_long_gap(tracks: Tracks, m: Motion, tail: int, row: int) -> float:
         if dt <= tracks.max_stop_s and may_wait_covered(tracks, m, tail):
             reach_m = _STOP_REACH_M + _STOP_MARGIN_M
     if sought and m.seen >= ESTABLISHED:
-        reach_m = max(reach_m, stray_reach_m(tracks.dynamics, m, dt))
+        reach_m = max(reach_m, (math.hypot(m.vx, m.vy) + tracks.dynamics.unknown_mps) * dt)
     # Only a track that goes on is worth so wide a search, and it ranks behind the likelier places.
     if reach_m > 0.0 and tracks.successor[row] != NONE:
         distance = min(distance, 0.5 + 0.5 * (dx * dx + dy * dy) / reach_m**2)

@@ -52,6 +52,10 @@ class CostModel:
     def kernel(self) -> Any:
         """The named tuple that kernels are given."""
 
+    def turnover(self) -> float:
+        """The share of the feed's tracked detections after which a vehicle leaves."""
+        return 0.0
+
     def admit(self, first: int) -> None:
         """Describe a new frame's rows."""
 

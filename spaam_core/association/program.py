@@ -116,6 +116,9 @@ def _worth_branching(program: Program, component: Ints, fractional: Flags, reduc
 
 
 def _run_highs(program: Program, time_limit_s: float, integral: bool) -> tuple[Floats | None, Outcome]:
+    if not np.isfinite(program.cost).all():  # HiGHS may never return, whatever its time limit.
+        log.warning("%d columns keep their tracks, since some have no finite cost", len(program.cost))
+        return None, "failed"
     highs = _solver()
     # HiGHS holds an LP's limit against a clock that runs on over all of a solver's calls, but not a MIP's.
     highs.setOptionValue("time_limit", time_limit_s + (0.0 if integral else highs.getRunTime()))

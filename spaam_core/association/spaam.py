@@ -126,8 +126,9 @@ class Spaam(Method):
             if rivals := self._judge(start, min(done + 1, newest)):
                 self._others.note(rivals, self._row(done + 1))
             with work.stage("calibrate"):
-                calibrate(self.scans.tracks, CALIBRATION, self._row(start + 1), self._row(done + 1))
-                self.model.conclude(self._row(start + 1), self._row(done + 1))
+                rows = self._row(start + 1), self._row(done + 1)
+                calibrate(self.scans.tracks, CALIBRATION, self.model.turnover(), *rows)
+                self.model.conclude(*rows)
             self._concluded = done
         self.scans.conclude(end_row)
 

@@ -35,7 +35,7 @@ class AppearanceParameters(NamedTuple):
     usual: float = 0.6  # and its noise from this share of its changes, since rounded values mostly have none
     usual_of_boxes: float = 0.8  # more, since a box keeps its size exactly while its vehicle stands
     least_noise: float = 0.1  # as a share of the spread
-    drift: float = 2.0  # times the drift that is measured, since a sample of sure links hides some
+    drift: float = 3.0  # times the drift that is measured, since a sample of sure links hides some
     rare: float = 0.02  # the least share of wild values, and the least density of any value
     bandwidth: float = 0.3  # of the kernel density estimate of the values, as a share of their spread
 
@@ -164,7 +164,10 @@ class AppearanceTerm(Term):
     def learn(self, first: int, end: int, fades: bool) -> None:
         if not self.features:
             return
-        chains, successor = [np.arange(first, end)], np.append(self.buffer["successor"], -1)
+        chains, successor = (
+            [first + np.flatnonzero(self.moving(first, end))],
+            np.append(self.buffer["successor"], -1),
+        )
         for _ in range(LOOKAHEAD):
             chains.append(successor[chains[-1]])
         rows = np.array(chains)[:, (chains[-1] >= 0) & (self.buffer["confidence"][chains[1]] > 0.5)]

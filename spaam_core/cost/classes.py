@@ -48,7 +48,9 @@ class ClassesTerm(Term):
 
     def admit(self, first: int) -> None:
         if len(self.buffer.classes) > 2:
-            counts = np.bincount(self.buffer["class"][first:], minlength=len(self.buffer.classes))
+            counts = np.bincount(
+                self.buffer["class"][first:][self.moving(first)], minlength=len(self.buffer.classes)
+            )
             known = np.pad(self._counts, (0, len(counts) - len(self._counts)))
             self._counts = self.parameters.fading * known + counts
             self._share = np.maximum(
@@ -59,7 +61,7 @@ class ClassesTerm(Term):
         if len(self._share) > 2:
             number, before = self.buffer["class"], self.buffer["predecessor"][first:end]
             a, b = number[before], number[first:end]
-            known = (before >= 0) & (a > 0) & (b > 0)
+            known = (before >= 0) & (a > 0) & (b > 0) & self.moving(first, end)
             unlike = 1.0 - self._counts[a[known]] / (self._counts[1:].sum() + 1e-9)
             self.redrawn.add(float((a != b)[known].sum()), float(unlike.sum()))
 

@@ -40,7 +40,7 @@ class GapParameters(NamedTuple):
     prior: float = 4.0  # the feed's shares count as so many detections in each place
     own_events: float = 0.9  # taken off a place's count, so that a track's own end does not excuse itself
     floor: float = 0.3  # of the feed's shares, that is left in any place
-    inner: float = 0.05  # the share of vehicles that leave or enter where the view goes on
+    inner: float = 0.01  # the share of vehicles that leave or enter where the view goes on
     slow_edge: float = 0.7  # and of the slow ones that do where it seems to end
     young_ends: float = 0.004  # the most for a young track, lest clutter make tracks where the view ends
     bridges: float = 4e-4  # the least share of fast vehicles that hide, whatever the detector
@@ -57,7 +57,7 @@ class GapParameters(NamedTuple):
     new_decay: float = 0.2  # what is left of either in the next scan, for the vehicles that were missed
 
 
-# The time under cover has a Lomax distribution of this shape, and a scale of this many times its mean.
+# The time under cover has a Lomax distribution of this shape, whose scale is taken as so many times the mean.
 _SHAPE = 3
 
 
@@ -137,7 +137,7 @@ class GapsTerm(Term):
         births = min(max(appeared, given.least_share), given.most_share)
         returns = min(covers / (hid + 1e-9), given.most_returns)
         tables = self.places.records, self.buffer["place"], self.scans.footprints.sight, missed, covered
-        return Gaps(given, *tables, ends, covers, births, returns, self._most_missed)
+        return self.typed(Gaps(given, *tables, ends, covers, births, returns, self._most_missed))
 
     def admit(self, first: int) -> None:
         miss_rate = self.scans.tracks.miss_rate

@@ -58,6 +58,8 @@ class Likelihood(NamedTuple):
         directed = in_time and (m.seen < 2.0 or dx * dx + dy * dy > (_DIRECTED_MPS * dt) ** 2)
         link = Link(m, tail, head, dx, dy, dt, b.scan - a.scan, in_time, directed)
         density, after = _link(self.terms, tracks, link, (0.0, m))
+        if not density > 0.0:  # Nor may a NaN pass, which would spread to all that is learnt.
+            return b.clutter - math.log(_IMPOSSIBLE), m
         return b.clutter - math.log(density + _IMPOSSIBLE), after
 
     def end_cost(self, tracks: Tracks, m: Motion, row: int) -> float:
@@ -78,10 +80,14 @@ class LikelihoodModel(CostModel):
         self.terms: list[Any] = [kind(scans, network) for kind in kinds]
         named = dict(zip(TERMS, self.terms, strict=True))
         self.terms.append(Lifetimes(scans, named["gaps"], named["stops"]))
+        self._gaps = named["gaps"]
         self._threads, self._typed = scans.settings.workers, SameType()
 
     def kernel(self) -> Likelihood:
         return self._typed(Likelihood(tuple(kernel for term in self.terms if (kernel := term.kernel()))))
+
+    def turnover(self) -> float:
+        return float(self._gaps.kernel().ends)
 
     def learn(self, first: int, end: int, fades: bool) -> None:
         """Side by side if there is much to learn, since each term writes only its own tables."""

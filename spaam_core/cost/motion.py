@@ -1,12 +1,12 @@
-"""Motion: how well a detection fits the filter's forecast, a turn at a corner, or any drive at all."""
+"""Motion: how well a detection fits the filter's forecast, or a turn at a corner."""
 
 import math
 from typing import NamedTuple
 
 from spaam_core.cost.term import Link, Outcome, Term
 from spaam_core.motion.coasting import coast, coasts
-from spaam_core.motion.filter import anywhere_ahead, below, follow, from_step, stray_reach_m, turn_density
-from spaam_core.motion.tracks import ESTABLISHED, Tracks
+from spaam_core.motion.filter import below, follow, from_step, turn_density
+from spaam_core.motion.tracks import Tracks
 from spaam_core.runtime.parts import inlined
 
 
@@ -27,19 +27,13 @@ class MotionParameters(NamedTuple):
             top = max(self.least_top_mps, self.top_share * tracks.max_speed_mps)
             density = below(speed * speed, top) / (2.0 * math.pi * top * (speed + 1.0))
             return density / (dt * dt), from_step(dynamics, 2.0, dx, dy, dt, 0.0)
-        coasting = coasts(dynamics, dt, link.scans)
-        density, after = coast(dynamics, m, dx, dy, dt) if coasting else follow(dynamics, m, dx, dy, dt)
-        if density > self.unturned or not link.directed:
-            return density, after
-        turned = 0.0 if coasting else turn_density(dynamics, m, dx, dy, dt)
-        strayed = 0.0
-        if m.seen >= ESTABLISHED:
-            reach_m = stray_reach_m(dynamics, m, dt)
-            strayed = dynamics.turning.stray_rate * dt * anywhere_ahead(m, dx, dy, reach_m)
-        if turned + strayed > density:
-            doubt_mps = dynamics.turning.restart_mps if turned > strayed else dynamics.turning.stray_mps
-            after = from_step(dynamics, after.seen, dx, dy, dt, doubt_mps)
-        return density + turned + strayed, after
+        if coasts(dynamics, dt, link.scans):
+            return coast(dynamics, m, dx, dy, dt)
+        density, after = follow(dynamics, m, dx, dy, dt)
+        turned = turn_density(dynamics, m, dx, dy, dt) if link.directed and density < self.unturned else 0.0
+        if turned > density:
+            after = from_step(dynamics, after.seen, dx, dy, dt, dynamics.turning.restart_mps)
+        return density + turned, after
 
 
 class MotionTerm(Term):

@@ -35,4 +35,5 @@ class ReversalsTerm(Term):
     parameters = ReversalParameters()
 
     def kernel(self) -> ReversalParameters:
-        return self.parameters
+        # Under a moving camera, slow vehicles do seem to turn round. Only a map shows that it is still.
+        return self.parameters if len(self.network.edges) else self.parameters._replace(slow_mps=0.0)

@@ -78,7 +78,9 @@ class RoadsTerm(Term):
         self.keeps_left = Average(0.0, self.parameters.side_weight)
 
     def kernel(self) -> Roads:
-        return Roads(self.parameters, self.network, self.buffer["roadside"], self.keeps_left.value)
+        return self.typed(
+            Roads(self.parameters, self.network, self.buffer["roadside"], self.keeps_left.value)
+        )
 
     def learn(self, first: int, end: int, fades: bool) -> None:
         if len(self.network.edges):

@@ -37,7 +37,7 @@ class ScoresTerm(Term):
         scores = self.buffer.attribute("score", first, end)
         linked = (self.buffer["predecessor"][first:end] >= 0) | (self.buffer["successor"][first:end] >= 0)
         for kind, rows in (("tracked", linked), ("untracked", ~linked)):
-            new = scores[rows & ~np.isnan(scores)]
+            new = scores[rows & ~np.isnan(scores) & self.moving(first, end)]
             self.samples[kind] = renewed(self.samples[kind], new, self.parameters.sample)
         self._compare()
 

@@ -37,7 +37,7 @@ class StopParameters(NamedTuple):
     creep_m: float = 9.0  # the standard deviation of that move
     heading: float = 0.1  # radians, the standard deviation of a stopping vehicle's heading
     lane: float = 0.1  # m², of its sideways move within a lane
-    lane_change: float = 0.08  # the share that pulls away in another lane
+    lane_change: float = 0.04  # the share that pulls away in another lane
     lane_spread: float = 8.0  # m², of that move
     wait_s: float = 30.0  # the scale of a wait: about a red light
     pull_away_mps: float = 2.2  # the speed at the first detection after it
@@ -46,7 +46,7 @@ class StopParameters(NamedTuple):
     spot_width_m: float = 1.3  # and half its width
     in_outage: float = 0.2  # the share of vehicles that come to a stop in an outage
     outage_travel: float = 0.3  # the standard deviation of how far they get, as a share of a steady drive
-    covered: float = 0.05  # the share of detections at the edge of cover after which a vehicle waits under it
+    covered: float = 0.2  # the share of detections at the edge of cover after which a vehicle waits under it
     cover_m: float = 45.0  # it comes out within this distance
     cover_wait_s: float = 20.0  # half the mean of such a wait
 
@@ -83,7 +83,7 @@ class Stops(NamedTuple):
             covered = given.covered * wait * anywhere_ahead(m, link.dx, link.dy, given.cover_m)
             if covered > density:
                 drive_s = math.hypot(link.dx, link.dy) / tracks.dynamics.coasting.usual_mps + 1.0
-                doubt_mps = tracks.dynamics.turning.stray_mps
+                doubt_mps = tracks.dynamics.unknown_mps
                 after = from_step(tracks.dynamics, m.seen, link.dx, link.dy, drive_s, doubt_mps)
             density += covered
         return density, after
@@ -122,7 +122,10 @@ class StopsTerm(Term):
         # A detector that sees standing vehicles loses them only as it loses any.
         blindness = max(self.scans.sensor.blindness, self.scans.sensor.miss_rate.value)
         spread = given.core * min(max(spread, 1.0), given.most_spread)
-        return Stops(given, self.buffer["passed"], given.gain * share * blindness, blindness, ahead_m, spread)
+        stops = Stops(
+            given, self.buffer["passed"], given.gain * share * blindness, blindness, ahead_m, spread
+        )
+        return self.typed(stops)
 
     def admit(self, first: int) -> None:
         self.buffer["passed"][first:] = np.inf

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spaam_core.association.interface import CostModel
-from spaam_core.data.arrays import Floats
+from spaam_core.data.arrays import Flags, Floats
 from spaam_core.motion.filter import Motion
 from spaam_core.roads.network import RoadNetwork
+from spaam_core.runtime.kernels import SameType
 from spaam_core.sensor.scans import Scans
 
 Outcome = tuple[float, Motion]
@@ -48,10 +49,15 @@ class Term(CostModel):
 
     def __init__(self, scans: Scans, network: RoadNetwork) -> None:
         self.scans, self.buffer, self.network = scans, scans.buffer, network
+        self.typed = SameType()  # for a large `kernel` that the term passes to kernels of its own
         self.start()
 
     def start(self) -> None:
         """Add its columns to the buffer, and make its tables."""
+
+    def moving(self, first: int, end: int | None = None) -> Flags:
+        """Which of these rows are not parked cars. Terms learn from those alone."""
+        return np.equal(self.buffer["detection"]["parked"][first:end], 0)
 
 
 def renewed(sample: Floats, new: Floats, size: int) -> Floats:

@@ -161,14 +161,6 @@ def turn_density(dynamics: Dynamics, m: Motion, dx: float, dy: float, dt: float)
 
 
 @inlined
-def stray_reach_m(dynamics: Dynamics, m: Motion, dt: float) -> float:
-    """How far the vehicle can get in this time, whichever way it drives."""
-    return (math.sqrt(m.vx * m.vx + m.vy * m.vy) + dynamics.turning.stray_mps) * dt + math.sqrt(
-        dynamics.noise
-    )
-
-
-@inlined
 def anywhere_ahead(m: Motion, dx: float, dy: float, reach_m: float) -> float:
     """A density (per m²) that is about even within this distance, but for favouring the heading."""
     return below(dx * dx + dy * dy, reach_m) * forwards(m, dx, dy) / (math.pi * reach_m * reach_m)

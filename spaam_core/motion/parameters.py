@@ -1,4 +1,4 @@
-"""The parameters of the motion model. `python -m benchmarks.accuracy.fit` refits those of `Coasting`.
+"""The parameters of the motion model. `python -m benchmarks.accuracy.fit` refits most of `Coasting`.
 
 Kernels take them as arguments, so a benchmark can change them without compiling anything.
 """
@@ -27,15 +27,13 @@ class Agility(NamedTuple):
 
 
 class Turning(NamedTuple):
-    """Steps that are too sharp for the filter: a corner at the same speed, or any drive at all."""
+    """A corner, which is too sharp for the filter."""
 
     rate: float = 0.0044  # corners a second, at low speed
     chord_share: float = 0.88  # of the distance driven round a corner, that lies between the two detections
     chord_spread: float = 0.11  # the standard deviation of that share
     speed_change: float = 2.0  # m²/s², the variance of the change of speed in a corner
     restart_mps: float = 3.6  # the standard deviation of the velocity after it
-    stray_rate: float = 1e-4  # steps a second that fit no other model; they keep a track from breaking
-    stray_mps: float = 6.0  # such a step may be this much faster than the vehicle was
 
 
 class Pace(NamedTuple):
@@ -50,22 +48,22 @@ class Pace(NamedTuple):
 class Coasting(NamedTuple):
     """Motion over gaps of several seconds, fitted to true tracks by maximum likelihood."""
 
-    steady: Pace = Pace(1.0, 0.38, 0.0052, 2.0)
-    rough: Pace = Pace(0.088, 9.0, 0.27, 1.2)
-    reference_s: float = 5.0
-    rolling_mps: float = 1.5  # at this speed a vehicle counts as half standing
-    unrest: float = 5.7  # how much likelier the rough pace is after a manoeuvre
-    steady_mps: float = 25.0  # the speed at which it is half as likely
-    usual_mps: float = 9.2  # the rough pace tends towards this speed
-    leftover: float = 0.57  # the share of a pace's variance in the final speed, once the distance is known
+    steady: Pace = Pace(1.0, 0.42, 0.003, 1.9)
+    rough: Pace = Pace(0.086, 11.0, 0.28, 1.2)
+    reference_s: float = 5.0  # the gap at which the paces have their variance
+    rolling_mps: float = 2.0  # at this speed a vehicle counts as half standing
+    unrest: float = 5.3  # how much likelier the rough pace is after a manoeuvre
+    steady_mps: float = 20.0  # the speed at which it is half as likely
+    usual_mps: float = 8.9  # the rough pace tends towards this speed
+    leftover: float = 0.9  # the share of a pace's variance in the final speed, once the distance is known
     drift: float = 0.015  # radians off the heading, on a straight road
-    bend: float = 0.0064  # the same in a bend, for each square root of a metre driven
-    turn: float = 0.66  # and round a corner
-    lane_change: float = 4.0  # m², sideways in a bend or a corner
-    straight_m: float = 330.0  # half of the vehicles meet a bend within this
-    corner_m: float = 110.0  # and half of the slow ones a corner
+    bend: float = 0.0065  # the same in a bend, for each square root of a metre driven
+    turn: float = 0.52  # and round a corner
+    lane_change: float = 4.2  # m², sideways in a bend or a corner
+    straight_m: float = 320.0  # half of the vehicles meet a bend within this
+    corner_m: float = 160.0  # and half of the slow ones a corner
     curving: float = 0.3  # how much a sideways manoeuvre raises the chance of a bend, and the reverse
-    curl: float = 0.41  # the further change of heading, as a share of the chord's angle
+    curl: float = 0.44  # the further change of heading, as a share of the chord's angle
     curl_spread: float = 0.69  # the standard deviation of that share
 
 
@@ -85,13 +83,14 @@ class Dynamics(NamedTuple):
     resumed_variance: float = 1.0  # m²/s², of the speed after a stop or a restart
     resumed_heading: float = 0.005  # the variance of the heading then, in squared radians
     inertia_mps: float = 6.2  # a slow vehicle's old heading counts as this speed, so noise cannot turn it
-    crawl_mps: float = 3.0  # the speed at which that has halved
+    crawl_mps: float = 2.4  # the speed at which that has halved
     reverse_mps: float = 3.0  # a slower backward velocity is the filter overshooting a stop
     reverse_share: float = 0.4  # the share of it that is believed
     corner_mps: float = 18.0  # the speed at which corners are half as likely
     stop_mps: float = 5.8  # the speed at which a vehicle is half as likely to stop as a crawling one
     coast_s: float = 2.2  # a longer step is judged by `coasting.py`
     coast_missed_s: float = 3.3  # the same after misses, where the cheaper filter serves a little longer
+    unknown_mps: float = 6.0  # how far a speed may change unseen, when nothing else tells of it
     gate_sigmas: float = 3.3  # the gate's half axes, in standard deviations of a manoeuvre
     turning: Turning = Turning()
     coasting: Coasting = Coasting()

@@ -126,3 +126,9 @@ def test_the_limit_on_nodes_is_no_timeout():
     outcome = _run_highs(triples(), 600.0, integral=True)[1]
     assert _solver().getModelStatus() == highspy.HighsModelStatus.kSolutionLimit
     assert outcome == "mip"
+
+
+def test_a_cost_that_is_no_number_never_reaches_the_solver():
+    start, rows = np.array([0, 1, 2], np.int32), np.zeros(2, np.int32)
+    program = Program(1, start, rows, np.array([0.0, np.nan]), np.array([True, False]))
+    assert _run_highs(program, 1.0, integral=False) == (None, "failed")

@@ -1,4 +1,7 @@
-"""Fits `Coasting` to true tracks: `python -m benchmarks.accuracy.fit_motion SCENE...`."""
+"""Fits `Coasting` to true tracks by maximum likelihood, and prints it beside the shipped values.
+
+python -m benchmarks.accuracy.fit SCENE...
+"""
 
 import argparse
 from pathlib import Path
@@ -14,14 +17,23 @@ from spaam_core.motion.filter import follow, from_step
 from spaam_core.motion.parameters import Coasting, Dynamics, Pace
 from spaam_core.paper.labels import labelled_detections
 
-_SAMPLES, _BEFORE, _AFTER = 2500, 7, 3
+_SAMPLES, _BEFORE, _AFTER = 1500, 7, 3
+# Rough guesses, from which the fit starts. A weak pull towards them holds what the data hardly decide.
+_GUESS = {
+    "steady": {"variance": 0.4, "standing_share": 0.005, "carry": 2.0},
+    "rough": {"weight": 0.1, "variance": 10.0, "standing_share": 0.3, "carry": 1.2},
+    "motion": {"rolling_mps": 1.5, "unrest": 5.0, "steady_mps": 25.0, "usual_mps": 10.0, "leftover": 0.5},
+    "road": {"drift": 0.015, "bend": 0.006, "turn": 0.7, "straight_m": 300.0, "corner_m": 100.0},
+    "heading": {"lane_change": 4.0, "curl": 0.4, "curl_spread": 0.7},
+}
+_PULL = 3e-3
 
 
 def stretches(scene: Path, rng: np.random.Generator) -> tuple[np.ndarray, float]:
     """Samples of x, y and time around a gap of 2 to 16 s, and the variance of the scene's noise."""
     detections = read_detections(scene / "detections.csv")
     position, time, vehicle = labelled_detections(detections, read_tracks(scene / "truth.csv"))
-    order = np.lexsort((time, vehicle))
+    order = np.lexsort((time, vehicle))[np.count_nonzero(vehicle < 0) :]  # Clutter sorts first.
     rows = np.column_stack([Projection.around(position, detections.lonlat).to_metres(position), time])[order]
     vehicle, interval_s = vehicle[order], np.median(np.diff(np.unique(time)))
     gap = np.ceil(np.exp(rng.uniform(np.log(2.3), np.log(16), 20 * _SAMPLES)) / interval_s).astype(int)
@@ -56,28 +68,33 @@ def _step(sample: np.ndarray, k: int) -> tuple[float, float, float]:
 
 
 def _model(logs: np.ndarray) -> Coasting:
-    values = np.exp(logs).tolist()
-    return Coasting((Pace(*values[:5]), Pace(*values[5:10]), Pace(*values[10:15])), *values[15:])
+    values = iter(np.exp(logs).tolist())
+    steady, rough, *others = ({name: next(values) for name in group} for group in _GUESS.values())
+    rest = {name: value for group in others for name, value in group.items()}
+    return Coasting(Pace(weight=1.0, **steady), Pace(**rough), **rest)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenes", type=Path, nargs="+", help="folders with detections.csv and truth.csv")
     data = [stretches(scene, np.random.default_rng(0)) for scene in parser.parse_args().scenes]
-    start = np.log([*np.ravel(Coasting().paces), *Coasting()[1:]])
+    start = np.log([value for group in _GUESS.values() for value in group.values()])
 
-    def misfits(logs: np.ndarray) -> list[float]:
-        return [misfit(Dynamics(noise, coasting=_model(logs)), samples) for samples, noise in data]
+    def misfits(model: Coasting) -> np.ndarray:
+        return np.array([misfit(Dynamics(noise, coasting=model), samples) for samples, noise in data])
 
-    # The pull towards the present values holds those that the data hardly decide.
     best = minimize(
-        lambda logs: np.mean(misfits(logs)) + 1e-3 * np.sum((logs - start) ** 2),
+        lambda logs: misfits(_model(logs)).mean() + _PULL * np.sum((logs - start) ** 2),
         start,
         method="L-BFGS-B",
         options={"maxiter": 40, "eps": 1e-5},
     ).x
-    print("misfit of each scene:", np.round(misfits(start), 2), "->", np.round(misfits(best), 2))
-    print(_model(np.log([float(f"{value:.2g}") for value in np.exp(best)])))
+    fitted = _model(np.log([float(f"{value:.2g}") for value in np.exp(best)]))
+    print(
+        "misfit of each scene:", misfits(Coasting()).round(2), "shipped,", misfits(fitted).round(2), "fitted"
+    )
+    for name, shipped, value in zip(Coasting._fields, Coasting(), fitted, strict=True):
+        print(f"{name:12} {np.round(shipped, 5).tolist()} shipped, {np.round(value, 5).tolist()} fitted")
 
 
 if __name__ == "__main__":
