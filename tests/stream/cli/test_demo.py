@@ -102,7 +102,8 @@ def test_without_java_it_runs_in_process_and_says_so(tmp_path):
     flags = ("--frames=50", "--speed=20", "--view", "--port=0")
     with demo(tmp_path, *flags, PATH=str(tmp_path), BROWSER="/bin/true") as process:
         text = read_until(process, "Tracking")
-        assert "noise_m" in wait_for(text, "overview", "feeds")[0]["sensor"]
+        while "noise_m" not in wait_for(text, "overview", "feeds")[0]["sensor"]:  # It is learnt first.
+            time.sleep(0.1)
         text += process.communicate(timeout=900)[0]
     assert process.returncode == 0, text
     assert "Kafka needs Java" in text
