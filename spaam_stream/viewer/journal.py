@@ -73,26 +73,25 @@ class Journal:
             own.final.append(event)
             own.count += 1
 
-    def forget_events(self, feed: str) -> None:
-        """For when the feed has begun a new run."""
-        with self._lock:
-            self._events.pop(feed, None)
+    def events(self, feed: str, near: float, former_id: int) -> tuple[list[Event], str]:
+        """Some events from before `near` and a few from after it, and a note if those are not to be had.
 
-    def events(self, feed: str, near: float = math.inf) -> tuple[list[Event], str]:
-        """Some events from before `near` and a few from after it, and a note if those are not to be had."""
+        Tracks up to `former_id` are of an earlier run.
+        """
         with self._lock:
             own = self._events.get(feed) or _Events()
             final, early, pages = list(own.final), list(own.early.values()), list(own.pages)
             is_whole = own.count == len(final)
         if is_whole or near >= final[PAGE_EVENTS].time:
             confirmed = {event.early_id for event in final}
-            return [*final, *(event for event in early if event.id not in confirmed)], ""
+            unconfirmed = [event for event in early if event.id not in confirmed]
+            return _after_run(final, former_id) + _after_run(unconfirmed, former_id), ""
         if self.reread and pages:
             # Two pages back and one ahead, since events come only roughly in order of time.
             latest = max((index for index, page in enumerate(pages) if page.time <= near), default=0)
             final = list(self.reread(feed, pages[max(latest - 2, 0)]))
         if final and final[0].time <= near:
-            return final, ""
+            return _after_run(final, former_id), ""
         return [], "No events are held from as early as this."
 
     def add_dead_letter(self, letter: DeadLetter, sent_at: float) -> None:
@@ -108,6 +107,21 @@ class Journal:
         with self._lock:
             groups = [each | {"age_s": max(time.time() - each["at"], 0)} for each in self._letters.values()]
         return sorted(groups, key=lambda group: (group["feed"] != feed, group["age_s"]))
+
+
+def _after_run(events: Sequence[Event], last_id: int) -> list[Event]:
+    """Those after a run's own. Its last counts follow its last track's event, until time steps back."""
+    former = [
+        at for at, event in enumerate(events) if event.track_id is not None and event.track_id <= last_id
+    ]
+    first = max(former, default=-1) + 1
+    while (
+        0 < first < len(events)
+        and events[first].track_id is None
+        and events[first].time >= events[former[-1]].time
+    ):
+        first += 1
+    return list(events[first:])
 
 
 def _put(latest: OrderedDict[Any, Any], key: Any, value: Any, most: int) -> Any:

@@ -84,6 +84,7 @@ class LiveFeeds:
             feed = self._feeds.get(name)
             if feed and feed.former_run_open and not (len(points) and feed.could_own(latest, lonlat)):
                 feed.former_run_open = closed is None
+                feed.former_id = int(segments.track_id.max(initial=feed.former_id))
                 return
             if len(points) and (
                 feed is None or not feed.placed or feed.starts_anew(latest, lonlat, final=True)
@@ -144,7 +145,7 @@ class LiveFeeds:
     def events(self, feed: str, rules: Sequence[Rule], near: float) -> tuple[Sequence[Event], str]:
         """Without those that lie ahead, which are of an earlier run with another clock."""
         latest = self._feeds[feed].newest + HISTORY_S
-        events, note = self.journal.events(feed, near)
+        events, note = self.journal.events(feed, near, self._feeds[feed].former_id)
         return [event for event in events if event.time <= latest], self.problems().get("events") or note
 
     def dead_letters(self, feed: str | None) -> dict[str, Any]:
@@ -174,8 +175,8 @@ class LiveFeeds:
 
     def _begin(self, name: str, positions: Floats, lonlat: bool) -> Run:
         former, run = self._feeds.get(name), Run(positions, lonlat)
-        if former and former.placed and not former.only_archived:
-            self.journal.forget_events(name)
+        if former:
+            run.former_id = max(former.former_id, former.highest_id)
         self._feeds[name] = run
         if len(self._feeds) > MAX_FEEDS:
             del self._feeds[min(self._feeds, key=lambda other: self._feeds[other].heard_at)]

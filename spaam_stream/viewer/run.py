@@ -60,6 +60,8 @@ class Run(Scene):
         self.only_archived = False
         # The two topics are read apart, so the former run's last segments may come after this one's start.
         self.former_run_open = False
+        # Ids rise from run to run, which tells whose an event is.
+        self.former_id = self.highest_id = -1
         self._batches: list[_Batch] = []
         self._detections = 0
         self._advisor = Advisor(lonlat)
@@ -76,7 +78,7 @@ class Run(Scene):
     def starts_anew(self, time: float, lonlat: bool, final: bool = False) -> bool:
         """Whether a frame of this time, or final points up to it, belong to another run."""
         # A restarted service repeats its buffered frames, so a short step back is no new clock.
-        repeat_s = 0 if self.closed and not final else HISTORY_S
+        repeat_s = 0 if self.closed else HISTORY_S
         latest = self.final_time if final else self.provisional_time
         return self.only_archived or begins_run(latest, self.lonlat, time, lonlat, repeat_s)
 
@@ -101,6 +103,9 @@ class Run(Scene):
         self._add(True, now, np.concatenate([rows, marks.end_rows(ended, now)]), standing)
 
     def _add(self, final: bool, feed_time: float, rows: Rows, standing: Rows) -> None:
+        self.highest_id = int(rows["track_id"].max(initial=self.highest_id))
+        if not final and (rows["track_id"] <= self.former_id).any():  # The service has lost its topics.
+            self.former_id = -1
         # Final points replace the provisional ones of the same frames.
         oldest = {True: self.newest - KEEP_S, False: max(self.newest - HISTORY_S, self.final_time)}
         number = self._batches[-1].number + 1 if self._batches else 1

@@ -239,8 +239,12 @@ def test_the_events_of_an_earlier_run_are_not_listed(toy):
     for track_id, time in ((1, 10), (2, 190), (5, 12), (4, 11)):
         add(track_id, time)
     assert listed() == [5, 4]
-    play(feeds, toy, range(20))
+    feeds.add_provisional("north", toy.eastbound([200], ids=[4, 5, 6]), False)
+    feeds.add_provisional("north", toy.eastbound([9], ids=[7]), False)
     assert listed() == []
+    for track_id, time in ((6, 30), (None, 40), (7, 8), (None, 40)):  # Alerts is late with the former run.
+        add(track_id, time)
+    assert listed() == [7, None]
 
 
 def test_a_frame_waits_until_any_answer_covers_it_even_one_that_is_read_first():
