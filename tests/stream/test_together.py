@@ -215,9 +215,8 @@ def test_every_consumer_agrees_with_the_files(site, tmp_path):
             with ViewerServer(recording, port=0, rules=Rulebook(tmp_path / f"{feed}.geojson")) as player:
                 lives = ask(server, "track", feed=feed, id=first_id), ask(player, "track", feed=feed, id=0)
                 assert told(ask(player, "events", feed=feed)["latest"]) == expected
-            if runs == 1:  # The console may list an earlier run's events too, if that ended a moment ago.
-                listed = partial(ask, server, "events", feed=feed)
-                wait_for(lambda: told(listed()["latest"], first_id) == expected, "listed events", WAIT_S)
+            listed = partial(ask, server, "events", feed=feed)
+            wait_for(lambda: told(listed()["latest"], first_id) == expected, "listed events", WAIT_S)
             (stop,) = (each for each in events[feed] if each["kind"] == "stop")
             for life in lives:
                 assert [life["time"][first] + STOP_S for first, _ in life["stops"]] == [stop["time"]]
