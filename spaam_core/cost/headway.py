@@ -70,13 +70,12 @@ class HeadwayTerm(Term):
 def _find_crowds(given: HeadwayParameters, detections: Records, crowd: Ints) -> None:
     """Set the bits of one frame's rows, which run along x, within strips."""
     for row in range(len(detections)):
-        if detections[row].parked:
-            continue
         for other in range(row + 1, min(row + _MAX_NEIGHBOURS, len(detections))):
             dx, dy = detections[other].x - detections[row].x, detections[other].y - detections[row].y
             if not 0.0 <= dx < given.far_m:
                 break
-            if given.near_m**2 < dx * dx + dy * dy < given.far_m**2 and not detections[other].parked:
+            parked = detections[row].parked > 0 and detections[other].parked > 0
+            if given.near_m**2 < dx * dx + dy * dy < given.far_m**2 and not parked:
                 crowd[row] |= _around(_sector(dx, dy))
                 crowd[other] |= _around(_sector(dx, dy) + _SECTORS // 2)
 
