@@ -21,7 +21,7 @@ _DETECTIONS = 20_000
 
 class Outcome(NamedTuple):
     idf1: float
-    wrong_share: float  # of the links of what is not parked
+    wrong_share: float  # of the links of what is not published as parked
     sensor: dict[str, float]  # as the tracker saw it at the end
     warned: bool
     confidence: np.ndarray  # of each of those links
@@ -118,8 +118,8 @@ def _scored(seen, points, sensor):
     given = seen.vehicle[rows], seen.frame[rows], seen.time[rows], rows.astype(TEXT)
     truth = Points(*given, nothing, nothing, nothing[:, 0])
     idf1 = evaluate(truth, replace(points, attributes={})[vehicle >= FALSE]).idf1
-    linked = (np.diff(points.track_id) == 0) & (np.maximum(vehicle[1:], vehicle[:-1]) >= FALSE)
-    linked &= np.minimum(vehicle[1:], vehicle[:-1]) != effects.FAR
-    right = ((np.diff(vehicle) == 0) & (vehicle[1:] >= 0))[linked]
+    thing = seen.thing[points.detection_id.astype(np.int64)]
+    linked = (np.diff(points.track_id) == 0) & (points.speed[1:] > 0)
+    right = ((np.diff(thing) == 0) & (vehicle[1:] != FALSE))[linked]
     links = points.confidence[1:][linked], right, np.diff(points.time)[linked]
     return Outcome(idf1, 1 - float(right.mean()), sensor, trouble(sensor) is not None, *links)

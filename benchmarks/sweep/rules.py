@@ -8,8 +8,10 @@ vehicles, and the rule is broken only if it is at every size.
 
 import argparse
 import json
+import logging
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from benchmarks.sweep.flights import Flight
 from spaam_core.tracker import warm_up
 
 MARGIN = 0.01
-SIZES = (1, 4, 16)
+SIZES = (1, 4)
 # Each rule's other run, and which of the two may not be worse: the usual one, the other, or either.
 RULES = {
     "the map does no harm": ({"roads": False}, (1,)),
@@ -61,13 +63,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--flights", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--sizes", type=float, nargs="+", default=SIZES, help="multiples of the vehicles")
     parser.add_argument("--processes", type=int, help="default: one for each core")
     parser.add_argument("--log", type=Path, help="a file that gets a line of JSON for each flight")
     options = parser.parse_args()
+    logging.disable(logging.WARNING)  # The flights' faults are meant.
     warm_up()
     verdicts = []
     with ProcessPoolExecutor(options.processes) as pool:
-        for verdict in pool.map(judge, range(options.first_seed, options.first_seed + options.flights)):
+        seeds = range(options.first_seed, options.first_seed + options.flights)
+        for verdict in pool.map(partial(judge, sizes=options.sizes), seeds):
             verdicts.append(verdict)
             if options.log:
                 with options.log.open("a") as log:
