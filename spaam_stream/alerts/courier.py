@@ -6,6 +6,7 @@ misses none.
 
 import hashlib
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -73,7 +74,7 @@ class Courier:
         )
         self._unsent: list[Parcel] = []
         self._doubted: deque[list[Parcel]] = deque()
-        self._conflicts_since: float | None = None
+        self._conflicts_since = math.inf
         self._warned_at = self._doubted_at = -_WARN_EVERY_S
 
     def start(self) -> None:
@@ -124,15 +125,15 @@ class Courier:
             self._wait(0.0)
             answer = self._webhook.post(self._connection, body, key)
             about = {"host": self._webhook.host, "event": parcels[0].key, "cause": answer.cause}
+            is_repeat = self._is_lasting_conflict(answer.status)
             if 200 <= answer.status < 300:
-                self._conflicts_since = None
                 self._outcomes.labels("delivered").inc()
                 return answer.status
             if answer.status in refusals and len(parcels) > 1:  # One bad event must not cost the others.
                 for half in (parcels[: len(parcels) // 2], parcels[len(parcels) // 2 :]):
                     self._deliver(half, refusals)
                 return answer.status
-            if answer.status in refusals or (answer.status == _CONFLICT and self._conflict_has_lasted()):
+            if answer.status in refusals or is_repeat:
                 self._outcomes.labels("refused").inc()
                 log.error("the webhook refused an event", extra=about)
                 return answer.status
@@ -145,9 +146,10 @@ class Courier:
                 return answer.status
             self._wait(max(next(waits), answer.retry_after_s))
 
-    def _conflict_has_lasted(self) -> bool:
-        self._conflicts_since = self._conflicts_since or time.monotonic()
-        return time.monotonic() - self._conflicts_since >= _CONFLICT_PATIENCE_S
+    def _is_lasting_conflict(self, status: int) -> bool:
+        now = time.monotonic()
+        self._conflicts_since = min(self._conflicts_since, now) if status == _CONFLICT else math.inf
+        return now - self._conflicts_since >= _CONFLICT_PATIENCE_S
 
     def _wait(self, seconds: float) -> None:
         if self._stopped.wait(seconds):

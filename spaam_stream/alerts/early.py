@@ -51,6 +51,8 @@ class _Feed:
     is_closed: bool = False
     heard_at: float = field(default_factory=time.monotonic)
     open: dict[str, _Open] = field(default_factory=dict)  # by id, oldest first
+    # While provisional positions are a run ahead of the segments: the open events of the run before.
+    earlier: set[str] | None = None
 
 
 class EarlyEvents:
@@ -117,17 +119,21 @@ class EarlyEvents:
                     named[row] = structs.replace(final, early_id=early.id)
                     verdicts.append(structs.replace(early, status="confirmed", track_id=final.track_id))
         until = math.inf if batch.closed else feed.final_time - (0.0 if batch.silent else _SAME_TRACK_S)
-        return named, verdicts + _withdraw(
-            feed, [each for each in feed.open.values() if each.frame_time <= until]
-        )
+        due = [each for each in feed.open.values() if each.frame_time <= until]
+        earlier, feed.earlier = feed.earlier, None
+        if earlier is not None and feed.watch and (batch.closed or feed.final_time > feed.watch.clock.now):
+            # This batch is still of the run before, so it says nothing of the new one.
+            due = [each for each in due if each.event.id in earlier]
+            feed.final_time, feed.is_closed = -math.inf, False
+            feed.earlier = None if batch.closed else earlier
+        return named, verdicts + _withdraw(feed, due)
 
     def expire(self) -> list[EarlyEvent]:
         """Withdraw the events whose segments have stayed away for `PATIENCE_S`, and forget such feeds."""
         verdicts, since = [], time.monotonic() - PATIENCE_S
         for feed in self._feeds.values():
-            verdicts += _withdraw(
-                feed, list(takewhile(lambda each: each.opened_at < since, feed.open.values()))
-            )
+            overdue = takewhile(lambda each: each.opened_at < since, feed.open.values())
+            verdicts += _withdraw(feed, list(overdue))
         self._feeds = {
             name: each for name, each in self._feeds.items() if each.open or each.heard_at >= since
         }
@@ -136,10 +142,9 @@ class EarlyEvents:
     def _watch_for(self, feed: _Feed, positions: Positions) -> Watch | None:
         """None if the frame is a repeat, or comes before any point."""
         name, watch, rules = positions.feed, feed.watch, self._watches.rules
-        if watch and len(positions.points):
-            repeat_s = 0.0 if feed.is_closed else _REPEATED_S
-            if begins_run(watch.clock.now, watch.plane.lonlat, positions.time, positions.lonlat, repeat_s):
-                watch, feed.final_time = None, -math.inf
+        if len(positions.points) and _begins_run(feed, positions):
+            feed.earlier = None if feed.is_closed else set(feed.open)
+            watch, feed.final_time, feed.is_closed = None, -math.inf, False
         if watch and positions.time <= watch.clock.now:
             return None
         wait_s = self._watches.wait_s(name)
@@ -172,6 +177,15 @@ class EarlyEvents:
         places = np.array([early.event.position, final.position])
         apart_m = math.dist(*Plane.around(places[0], final.lon is not None).to_metres(places))
         return gap_s if apart_m <= _SAME_VEHICLE_M else math.inf
+
+
+def _begins_run(feed: _Feed, positions: Positions) -> bool:
+    if feed.watch is None:
+        return feed.is_closed
+    repeat_s = 0.0 if feed.is_closed else _REPEATED_S
+    return begins_run(
+        feed.watch.clock.now, feed.watch.plane.lonlat, positions.time, positions.lonlat, repeat_s
+    )
 
 
 def _with_first_points(positions: Positions, watch: Watch) -> Points:

@@ -102,4 +102,7 @@ class Watches:
             about = {"feed": watch.feed, "count": len(watch.misfits), "rule": name, "cause": cause}
             log.error("rules do not fit the feed, and give no events for it", extra=about)
         self.by_feed[watch.feed] = watch
+        unbound = [rule.name for rule in watch.rules if rule.tracks and not rule.feeds]
+        if unbound and len(self.by_feed) > 1:
+            log.warning("the rule %r names no feed, so its ids are of other vehicles in each", unbound[0])
         self._advice_at[watch.feed] = watch.clock.watched + _ADVICE_AFTER_S

@@ -199,6 +199,8 @@ def _rule(feature: Feature, names: Container[str]) -> Rule:
         log.warning(
             "%s: early has no effect; only enter, leave, cross and speeding come early", feature.where
         )
+    if given.get("by_class") and "count" not in events:
+        log.warning("%s: by_class has no effect without a count", feature.where)
     return Rule(
         name=name,
         shape=feature.shape,

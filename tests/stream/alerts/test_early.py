@@ -85,3 +85,22 @@ def test_none_stays_open_if_the_segments_never_come(monkeypatch):
     assert (len(told), desk.expire(), desk.oldest_offset(9)) == (2, [], 7)
     monkeypatch.setattr(early, "PATIENCE_S", -1)
     assert ([e.status for e in desk.expire()], desk.oldest_offset(9)) == (["withdrawn"] * 2, 9)
+
+
+@pytest.mark.parametrize("joined_late", [False, True])
+def test_a_second_run_has_early_events_though_it_overtakes_the_first_ones_last_segments(joined_late):
+    watches = Watches(RULES)
+    desk, first = early.EarlyEvents(watches), replace(THROUGH, time=THROUGH.time + 100)
+    last_batches, again = batches(first, range(100, 111)), path(51, range(70, 290, 20))
+
+    def settle(some):
+        return [each for batch in some for each in desk.settle(batch, watches.add(batch))[1]]
+
+    def add(points, times):
+        return [event for frame in frames(points, times) for event in desk.add(frame)]
+
+    told = settle(last_batches) if joined_late else add(first, range(100, 111))
+    told += add(again, range(3)) + settle(last_batches) + add(again, range(3, 11))
+    told += settle(batches(again, range(11)))
+    assert [e.status for e in told if e.track_id == 51] == ["early"] * 3 + ["confirmed"] * 3
+    assert desk.oldest_offset(9) == 9

@@ -177,3 +177,15 @@ def test_a_car_can_be_watched_after_it_has_parked():
             watches.use(parse_rules(feature(None, name="car", tracks=[1])))
         found += watches.add(batch)
     assert [(e.kind, e.track_id, e.watched_probability) for e in found] == [("start", 5, 0.9)]
+
+
+def test_a_watched_id_that_holds_in_several_feeds_gets_a_warning(caplog):
+    watches = Watches(parse_rules(collection(feature(None, name="van", tracks=[1]))))
+    for feed, is_warned in (("north", False), ("south", True)):
+        watches.add(next(batches(path(1, [0, 10]), range(2), feed=feed, closed=None)))
+        assert ("'van' names no feed" in caplog.text) == is_warned
+
+
+def test_by_class_without_a_count_gets_a_warning(caplog):
+    parse_rules(collection(feature(ZONE, name="a", by_class=True)))
+    assert "by_class has no effect" in caplog.text

@@ -4,6 +4,7 @@ import threading
 import time
 from contextlib import closing, contextmanager
 from email.utils import formatdate
+from types import SimpleNamespace
 
 import msgspec
 import pytest
@@ -107,3 +108,13 @@ def test_one_refused_event_does_not_cost_the_rest_of_its_batch(site):
     with receiver(answer) as server, delivering(site, server, "abcdef", batch=4):
         wait_for(lambda: taken(server) == "abdef", "the others", WAIT_S)
     assert max(len(body) for *_, body in server.requests) <= 4
+
+
+def test_an_outage_between_two_409s_does_not_use_up_the_patience(site, monkeypatch):
+    answers, waits = iter([409, 503, 409]), []
+    monkeypatch.setattr(courier.Courier, "_wait", lambda _, seconds: waits.append(seconds))
+    # An hour passes at each wait.
+    monkeypatch.setattr(courier, "time", SimpleNamespace(monotonic=lambda: 3600.0 * len(waits)))
+    with receiver(lambda event: next(answers, 204)) as server, delivering(site, server, "ab"):
+        wait_for(lambda: taken(server).endswith("b"), "the second event", WAIT_S)
+    assert taken(server) == "ab"
