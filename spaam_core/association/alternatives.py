@@ -240,7 +240,7 @@ class OtherLinks:
         offers = offers[np.lexsort((-offers["probability"], offers["row"]))]
         offers = offers[np.arange(len(offers)) - np.searchsorted(offers["row"], offers["row"]) < LINKS]
         rows, group = offers["row"], np.unique(offers["row"], return_inverse=True)[1]
-        total: Floats = np.bincount(group, offers["probability"])[group]
+        total = np.bincount(group, offers["probability"]).astype(np.float64)[group]
         probability = offers["probability"] / np.maximum(total, 1.0)
         return Alternatives(
             buffer["track_id"][rows],

@@ -85,7 +85,7 @@ class _Feature:
     def __init__(self, parameters: AppearanceParameters) -> None:
         self._given = parameters
         # A value, its change over one link and over three, and the time of those.
-        self.samples = np.empty((0, len(("value", "near", "far", "span_s"))))
+        self.samples: Floats = np.empty((0, len(("value", "near", "far", "span_s"))))
         self.centre, self.scale = 0.0, 0.0  # fixed once it is telling, since tracks hold means in these units
         self.telling, self.model = 0.0, (0.0, 0.0, 0.0)
         self.grid, self.density = np.zeros(1), np.zeros(1)

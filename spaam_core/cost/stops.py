@@ -15,7 +15,7 @@ from spaam_core.cost.term import Absence, Link, Outcome, Term
 from spaam_core.data.arrays import Arrays, Floats
 from spaam_core.ground.cells import scatter
 from spaam_core.motion.filter import anywhere_ahead, from_step, load, normal, resumed
-from spaam_core.motion.tracks import CONFIRMED, Tracks, may_stop, may_wait_covered, slowness
+from spaam_core.motion.tracks import CONFIRMED, Tracks, drove_lately, may_stop, may_wait_covered, slowness
 from spaam_core.runtime.kernels import kernel, lean
 from spaam_core.runtime.parts import inlined
 from spaam_core.sensor.estimates import Average
@@ -229,7 +229,7 @@ def _measure(tracks: Tracks, stops: Stops, first: int, end: int) -> tuple[float,
     for row in range(first, end):
         if tracks.detections[row].parked or tracks.motion[row].seen <= CONFIRMED:
             continue
-        weight = slowness(tracks, load(tracks.motion, row))
+        weight = slowness(tracks, load(tracks.motion, row)) * drove_lately(tracks, row)
         slow += weight
         vanished += weight > given.slow and vanishes(tracks, row)
         tail = tracks.predecessor[row]

@@ -17,7 +17,7 @@ TEXT = np.dtypes.StringDType()
 Records = Any
 
 
-class _Record(np.void):
+class _Record(np.void):  # type: ignore[misc]  # numpy's own `record` does the same.
     """Gives plain Python a record's fields as attributes, as numba does, for NUMBA_DISABLE_JIT=1."""
 
     def __getattribute__(self, name: str) -> Any:

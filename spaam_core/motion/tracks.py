@@ -21,6 +21,8 @@ CONFIRMED = 3
 ESTABLISHED = 5
 # A vehicle at more than this many times `Dynamics.stop_mps` is not sought after a stop.
 _STOPPING = 1.7
+# A vehicle has driven lately if it was this fast within so many seconds.
+_DRIVES_MPS, _STOP_BEGINS_S = 3.5, 8.0
 
 # Packed, so that one read from memory fetches it. Place and time are those after registration.
 DETECTION = record(
@@ -116,3 +118,15 @@ def horizon(tracks: Tracks, m: Motion, row: int) -> float:
     waits = may_stop(tracks, m) or may_wait_covered(tracks, m, row)
     patience_s = max(cover_s(tracks, m), tracks.max_stop_s * waits)
     return patience_s + tracks.newest_t - (tracks.newest_watched - here.watched)
+
+
+@inlined
+def drove_lately(tracks: Tracks, row: int) -> bool:
+    """Stops are learnt from such rows alone, lest a jam or a parked car outweigh the stops that go unseen."""
+    since_t = tracks.detections[row].t - _STOP_BEGINS_S
+    while row != NONE and tracks.detections[row].t > since_t:
+        m = tracks.motion[row]
+        if m.seen >= ESTABLISHED and m.vx * m.vx + m.vy * m.vy > _DRIVES_MPS**2:
+            return True
+        row = tracks.predecessor[row]
+    return False

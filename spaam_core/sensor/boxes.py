@@ -79,7 +79,7 @@ class Boxes:
         cameras = np.array([self._camera_number(str(name)) for name in names])[which]
         new = buffer["box"][first:]
         new["camera"] = cameras * good
-        new["given"] = new["whole"] = new["placed"] = np.where(good[:, None], sides, 0.0)
+        new["given"] = new["whole"] = new["placed"] = np.where(np.expand_dims(good, 1), sides, 0.0)
 
     def _sides(self, first: int) -> Floats | None:
         numbers = {k: v for k, v in self._buffer.frames[-1].frame.attributes.items() if v.dtype.kind == "f"}

@@ -7,9 +7,8 @@ import numpy as np
 from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Records
 from spaam_core.motion.filter import load
-from spaam_core.motion.tracks import Tracks, in_track, slowness
+from spaam_core.motion.tracks import Tracks, drove_lately, in_track, slowness
 from spaam_core.runtime.kernels import lean
-from spaam_core.runtime.parts import inlined
 
 # No vehicle follows another within a few metres at this speed.
 _FREE_FLOW_MPS = 8.0
@@ -29,8 +28,6 @@ _CHANCE_SPLITS = 1.2
 # A link commonly spans this many scans, and one more for each of these miss rates that the feed exceeds.
 _NEAR_SCANS, _LONGER_AT = 3, (0.06, 0.09)
 _STANDS_MPS = 0.6
-# Only the first seconds of a stop count, lest one parked car outweigh all the stops that go unseen.
-_STOP_BEGINS_S, _DRIVES_MPS = 8.0, 2.5
 # How many frames the estimates of the interval and of the jitter remember.
 _INTERVAL_MEMORY, _JITTER_MEMORY = 20, 10
 
@@ -141,18 +138,7 @@ def _count_standing(tracks: Tracks, first: int, end: int) -> tuple[float, float]
     standing = slow = 0.0
     for row in range(first, end):
         m = load(tracks.motion, row)
-        if m.seen >= 4.0 and not tracks.detections[row].parked and _drove_lately(tracks, row):
+        if m.seen >= 4.0 and not tracks.detections[row].parked and drove_lately(tracks, row):
             standing += m.vx * m.vx + m.vy * m.vy < _STANDS_MPS**2
             slow += slowness(tracks, m)
     return standing, slow
-
-
-@inlined
-def _drove_lately(tracks: Tracks, row: int) -> bool:
-    since_t = tracks.detections[row].t - _STOP_BEGINS_S
-    while row != NONE and tracks.detections[row].t > since_t:
-        m = tracks.motion[row]
-        if m.seen >= 5.0 and m.vx * m.vx + m.vy * m.vy > _DRIVES_MPS**2:
-            return True
-        row = tracks.predecessor[row]
-    return False

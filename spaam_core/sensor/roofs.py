@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 from spaam_core.buffer.graph import NONE, LinkGraph
 from spaam_core.buffer.rows import Buffer
-from spaam_core.data.arrays import Floats, Records, record
+from spaam_core.data.arrays import Flags, Floats, Records, record
 from spaam_core.motion.lines import NO_POINTS, line_of, with_point
 from spaam_core.runtime.kernels import kernel
 
@@ -121,7 +121,7 @@ class Roofs:
         return float(np.average(lines["time"][roofs], weights=weights)), float(heading)
 
 
-def _agree(heading: Floats, other: Floats, spread: Floats) -> Floats:
+def _agree(heading: Floats, other: Floats, spread: Floats) -> Flags:
     return np.abs((heading - other + np.pi) % (2 * np.pi) - np.pi) < _TOLERANCE + _SIGMAS * spread
 
 

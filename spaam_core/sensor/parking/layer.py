@@ -36,7 +36,8 @@ class ParkedCars:
         buffer.add_column("spot", SPOT)
         buffer.add_column("company", np.int32)
         self.noise = Average(0.0, 0.0)
-        self._shift, self._correction = np.zeros(2), np.zeros(2)
+        self._shift: Floats = np.zeros(2)
+        self._correction: Floats = np.zeros(2)
         self._tested_t = -np.inf
 
     def admit(self, tracks: Tracks, first: int, correction: Floats) -> None:
