@@ -25,6 +25,7 @@ from spaam_core.tracks.table import TrackTable, axes, rounded
 from spaam_stream.alerts.engine import Watch
 from spaam_stream.alerts.rules import Rule
 from spaam_stream.messages.events import Event
+from spaam_stream.places.shapes import extent_around
 
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".geojson": "geojson"}
 # Tracks are ended after each stretch of so long, much as in a live feed.
@@ -55,9 +56,14 @@ def events_of(
 
     The rules are in the file's own coordinates, and so are the events.
     """
-    coordinates = coordinates_of(table)
-    placed = [replace(rule, shape=rule.shape and rule.shape.on_ground(coordinates)) for rule in rules]
-    events = _events_on_ground(on_ground(table), placed, feed, max_stop_s)
+    coordinates, ground, placed = coordinates_of(table), on_ground(table), []
+    extent = extent_around(ground.points.position)
+    for rule in rules:
+        shape, doubt = rule.shape.among(coordinates, extent) if rule.shape else (None, "")
+        placed.append(replace(rule, shape=shape))
+        if doubt:
+            log.warning("the rule %r: %s", rule.name, doubt)
+    events = _events_on_ground(ground, placed, feed, max_stop_s)
     if not events or table.lonlat or not (table.crs or table.pixel_size_m):
         return events
     places = rounded(coordinates.to_file(np.array([event.position for event in events])), 2).tolist()
@@ -103,8 +109,7 @@ def _check_fit(watch: Watch, rules: list[Rule], points: Points) -> None:
         )
     if absent := {each for rule in watch.rules for each in rule.tracks} - set(points.track_id.tolist()):
         log.warning("the rules watch the track %d, which is not among these tracks", min(absent))
-    places = watch.plane.to_metres(points.position)
-    extent = shapely.box(*places.min(axis=0) - 1, *places.max(axis=0) + 1)
+    extent = extent_around(watch.plane.to_metres(points.position))
     if watch.rules and not shapely.intersects(watch.boundaries.shapes, extent).any():
         log.warning("no rule lies where the tracks are; are its coordinates swapped, or of another place?")
 

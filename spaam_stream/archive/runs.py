@@ -79,6 +79,8 @@ class ArchivedRun(Tracks):
     def __init__(self, folder: Path, pieces: Sequence[Piece], database: Any) -> None:
         self.lonlat = pieces[0].lonlat
         self._folder, self._pieces, self._database = folder, pieces, database
+        self.first_id = min((piece.first_id for piece in pieces if piece.rows), default=-1)
+        self.last_id = max((piece.last_id for piece in pieces if piece.rows), default=-1)
 
     def span(self) -> tuple[float, float] | None:
         pieces = [piece for piece in self._pieces if piece.rows]

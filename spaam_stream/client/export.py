@@ -1,4 +1,4 @@
-"""Collects the segments of a feed's latest run. A run lasts until the feed is told to end."""
+"""Collects a feed's segments since its last end: its latest run, and any before it that nobody ended."""
 
 import logging
 import math
@@ -26,21 +26,27 @@ from spaam_stream.messages.topics import origin_of
 
 _STALL_S = 60.0
 _HINT_AFTER_S = 30.0  # A live feed's first segments come after its lag.
+_RESTARTED = (
+    "the feed restarted or went idle without an end, and tracks from before and after are written; "
+    "frame numbers and times may repeat"
+)
+_OTHER_COORDINATES = (
+    "the feed changed between lon/lat and x and y, which no one table holds; only the later tracks are "
+    "written, and `spaam archive` can keep all"
+)
 
 log = logging.getLogger(__name__)
 
 
 class LatestRun:
-    """Its messages wait on disk, since a later run may yet replace it."""
+    """Its messages wait on disk, since a later run may yet replace it.
+
+    Runs that nobody ended stay with it, since a clock that steps back in mid-flight must lose no tracks.
+    """
 
     def __init__(self) -> None:
-        self.last: SegmentBatch | None = None
-        self.lonlat: bool | None = None
-        self.interpolated = False
-        self.attributes: Arrays = {}  # all that any point has, without rows
-        self.whole = True
-        self.restarted = False
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self.clear()
 
     def __enter__(self) -> Self:
         return self
@@ -51,21 +57,24 @@ class LatestRun:
     def clear(self) -> None:
         self._file.seek(0)
         self._file.truncate()
-        self.last, self.lonlat, self.interpolated, self.whole = None, None, False, True
-        self.attributes = {}
-        self.restarted = False
+        self.last: SegmentBatch | None = None
+        self.lonlat: bool | None = None
+        self.attributes: Arrays = {}  # all that any point has, without rows
+        self.interpolated, self.whole, self.warning = False, True, ""
+        self._was_closed = False
 
     def add(self, batch: SegmentBatch, value: bytes) -> None:
-        if self.last is None:
-            self.whole = bool(batch.segments.starts.all())
         if len(batch.segments.points):
             if self.lonlat not in (None, batch.lonlat):
-                raise InputError(
-                    f"{batch.feed} changed between lon/lat and x and y, which no one table holds"
-                )
+                self.clear()
+                self.warning = _OTHER_COORDINATES
+            elif self._was_closed:
+                self.warning = _RESTARTED
             self.lonlat = batch.lonlat
-            self.restarted |= self.last is not None and self.last.closed is not None
+        if self.last is None:
+            self.whole = bool(batch.segments.starts.all())
         self.last = batch
+        self._was_closed |= self.lonlat is not None and batch.closed is not None
         self.interpolated |= bool(batch.segments.points.interpolated.any())
         self.attributes = concatenated([self.attributes, batch.segments.points[:0].attributes], [0, 0])
         self._file.write(len(value).to_bytes(4) + value)
@@ -161,11 +170,8 @@ def collect(connector: Connector, feed: str, run: LatestRun, until: str, timeout
         raise InputError(". ".join(filter(None, [nothing, why_silent(connector, feed)])))
     if not run.whole:
         log.warning("Kafka has deleted the beginning of this run; its earliest tracks are incomplete")
-    if run.restarted:
-        log.warning(
-            "the feed restarted or went idle without an end, and tracks from before and after are written; "
-            "frame numbers and times may repeat"
-        )
+    if run.warning:
+        log.warning("%s", run.warning)
     if run.lonlat is None:
         log.warning(
             "the feed has no tracks; if its frames were refused, %s and the service's log say why",

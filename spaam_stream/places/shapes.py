@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
+from spaam_core.data.arrays import Floats
 from spaam_core.data.errors import InputError
 from spaam_core.data.frames import MAX_COORDINATE_M
 from spaam_core.formats.files.jsontext import parse_documents
@@ -39,6 +40,27 @@ class Shape:
             return self if self.crs or in_degrees else Shape(self.geometry, coordinates.crs)
         return Shape(shapely.transform(self.geometry, coordinates.to_tracker), self.crs)
 
+    def among(self, coordinates: Coordinates, extent: shapely.Geometry) -> tuple["Shape", str]:
+        """As `on_ground`, for a rule of tracks that lie in `extent` on the ground; and a warning, or "".
+
+        A rule for a file in pixels may have been stored in metres with y negated, as the console shows it.
+        It then lies above the image, and its mirror image on the tracks.
+        """
+        placed = self.on_ground(coordinates)
+        if not coordinates.in_pixels or placed.geometry.centroid.y >= min(extent.bounds[1], 0):
+            return placed, ""
+        mirrored = shapely.transform(self.geometry, lambda places: places * (1, -1))
+        if not mirrored.intersects(extent):
+            return placed, ""
+        size = coordinates.metres_per_unit
+        remedy = f"divide its x by {size:g} and its y by {-size:g}, or redraw it in the console"
+        if placed.geometry.intersects(extent):
+            return (
+                placed,
+                f"It is read as pixels, and lies mostly above the image. If it is in metres, {remedy}.",
+            )
+        return Shape(mirrored), f"It is read as metres, since its y is negative. To store pixels, {remedy}."
+
     def for_feed(self, lonlat: bool) -> shapely.Geometry:
         """In the coordinates of a feed. Raises `InputError` if it is clearly not meant for them."""
         west, south, east, north = self.geometry.bounds
@@ -61,6 +83,13 @@ class Feature(NamedTuple):
     where: str  # what a message calls it
     properties: dict[str, Any]
     shape: Shape | None
+
+
+def extent_around(places: Floats) -> shapely.Geometry:
+    """The box around the places that are known, with a margin of 1. Without any, it is around the origin."""
+    known = places[np.isfinite(places).all(axis=1)]
+    known = known if len(known) else np.zeros((1, 2))
+    return shapely.box(*known.min(axis=0) - 1, *known.max(axis=0) + 1)
 
 
 def read_documents(path: FilePath) -> list[Any]:

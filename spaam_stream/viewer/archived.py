@@ -3,23 +3,24 @@
 import math
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from spaam_core.data.errors import InputError
 from spaam_core.tracks.queries import Tracks
 from spaam_stream.archive.history import History
+from spaam_stream.archive.runs import ArchivedRun
 
 # The archive is written every ten seconds or so, and the page asks far more often.
 FRESH_S = 5.0
 
 
 class Holding(NamedTuple):
-    """A feed's latest run. Earlier ones had another clock or other coordinates, and are never mixed in."""
+    """A feed's latest run. Earlier ones, with ids up to `former_id`, are never mixed in."""
 
     tracks: Tracks
-    lonlat: bool
     start: float
     end: float
+    former_id: int
 
 
 class ArchiveReader:
@@ -48,9 +49,13 @@ class ArchiveReader:
                 if feed not in self._histories:
                     self._histories[feed] = History(self._folder, feed)
                 try:
-                    latest = self._histories[feed].runs()[-1]
+                    *earlier, latest = cast(list[ArchivedRun], self._histories[feed].runs())
+                    # Ids begin again with a new topic, and then tell nothing.
+                    former_id = (
+                        earlier[-1].last_id if earlier and earlier[-1].last_id < latest.first_id else -1
+                    )
                     if span := latest.span():
-                        holdings[feed] = Holding(latest, latest.lonlat, *span)
+                        holdings[feed] = Holding(latest, *span, former_id)
                 except InputError:  # Its folder is made before its first file.
                     continue
         return holdings

@@ -115,8 +115,10 @@ class LiveFeeds:
             feeds.append(feed := {"name": name, **run.health()})
             # An archive that reaches further than the feed has not got to this run yet.
             held = holdings.get(name)
-            if held and run.placed and not begins_run(held.end, held.lonlat, run.newest, run.lonlat):
+            if held and run.placed and not begins_run(held.end, held.tracks.lonlat, run.newest, run.lonlat):
                 run.archived, feed["start"] = held.tracks, min(feed["start"], held.start)
+                if run.only_archived or held.former_id < run.highest_id:
+                    run.former_id = max(run.former_id, held.former_id)
             else:
                 run.archived = None
             if name in waits_s:
@@ -160,13 +162,13 @@ class LiveFeeds:
         if (
             known
             and known.only_archived
-            and not begins_run(known.newest, known.lonlat, held.end, held.lonlat)
+            and not begins_run(known.newest, known.lonlat, held.end, held.tracks.lonlat)
         ):
             known.final_time = held.end
         elif (known.only_archived or not known.placed) if known else len(self._feeds) < MAX_FEEDS:
             for near in (held.end - _SAMPLE_S, held.start):
                 if len(places := held.tracks.between(near, near + _SAMPLE_S).position):
-                    run = Run(places, held.lonlat)
+                    run = Run(places, held.tracks.lonlat)
                     run.only_archived, run.closed, run.final_time = True, "end", held.end
                     with self._lock:
                         if self._feeds.get(name) is known:

@@ -159,9 +159,10 @@ def described(entry: Entry, scene: Scene) -> dict[str, Any]:
     if rule.shape is None:
         return told
     try:
-        parts = shapely.get_parts(scene.shown(rule.shape))
+        geometry, told["problem"] = scene.shown(rule.shape)
     except InputError as error:
         return told | {"problem": f"It does not fit this feed: {error}"}
+    parts = shapely.get_parts(geometry)
     outlines = [
         shapely.get_coordinates(each).tolist()
         for each in (parts if rule.is_line else shapely.get_rings(parts))

@@ -27,7 +27,7 @@ from spaam_core.tracks.stops import stops_of
 from spaam_core.tracks.store import Store
 from spaam_stream.messages.results import Sighting
 from spaam_stream.monitoring.metrics import DOUBTFUL_CONFIDENCE
-from spaam_stream.places.shapes import Shape
+from spaam_stream.places.shapes import Shape, extent_around
 from spaam_stream.viewer.marks import MAX_SPAN_S, Rows, Sheet, classes_of, packet
 
 _MAX_FOUND = 6
@@ -51,6 +51,7 @@ class Scene(ABC):
         # An image's y points down, so a file in pixels is shown with y negated.
         self.mirror = np.array([1.0, -1.0 if self.coordinates.in_pixels else 1.0])
         self.sheet = Sheet(positions * self.mirror, lonlat)
+        self._extent = extent_around(positions)
         self.final, self.provisional = Store(lonlat), Store(lonlat)
         self.archived: Tracks | None = None
         self.sightings: deque[Sighting] = deque()
@@ -64,10 +65,10 @@ class Scene(ABC):
     def _rows(self, after: float, until: float) -> list[Rows]:
         """Memory's rows of that span. They are kept ready, since making a million takes seconds."""
 
-    def shown(self, shape: Shape) -> shapely.Geometry:
-        """From the coordinates of the rules into the page's. Raises `InputError` if it does not fit them."""
-        geometry = shape.on_ground(self.coordinates).for_feed(self.lonlat)
-        return shapely.transform(geometry, lambda places: places * self.mirror)
+    def shown(self, shape: Shape) -> tuple[shapely.Geometry, str]:
+        """A rule's shape on the page, and any doubt about its units. `InputError` if it does not fit."""
+        placed, doubt = shape.among(self.coordinates, self._extent)
+        return shapely.transform(placed.for_feed(self.lonlat), lambda places: places * self.mirror), doubt
 
     def written(self, places: Floats) -> Floats:
         """From the page's coordinates into those of the rules and downloads."""

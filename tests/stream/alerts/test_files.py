@@ -126,6 +126,21 @@ def test_rules_and_events_are_in_the_pixels_of_their_file_and_stops_in_metres(tm
     ]
 
 
+@pytest.mark.parametrize(
+    ("top", "bottom", "entered_at", "warning"),
+    [(-15, -30, [1250], "read as metres"), (80, -200, [], "If it is in metres"), (200, -80, [], "")],
+)
+def test_a_rule_in_metres_for_a_file_in_pixels_works_or_warns(
+    tmp_path, caplog, top, bottom, entered_at, warning
+):
+    rows = "".join(f"{t},1,{1000 + 100 * t},200\n{t},2,{100 * t},0\n" for t in range(6))
+    (tracks := tmp_path / "theirs.csv").write_text("frame,id,x,y\n" + rows)
+    rules = save(tmp_path / "rules.geojson", feature(shapely.box(125, bottom, 170, top), name="a"))
+    events = csv.DictReader(run(tracks, "--rules", rules, "--pixel-size", 0.1).stdout.splitlines())
+    assert [float(row["x"]) for row in events if row["track_id"] == "1"] == entered_at
+    assert warning in caplog.text if warning else "the rule 'a'" not in caplog.text
+
+
 @pytest.mark.parametrize(("lonlat", "zone"), [(False, AROUND), (True, shapely.box(5e5, 5e6, 6e5, 6e6))])
 def test_rules_in_other_coordinates_are_refused(lonlat, zone):
     with pytest.raises(InputError, match="the rule 'a' does not fit the tracks"):

@@ -9,6 +9,7 @@ from spaam_core import InputError
 from spaam_stream.client.export import LatestRun, collect
 from spaam_stream.messages.frames import encode_end
 from tests.stream.support import WAIT_S, assert_whole_tracks, message, points_of
+from tests.stream.tracks import batches, in_degrees, path
 
 
 def exported(site):
@@ -41,6 +42,15 @@ def test_a_run_that_was_never_ended_is_exported_with_the_next_and_a_warning(site
     site.serve()
     assert set(exported(site).frame) == {*range(6), *range(50, 58)}
     assert "restarted or went idle" in caplog.text
+
+
+def test_a_run_in_other_coordinates_gives_way_to_the_later_one():
+    points = path(1, range(0, 50, 10))
+    earlier = batches(in_degrees(points), range(5), lonlat=True, closed="idle")
+    with LatestRun() as run:
+        for batch in (*earlier, *batches(points, range(5))):
+            run.add(batch, b"")
+        assert (run.lonlat, run.whole, "only the later tracks" in run.warning) == (False, True, True)
 
 
 def test_a_feed_without_tracks_points_to_the_dead_letters(site, caplog):

@@ -16,7 +16,7 @@ from spaam_stream.viewer.live import LiveFeeds
 from spaam_stream.viewer.marks import END, FINAL, WAITING
 from spaam_stream.viewer.recording import read_recording
 from spaam_stream.viewer.rulebook import Changes, Edit, Rulebook, described
-from tests.stream.tracks import alternatives, batches, in_degrees, path, together
+from tests.stream.tracks import alternatives, batches, feature, in_degrees, path, save, together
 from tests.stream.viewer.looking import store
 
 
@@ -223,6 +223,27 @@ def test_a_file_in_pixels_takes_and_gives_rules_and_tracks_in_its_pixels(toy, tm
     assert (event.time, event.position) == (10.5, (105, -50))
     (tmp_path / "one.csv").write_bytes(recording.download(1, "csv"))
     assert read_tracks(tmp_path / "one.csv").points.position[1].tolist() == [20, 100]
+
+
+def test_a_rule_in_metres_keeps_its_place_on_a_file_in_pixels_and_says_so(toy, tmp_path):
+    recording = toy.recording(path(1, 20 * np.arange(30), 100), pixel_size_m=0.5)
+    gate = [[105, -40], [105, -60]]
+    book = Rulebook(save(tmp_path / "rules.geojson", feature(shapely.LineString(gate), name="Gate")))
+    told = described(book.edition().entries[0], recording)
+    assert (told["outlines"], "read as metres" in told["problem"]) == ([gate], True)
+    assert [(e.time, e.position) for e in recording.events("", book.rules(), np.inf)[0]] == [
+        (10.5, (105, -50))
+    ]
+
+
+def test_the_archive_tells_a_late_viewer_which_events_are_of_the_run_before(tmp_path):
+    runs = (batches(path(track_id, 10 * np.arange(20)), range(20), per_batch=20) for track_id in (1, 2))
+    store(tmp_path, [batch for each in runs for batch in each])
+    health(feeds := LiveFeeds(archive=ArchiveReader(tmp_path)))
+    for k in (1, 2):
+        event = Event(id=str(k), feed="north", kind="enter", rule="A", track_id=k, time=5, confidence=1)
+        feeds.journal.add_event(event)
+    assert [event.track_id for event in feeds.events("north", [], np.inf)[0]] == [2]
 
 
 def test_the_events_of_an_earlier_run_are_not_listed(toy):
