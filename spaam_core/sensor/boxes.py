@@ -112,13 +112,15 @@ class Boxes:
         learn_sizes(tracks, boxes, max(previous, first_open), first)
         owners = self._owners(tracks, first)
         self._mark_edges(boxes[first:], owners == NONE)
-        if tracks.newest_scan % _LEARN_EVERY == 0:
-            self._learn(boxes[first:][owners != NONE], boxes[owners[owners != NONE]])
         changed = first
         # Without pixels, what the sizes mean is a guess, and too weak a ground for leaving a detection out.
         if not self._in_metres:
             changed = join_parts(tracks, boxes, first_open, first, self._pairs(first), owners)
+        if tracks.newest_scan % _LEARN_EVERY == 0:
+            followed = (owners != NONE) & (tracks.detections["parked"][first:] != PART)
+            self._learn(boxes[first:][followed], boxes[owners[followed]])
         changed = min(changed, complete(tracks, boxes, first_open, first, owners, self._camera))
+        boxes["cut"][changed:][tracks.detections["parked"][changed:] == PART] = 0
         buffer["leaving"][first:] = self._is_leaving(boxes[first:])
         recent = boxes[changed:]
         moved = np.abs(recent["whole"] - recent["placed"]).max(axis=1) > _NEGLIGIBLE * recent["size"].max(
@@ -178,7 +180,13 @@ class Boxes:
     def _owners(self, tracks: Tracks, first: int) -> Ints:
         time, owners = self._buffer["time"], np.full(len(self._buffer) - first, NONE)
         since = int(np.searchsorted(time, time[first] - max(_RECENT_S, 1.5 * tracks.interval_s)))
-        loose = (tracks.successor[since:first] == NONE) & (tracks.predecessor[since:first] != NONE)
+        # A first sighting has no pace to forecast by, but one on the edge must learn its size from the next.
+        entering = self._buffer["box"]["cut"][since:first].any(axis=1) & (
+            time[since:first] == time[first - 1]
+        )
+        loose = (tracks.successor[since:first] == NONE) & (
+            (tracks.predecessor[since:first] != NONE) | entering
+        )
         if len(tails := since + np.flatnonzero(loose)):
             tree = cKDTree(self._middles(tails, time[first] - time[tails, None]))
             near = tree.query(self._middles(slice(first, None)), range(1, min(_NEIGHBOURS, len(tails)) + 1))[

@@ -44,7 +44,8 @@ _SKEWS = (-0.08, 0.08, -0.16, 0.16, -0.24, 0.24, -0.32, 0.32, -0.4, 0.4)
 _SKEW_FACTOR, _SKEW_SLOPE = 0.85, 0.3
 # Losses are sought up to this long, and up to a number of frames within these bounds.
 _MAX_LOST_S, _LOST_FRAMES = 4.0, (3, 240)
-_SHORT_STEP = 0.6  # of the interval
+# A step of less than this share of the interval is a short one.
+_SHORT_STEP = 0.6
 # Over a loss, a vehicle strays from its forecast by about this speed. A wider fit would be one by chance.
 _STRAY_MPS, _MAX_STRAY_M = 0.9, 2.5
 

@@ -6,6 +6,7 @@ They show as third differences that neighbouring tracks share. Until the feed sh
 from itertools import pairwise
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from spaam_core.buffer.graph import NONE
 from spaam_core.buffer.rows import Buffer
@@ -13,6 +14,21 @@ from spaam_core.data.arrays import Floats, Ints, Records, pairs
 from spaam_core.runtime.kernels import kernel
 from spaam_core.sensor.estimates import NORMAL_MEDIAN, SensorEstimates
 from spaam_core.sensor.fields import fit_field
+
+# Warps are corrected from this share of the noise's variance. So many differences in a frame measure them,
+# with full weight from the next, and the estimate remembers so many such measurements.
+_OF_NOISE, _LEAST_STEPS, _FULL_STEPS, _MEMORY = 0.3, 8, 100, 4
+# A track of so many detections forecasts for this many intervals, and is matched to so many detections.
+_SETTLED, _INTERVALS, _CANDIDATES = 3, 2.5, 6
+# The variance of a forecast's error, and of a detection's from its track: times the noise's, plus m².
+_FORECAST, _OFF_TRACK = (2.0, 0.3), (1.5, 0.1)
+# The weight with which a track's vehicle was missed, beside a perfect match of 1.
+_MISSED = 0.02
+# The median of a squared error in the plane, and the square from which one counts half, in variances.
+_MEDIAN_SQUARE, _OUTLIER = 1.39, 9.0
+# A row is judged by neighbours in its track that lie within so many scans and seconds. Two on one side, or
+# across a miss, count this much.
+_SPAN_SCANS, _SPAN_S, _UNEVEN = 3, 8.0, 0.7
 
 
 class Warps:
@@ -30,23 +46,21 @@ class Warps:
 
     @property
     def active(self) -> bool:
-        return self._sensor.warp.value > max(self.least, 0.3 * self._sensor.noise.value)
+        return self._sensor.warp.value > max(self.least, _OF_NOISE * self._sensor.noise.value)
 
     def measure(self, frame: Ints, residual: Floats) -> None:
         """From third differences without the correction of warps, in which neighbours stand in turn."""
-        if len(steps := np.diff(residual, axis=0)[np.diff(frame) == 0]) >= 8:
+        if len(steps := np.diff(residual, axis=0)[np.diff(frame) == 0]) >= _LEAST_STEPS:
             whole, own = ((float(np.median(np.abs(each))) / NORMAL_MEDIAN) ** 2 for each in (residual, steps))
-            weight = min(len(steps) / 100, 1.0)
-            self._sensor.warp.add(weight * (whole - own / 2), weight, memory=4)
+            weight = min(len(steps) / _FULL_STEPS, 1.0)
+            self._sensor.warp.add(weight * (whole - own / 2), weight, _MEMORY)
 
     def admit(self, first: int) -> None:
         """Correct a new frame by the tracks' forecasts, matching them softly to the detections near them."""
-        from scipy.spatial import cKDTree  # It is slow to load, and most feeds never need it.
-
         buffer, now = self._buffer, self._buffer["detection"][first]
         recent = int(np.searchsorted(buffer["detection"]["scan"], now["scan"] - 1))
         motion, dt = buffer["motion"][recent:first], now["t"] - buffer["time"][recent:first]
-        voters = (motion["seen"] >= 3) & (dt < 2.5 * self._sensor.interval_s.value)
+        voters = (motion["seen"] >= _SETTLED) & (dt < _INTERVALS * self._sensor.interval_s.value)
         forecast = (
             buffer["position"][recent:first]
             + pairs(motion, "x", "y")
@@ -54,8 +68,8 @@ class Warps:
         )[voters]
         given = buffer["position"][first:] + buffer["warp"][first:]
         tree, field, spread = cKDTree(given), np.zeros_like(given), self.spread * self._sensor.warp.value
-        sharp = 2.0 * self._sensor.noise.value + 0.3
-        near = tree.query(forecast, range(1, min(6, len(given)) + 1))[1]
+        sharp = _FORECAST[0] * self._sensor.noise.value + _FORECAST[1]
+        near = tree.query(forecast, range(1, min(_CANDIDATES, len(given)) + 1))[1]
         for _ in range(self.rounds):
             errors, weights = _match(given, field, forecast, near, spread + sharp)
             left = weights @ ((errors - field) ** 2).sum(axis=1) / (2 * weights.sum() + 1e-9)
@@ -69,7 +83,7 @@ class Warps:
 
     def refit(self, starts: Ints) -> None:
         """Correct the frames that begin at these rows again, each by the detections linked to its own."""
-        buffer, variance = self._buffer, 1.5 * self._sensor.noise.value + 0.1
+        buffer, variance = self._buffer, _OFF_TRACK[0] * self._sensor.noise.value + _OFF_TRACK[1]
         for sweep in range(self.sweeps):
             for first, end in list(pairwise(starts.tolist()))[:: 1 if sweep % 2 else -1]:
                 gain = self.end_gain if end == len(buffer) else self.gain
@@ -80,8 +94,10 @@ class Warps:
                 errors += buffer["warp"][first:end]
                 squares = ((errors - field) ** 2).sum(axis=1)
                 if weights.sum() >= 3:
-                    left = max(float(np.median((weights * squares)[weights > 0])) / 1.39, 0.5 * variance)
-                    weights /= 1.0 + (weights * squares / (9.0 * left)) ** 2
+                    left = max(
+                        float(np.median((weights * squares)[weights > 0])) / _MEDIAN_SQUARE, 0.5 * variance
+                    )
+                    weights /= 1.0 + (weights * squares / (_OUTLIER * left)) ** 2
                     self._apply(
                         first,
                         gain * self._fit(first, buffer["position"][first:end], errors, weights, left),
@@ -122,7 +138,7 @@ def _match(
                 given[row, 1] - field[row, 1] - forecast[track, 1],
             )
             fits[k] = np.exp(-0.5 * (dx * dx + dy * dy) / variance)
-        total = fits.sum() + 0.02  # The vehicle may have been missed.
+        total = fits.sum() + _MISSED
         for k, row in enumerate(near[track]):
             weights[row] += fits[k] / total
             for axis in range(2):
@@ -148,9 +164,11 @@ def _off_track(
             after = predecessor[before]
         a, b, here = detections[before], detections[after], detections[row]
         span = abs(a.scan - here.scan) + abs(b.scan - here.scan)
-        if before != NONE and after != NONE and span <= 3 and abs(b.t - a.t) < 8.0:
+        if before != NONE and after != NONE and span <= _SPAN_SCANS and abs(b.t - a.t) < _SPAN_S:
             share = (here.t - a.t) / (b.t - a.t)
             errors[row - first, 0] = here.x - a.x - share * (b.x - a.x)
             errors[row - first, 1] = here.y - a.y - share * (b.y - a.y)
-            weights[row - first] = 1.5 / (1.0 + share**2 + (1.0 - share) ** 2) * (1.0 if span == 2 else 0.7)
+            weights[row - first] = (
+                1.5 / (1.0 + share**2 + (1.0 - share) ** 2) * (1.0 if span == 2 else _UNEVEN)
+            )
     return errors, weights
