@@ -14,26 +14,35 @@ _CELL_M = 2.0
 _FIT_M = 1.2
 # The share and the number of the points that must agree.
 _AGREEING, _MIN_AGREEING = 0.4, 7
+# Turns are tried in steps that move a usual point by this share of a cell, and in at most so many each way.
+_STEP_CELLS, _MAX_STEPS = 0.7, 24
+# Each step of turn costs this much of a vote, so that the smaller of two equal turns wins.
+_PER_STEP = 0.01
+# The fit is repeated with the pairs within these multiples of _FIT_M. It may zoom by this factor.
+_NARROWING, _MAX_ZOOM = (2.0, 1.5, 1.0), 1.25
 
 
 def steps_of_turn(before: Floats, now: Floats) -> Floats | None:
     """How far the turn has carried each of the new detections. None if the picture has not turned."""
-    middle = np.median(now[:: 1 + len(now) // 200], axis=0)
+    middle = np.median(now, axis=0)
     old, new = (_nearest((points - middle).view(complex).ravel()) for points in (before, now))
     needed = max(_AGREEING * min(len(old), len(new)), _MIN_AGREEING)
     if min(len(old), len(new)) < needed:
         return None
     reach_m = float(np.abs(new).mean()) + 1.0
-    turn, shift = _vote(old, new, max(0.7 * _CELL_M / reach_m, _MAX_TURN / 24))
-    for radius_m in (2 * _FIT_M, 1.5 * _FIT_M, _FIT_M):
+    turn, shift = _vote(old, new, max(_STEP_CELLS * _CELL_M / reach_m, _MAX_TURN / _MAX_STEPS))
+    for times in _NARROWING:
         apart = np.abs((turn * old + shift)[:, None] - new)
-        close = apart.min(axis=1) < radius_m
+        close = apart.min(axis=1) < times * _FIT_M
         if close.sum() < needed:
             return None
         a, b = old[close], new[apart.argmin(axis=1)[close]]
         turn = np.vdot(a - a.mean(), b - b.mean()) / (np.vdot(a - a.mean(), a - a.mean()) + 1e-9)
         shift = b.mean() - turn * a.mean()
-    if not 0.8 < abs(turn) < 1.25 or abs(turn - 1) * np.abs(a - a.mean()).mean() < 0.5 * _FIT_M:
+    if (
+        not 1 / _MAX_ZOOM < abs(turn) < _MAX_ZOOM
+        or abs(turn - 1) * np.abs(a - a.mean()).mean() < 0.5 * _FIT_M
+    ):
         return None
     places = (now - middle).view(complex)
     return (places - (places - shift) / turn).view(float)
@@ -58,7 +67,9 @@ def _vote(old: np.ndarray, new: np.ndarray, step: float) -> tuple[complex, compl
                     votes[int(x), int(y)] += 1
         for i in range(1, side):
             for j in range(1, side):
-                count = votes[i, j] + votes[i - 1, j] + votes[i, j - 1] + votes[i - 1, j - 1] - 0.01 * abs(k)
+                count = (
+                    votes[i, j] + votes[i - 1, j] + votes[i, j - 1] + votes[i - 1, j - 1] - _PER_STEP * abs(k)
+                )
                 if count > best:
                     best, answer = (
                         count,
