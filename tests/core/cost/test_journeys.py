@@ -23,7 +23,7 @@ def needs(part, frames, roads, names):
 def test_the_map_tells_which_of_two_hidden_vehicles_has_turned():
     """Their roads turn away from each other's under one cover, so each comes out on the other's course."""
     ways = {"a": [(-240, 0), (-20, 0), (-20, 300)], "b": [(-5, -260), (-5, -12), (400, -12)]}
-    cars = {name: hidden(along(way, 12), 16, 23) for name, way in ways.items()}
+    cars = {name: hidden(along(way, 12), 17.5, 21.5) for name, way in ways.items()}
     roads = road_map(*(way[k : k + 2] for way in ways.values() for k in range(2)), [(-240, 500), (400, 500)])
     frames = film(cars | {"far": straight((-200, 500), (12, 0))}, np.arange(0, 40, 0.8), 0.15)
     needs("routes", frames, roads, ["a", "b", "far"])
