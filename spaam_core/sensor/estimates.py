@@ -8,7 +8,7 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.data.arrays import Floats, Records
 from spaam_core.motion.filter import load
 from spaam_core.motion.tracks import Tracks, drove_lately, in_track, slowness
-from spaam_core.runtime.kernels import lean
+from spaam_core.runtime.kernels import kernel, lean
 
 # No vehicle follows another within a few metres at this speed.
 _FREE_FLOW_MPS = 8.0
@@ -20,6 +20,8 @@ CLOSE_SPLIT = 0.0017
 NORMAL_MEDIAN = 0.6745
 # A detector sees standing vehicles if they give this share of the detections of slow ones.
 _SEES_STOPS = 0.07
+# Under a detector that loses them, more than this share of the vehicles that slow down vanish each second.
+_VANISH_PER_S = 0.08
 _MIN_NOISE = 0.2**2
 # More clutter makes fewer tracks, which makes for more clutter. This bound on the splits breaks that circle.
 _MAX_SPLIT_SHARE = 0.1
@@ -60,7 +62,9 @@ class SensorEstimates:
         self.clutter_share = Average(0.1, 50.0)  # of all detections
         self.split_share = Average(0.01, 100.0)  # of vehicles that are detected twice
         self.interval_s = Average(1.0, 0.0)
-        self.standing = Average(0.02, 20.0)  # of the detections of slow vehicles, that stand
+        self.standing = Average(0.02, 20.0)  # of the detections of vehicles that slow down, that stand
+        self.vanishing = Average(0.15, 10.0)  # of those vehicles, in each second
+        self.resting = Average(0.02, 20.0)  # of the detections of all that is slow, parked or not, that stand
 
     @property
     def splits(self) -> float:
@@ -75,7 +79,9 @@ class SensorEstimates:
     @property
     def blindness(self) -> float:
         """From 0 to 1, how sure it is that the detector loses vehicles that stop."""
-        return 1.0 / (1.0 + (self.standing.value / _SEES_STOPS) ** 4)
+        # Parked cars and jams prove that it sees them only while vehicles that slow down do not vanish.
+        resting = self.resting.value if self.vanishing.value < _VANISH_PER_S else 0.0
+        return 1.0 / (1.0 + (max(self.standing.value, resting) / _SEES_STOPS) ** 4)
 
     def summary(self) -> dict[str, float]:
         """The estimates by their public names, but for those that are still only their priors."""
@@ -94,7 +100,10 @@ class SensorEstimates:
     def learn(self, tracks: Tracks, neighbours: Records, first: int, end: int, turning: bool) -> None:
         """Learn from these rows, whose links have settled."""
         searched, tracked, missed, linked, splits = _count(tracks, neighbours, first, end)
-        self.standing.add(*_count_standing(tracks, first, end))
+        (standing, slowing, vanished), (resting, slow, _) = _count_standing(tracks, first, end)
+        self.standing.add(standing, slowing)
+        self.vanishing.add(vanished, slowing * tracks.interval_s)
+        self.resting.add(resting, slow)
         self.miss_rate.add(missed, linked + missed)
         self.clutter_share.add(searched - tracked - splits, searched)
         # While the camera turns, parked cars seem to keep close at speed.
@@ -133,12 +142,17 @@ def _count(tracks: Tracks, neighbours: Records, first: int, end: int) -> tuple[i
     return searched, tracked, missed, linked, splits
 
 
-@lean
-def _count_standing(tracks: Tracks, first: int, end: int) -> tuple[float, float]:
-    standing = slow = 0.0
+@kernel
+def _count_standing(tracks: Tracks, first: int, end: int) -> Floats:
+    """How many rows stand, are slow, and are slow and then unseen: of those that drove lately, and of all."""
+    counts = np.zeros((2, 3))
     for row in range(first, end):
-        m = load(tracks.motion, row)
-        if m.seen >= 4.0 and not tracks.detections[row].parked and drove_lately(tracks, row):
-            standing += m.vx * m.vx + m.vy * m.vy < _STANDS_MPS**2
-            slow += slowness(tracks, m)
-    return standing, slow
+        here, m, after = tracks.detections[row], load(tracks.motion, row), tracks.successor[row]
+        if m.seen >= 4.0:
+            weight = slowness(tracks, m)
+            unseen = after == NONE or tracks.detections[after].scan - here.scan > _NEAR_SCANS
+            for group in range(0 if not here.parked and drove_lately(tracks, row) else 1, 2):
+                counts[group, 0] += m.vx * m.vx + m.vy * m.vy < _STANDS_MPS**2
+                counts[group, 1] += weight
+                counts[group, 2] += weight * unseen
+    return counts

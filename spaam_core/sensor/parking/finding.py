@@ -110,11 +110,13 @@ def add_car_parks(tracks: Tracks, layer: Layer, neighbours: Records, first_open:
         if not (free[tail - first] and _is_crowded(tracks, neighbours, tail)):
             continue
         count, x, y = _fill_bay(tracks, index, free, tail, rows)
+        if _is_chain(tracks, rows[:count]):  # Its track is not confused, and is judged as any other.
+            continue
         company = 0
         for row in rows[:count]:
             company += is_flanked(index, detections, row, FLANK_M, anything)
         is_bay = count >= _FILLED * scans and company >= _CROWDED * count
-        if not is_bay or _drifts(tracks, rows[:count], layer.noise):
+        if not is_bay or _drifts(tracks, rows[:count], tracks.dynamics.noise):
             continue
         spot = layer.spots[rows[0]]
         spot.x, spot.y, spot.count, spot.calm = x - layer.shift_x, y - layer.shift_y, count, PATIENCE_SCANS
@@ -128,6 +130,14 @@ def add_car_parks(tracks: Tracks, layer: Layer, neighbours: Records, first_open:
 def _is_crowded(tracks: Tracks, neighbours: Records, row: int) -> bool:
     here, other = tracks.detections[row], tracks.detections[row + neighbours[row].offset]
     return neighbours[row].offset != 0 and (here.x - other.x) ** 2 + (here.y - other.y) ** 2 < _BAY_M**2
+
+
+@inlined
+def _is_chain(tracks: Tracks, rows: Ints) -> bool:
+    linked = 1
+    for k in range(1, len(rows)):
+        linked += tracks.predecessor[rows[k - 1]] == rows[k]
+    return linked >= len(rows)
 
 
 @inlined
@@ -158,6 +168,7 @@ def _drifts(tracks: Tracks, rows: Ints, noise: float) -> bool:
 @inlined
 def _chain(tracks: Tracks, layer: Layer, rows: Ints) -> None:
     """Make one chain of these rows, which come newest first. The search mends what they were linked to."""
+    earlier, oldest = tracks.predecessor[rows[-1]], tracks.detections[rows[-1]]
     for row in rows:
         before, after = tracks.predecessor[row], tracks.successor[row]
         if before != NONE:
@@ -169,6 +180,9 @@ def _chain(tracks: Tracks, layer: Layer, rows: Ints) -> None:
         layer.stale[rows[k]], tracks.confidence[rows[k]] = MAX_SEEN, 1.0
         if k:
             tracks.successor[rows[k]], tracks.predecessor[rows[k - 1]] = rows[k - 1], rows[k]
+    there = tracks.detections[earlier]
+    if earlier != NONE and math.hypot(there.x - oldest.x, there.y - oldest.y) < _IN_BAY_M:  # It keeps its id.
+        tracks.successor[earlier], tracks.predecessor[rows[-1]] = rows[-1], earlier
 
 
 @inlined
