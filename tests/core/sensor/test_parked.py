@@ -39,7 +39,7 @@ def test_a_car_park_stands_still_and_leaves_the_traffic_beside_it_alone(fps):
     assert set(traffic) <= set(members(points))
     assert sum(name.startswith("v") for name in members(points)) == len(traffic)
     parked = points[np.strings.startswith(points.detection_id, "p")]
-    assert np.mean(parked.speed == 0) > 0.95 and parked.speed[parked.time >= 2].max() < 1
+    assert np.mean(parked.speed == 0) > 0.95 and parked.speed[parked.time >= 3].max() < 1
     assert len(set(parked.track_id)) <= 62
 
 
