@@ -66,6 +66,8 @@ def cut(tracks: Tracks, cost: Cost, window: Window) -> Pieces:
             opened = opened and not (tracks.detections[row].parked > 0 and tracks.successor[row] == NONE)
         else:
             opened = window.dissolve and before < window.end and not tracks.pinned[row]
+            # The layer of parked cars has made the links at either end of its rows.
+            opened = opened and max(tracks.detections[row].parked, tracks.detections[before].parked) <= 0
             opened = opened and _drawn(tracks, window, row, 1.0 - tracks.confidence[row])
             dissolved += opened
         if opened:

@@ -78,8 +78,12 @@ def test_a_car_that_stands_alone_is_published_only_with_keep_stationary():
 
 
 def test_parked_cars_are_kept_out_of_the_search():
-    tracker, dissolved = Tracker(), []
+    tracker, dissolved, batches = Tracker(), [], []
     for frame in missing(film(car_park(0, 0, 10, 30), np.arange(0, 40, 0.5), noise_m=0.4), 0.1):
-        tracker.push(frame)
+        batches.append(tracker.push(frame))
         dissolved.append(tracker.work.links_dissolved)
-    assert sum(dissolved[40:]) < 0.05 * 40 * 300
+        graph = tracker._buffer.graph
+        tails = np.flatnonzero(graph.successor >= 0)
+        assert (graph.predecessor[graph.successor[tails]] == tails).all()
+    assert sum(dissolved[40:]) < 0.02 * 40 * 300
+    assert_sound([*batches, tracker.finish()])
