@@ -127,6 +127,12 @@ def _alerting(kafka: KafkaSettings, rules: Path) -> Iterator[Alerts]:
     running = threading.Thread(target=alerts.run, args=[stop], daemon=True)
     running.start()
     try:
+        # It reads provisional positions only from its start on, so earlier frames would give no early event.
+        deadline = time.monotonic() + _PATIENCE_S
+        while why := alerts.why_not_ready():
+            if not running.is_alive() or time.monotonic() > deadline:
+                raise SpaamError(f"alerts did not start: {why}")
+            time.sleep(0.1)
         yield alerts
     finally:
         stop.set()
