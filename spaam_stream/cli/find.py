@@ -108,11 +108,18 @@ def command(
     several_runs = len(history.runs()) > 1
     rows = [_summary(journey) | ({"run": journey.run} if several_runs else {}) for journey in journeys]
     _print(rows, as_json, err=output == "-")
-    if not rows and (known := history.span()):
-        click.echo(
-            f"No track was there then. The tracks last from {moment(known[0])} to {moment(known[1])}.",
-            err=True,
-        )
+    if not rows:
+        click.echo(f"No track was there then. {_what_is_held(history)}", err=True)
+
+
+def _what_is_held(history: "History") -> str:
+    """It shows a time on another clock, and a place that is swapped or in other coordinates."""
+    if (span := history.span()) is None:
+        return "There are no tracks at all."
+    told = f"The tracks last from {moment(span[0])} to {moment(span[1])}."
+    if first := next(history.passed(None, span[0], span[0] + 1), None):
+        told += f" One begins at {_place(_where(first.origin, first.lonlat))}."
+    return told
 
 
 def _write(history: "History", found: list["Journey"], path: str, format: str | None, iso_time: bool) -> None:
@@ -129,7 +136,8 @@ def _write(history: "History", found: list["Journey"], path: str, format: str | 
     points = Points.concatenate(journey.points for journey in found)
     if coordinates := history.coordinates:
         points = replace(points, position=coordinates.to_tracker(points.position))
-    lonlat, interpolated = found[0].lonlat if found else history.lonlat, bool(points.interpolated.any())
+    lonlat = found[0].lonlat if found else history.lonlat
+    interpolated = 0 < points.interpolated.sum() < len(points)  # Other trackers' files name no detections.
     options: dict[str, Any] = {"format": format, "iso_time": iso_time, "interpolated": interpolated}
     with (
         cleaning_up_on_sigterm(),

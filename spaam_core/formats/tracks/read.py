@@ -149,10 +149,19 @@ def _points(batch: Batch) -> Points:
         position = np.column_stack([batch.optional_numbers(role) for role in axes])
     else:
         position = Boxes.of(axes, batch.optional_numbers).centre.round(9)
-    heading = np.radians(batch.optional_numbers("heading"))
-    velocity = batch.optional_numbers("speed")[:, None] * np.column_stack((np.sin(heading), np.cos(heading)))
-    confidence = batch.optional_numbers("confidence")
+    speed, heading, confidence = (_if_known(batch, role) for role in ("speed", "heading", "confidence"))
+    velocity = speed[:, None] * np.column_stack((np.sin(np.radians(heading)), np.cos(np.radians(heading))))
     return Points(frame, frame, time, ids, position, velocity, confidence, _attributes(batch))
+
+
+def _if_known(batch: Batch, role: str) -> Floats:
+    """A cell may be NaN, as spaam writes it for tracks that came without this column."""
+    try:
+        return batch.optional_numbers(role)
+    except BadRows:
+        values, known = np.full(len(batch), np.nan), ~batch.matches(role, "(?i)^-?nan$")
+        values[known] = batch.select(known).optional_numbers(role)
+        return values
 
 
 def _attributes(batch: Batch) -> Arrays:

@@ -244,10 +244,10 @@ def write_tracks(
 ) -> None:
     """Write CSV, JSON Lines, GeoJSON, MOTChallenge text, kw18 or Parquet, by `format` or by extension.
 
-    The column `interpolated` is there if any point is, unless the argument says otherwise.
+    The column `interpolated` is there if some points are and others not, unless the argument says otherwise.
     """
     if interpolated is None:
-        interpolated = bool(points.interpolated.any())
+        interpolated = 0 < int(points.interpolated.sum()) < len(points)
     with TrackWriter(
         path, lonlat=lonlat, format=format, interpolated=interpolated, iso_time=iso_time
     ) as writer:
