@@ -89,9 +89,7 @@ class Alerts(Instance):
 
     def _listener_of(self, feed: str) -> "_Worker | None":
         """Until its first segments show where a feed is, it is taken to be where its key puts it."""
-        workers = [
-            each for each in self._listeners.values() if not each.stopped.is_set() and each.wants_early
-        ]
+        workers = [w for w in self._listeners.values() if w.wants_early and not w.stopped.is_set()]
         home = home_partition(feed, self.partition_count)
         known = [each for each in workers if each.early.has_segments_of(feed)]
         return next(iter(known or [each for each in workers if each.source.partition == home]), None)
@@ -181,11 +179,9 @@ class _Worker(SegmentWorker):
     def take_provisional(self, positions: Positions) -> None:
         """In the instance's thread of early events."""
         with self._early_lock:
-            if (
-                self._log
-                and not self._early_error
-                and (events := self.early.add(positions, self._log.next_offset))
-            ):
+            if not self._log or self._early_error:
+                return
+            if events := self.early.add(positions, self._log.next_offset):
                 try:
                     self._log.send(events, positions.time)
                 except Exception as error:  # Only a restore can tell whether they were sent.
@@ -203,11 +199,8 @@ class _Worker(SegmentWorker):
                 self._manifest.early_offset = self.early.oldest_offset(self._log.next_offset)
         is_due = at_once or self._events or time.monotonic() - self._committed_at >= _QUIET_COMMIT_S
         if self._verdicts or (is_due and (self._changed or next_offset != self._manifest.next_offset)):
-            try:
+            with self._metrics.transactions.labels("failed").count_exceptions():
                 self._commit(next_offset)
-            except Exception:
-                self._metrics.transactions.labels("failed").inc()
-                raise
 
     def _follow_rules(self) -> None:
         if (rules := self._alerts.rules()) is not self._watches.rules:
@@ -249,19 +242,16 @@ class _Worker(SegmentWorker):
             store.begin()
             for event in self._events:
                 store.send(topics.events, event.feed.encode(), msgspec.json.encode(event), self._outlet)
+            snapshots = {feed: record.snapshot for feed, record in manifest.open.items()}
             for feed in self._changed:
-                previous = manifest.open.pop(feed).snapshot if feed in manifest.open else None
-                if chunks := store.save_snapshot(feed, self._watches.snapshot(feed), previous):
-                    manifest.open[feed] = FeedRecord(0, 0, 0, chunks)
+                snapshots[feed] = store.save_snapshot(feed, self._watches.snapshot(feed), snapshots.get(feed))
             # The verdicts go last, since readers see no later early event until this transaction ends.
             for feed in {each.feed for each in self._verdicts}:
                 for value in encoded([each for each in self._verdicts if each.feed == feed]):
                     store.send(topics.early_events, feed.encode(), value, self.source.partition)
             # Every feed is saved as of the same offset, so none needs anything older.
             manifest.next_offset = next_offset
-            manifest.open = {
-                f: FeedRecord(next_offset, next_offset, 0, r.snapshot) for f, r in manifest.open.items()
-            }
+            manifest.open = {f: FeedRecord(next_offset, next_offset, 0, s) for f, s in snapshots.items() if s}
             store.commit(manifest, generation)
         self._metrics.transactions.labels("committed").inc()
         watches = {feed: self._watches.by_feed.get(feed) for feed in self._changed}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from spaam_core.data.arrays import Arrays, Floats, Ints, Records
 from spaam_core.data.columns import ATTRIBUTES
 from spaam_core.data.errors import InputError
 from spaam_core.data.plane import Plane
-from spaam_core.data.settings import TrackerSettings
 from spaam_core.data.tracks import Alternatives, Points
 from spaam_core.tracks.watched import Clock
 from spaam_stream.alerts import vehicles as fleet
@@ -39,13 +39,7 @@ class Watch:
     """
 
     def __init__(
-        self,
-        feed: str,
-        rules: Iterable[Rule],
-        plane: Plane,
-        clock: Clock,
-        run: int,
-        max_stop_s: float = TrackerSettings.max_stop_s,
+        self, feed: str, rules: Iterable[Rule], plane: Plane, clock: Clock, run: int, max_stop_s: float
     ) -> None:
         self.feed, self.plane, self.clock, self.run, self._max_stop_s = feed, plane, clock, run, max_stop_s
         self.lost_at: float | None = None
@@ -116,6 +110,8 @@ class Watch:
         self, points: Points, frame_times: Sequence[float] = (), alternatives: Alternatives = _NO_ALTERNATIVES
     ) -> list[Event]:
         """Take the points of whole frames. `frame_times` are of all those frames, with or without points."""
+        # Messages round the probabilities, and a file must give the same events.
+        alternatives = replace(alternatives, probability=alternatives.probability.round(3))
         rows, sightings = fleet.sightings_of(points, self.plane, self.reporter.labels)
         kept = {
             name: column[rows]

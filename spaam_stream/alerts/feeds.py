@@ -43,18 +43,16 @@ class Watches:
             frame_times = waiting.frame_times + frame_times
             if not len(points):
                 recent = [time for time in frame_times if time >= frame_times[-1] - LEAD_IN_S]
-                self._wait(
-                    feed, state.Waiting(frame_times=[] if batch.closed else recent, lost_at=waiting.lost_at)
-                )
+                self._wait(feed, [] if batch.closed else recent, waiting.lost_at)
                 return events
             watch = Watch.starting_with(
                 points, frame_times, batch.lonlat, feed, self.rules, self.wait_s(feed)
             )
             watch.lost_at = waiting.lost_at
             self._keep(watch)
-        # A tracks file has its speeds from rounded velocities, and messages round the probabilities.
-        rivals = replace(segments.alternatives, probability=segments.alternatives.probability.round(3))
-        events += watch.add(replace(points, velocity=points.velocity.round(2)), frame_times, rivals)
+        # A tracks file has its speeds from rounded velocities.
+        points = replace(points, velocity=points.velocity.round(2))
+        events += watch.add(points, frame_times, segments.alternatives)
         watch.end_tracks(segments.track_id[segments.ends], segments.track_id[segments.end_reason == "left"])
         if batch.silent or batch.closed == "idle":
             events += watch.lose()
@@ -70,7 +68,7 @@ class Watches:
         if isinstance(resumed, Watch):
             self._keep(resumed)
         else:
-            self._wait(feed, resumed)
+            self._waiting[feed] = resumed
 
     def snapshot(self, feed: str) -> bytes | None:
         """The feed's state, or None if there is nothing to remember."""
@@ -90,12 +88,12 @@ class Watches:
     def _close(self, watch: Watch) -> list[Event]:
         del self.by_feed[watch.feed]
         if any("feed_back" in rule.events for rule in watch.rules):
-            self._wait(watch.feed, state.Waiting(lost_at=watch.lost_at))
+            self._wait(watch.feed, [], watch.lost_at)
         return watch.close()
 
-    def _wait(self, feed: str, waiting: state.Waiting) -> None:
-        if waiting != state.Waiting():
-            self._waiting[feed] = waiting
+    def _wait(self, feed: str, frame_times: list[float], lost_at: float | None) -> None:
+        if frame_times or lost_at is not None:
+            self._waiting[feed] = state.Waiting(frame_times=frame_times, lost_at=lost_at)
 
     def _keep(self, watch: Watch) -> None:
         for name, cause in list(watch.misfits.items())[:1]:

@@ -86,7 +86,6 @@ def _events_on_ground(table: TrackTable, rules: list[Rule], feed: str, max_stop_
     is_last[len(points) - 1 - np.unique(points.track_id[::-1], return_index=True)[1]] = True
     left_view = np.array([track_id for track_id, why in table.ends.items() if why == "left"], np.int64)
     frames, rivals = np.sort(table.frame_times), table.alternatives
-    rivals = replace(rivals, probability=rivals.probability.round(3))
     starts = np.flatnonzero(np.diff(points.time // _STRETCH_S, prepend=-np.inf)).tolist()
     bounds = [-np.inf, *points.time[starts[1:]].tolist(), np.inf]
     events = []

@@ -18,6 +18,7 @@ from spaam_stream.messages.events import EarlyEvent, Event, Status
 from spaam_stream.monitoring.metrics import LINGER_S
 
 _MAX_CLOSED_FEEDS = 64
+_Fate = Literal["delivered", "failed", "refused"]
 
 
 @dataclass
@@ -43,15 +44,9 @@ class AlertMetrics(ConsumerMetrics, Collector):
         self.rules_stale = self._add(
             Gauge, "rules_stale", "1 while the rules file, or a rule in it, is unusable."
         )
-        self.webhook = self._counter_by(
-            "webhook_requests_total",
-            "Requests to the webhook.",
-            "outcome",
-            Literal["delivered", "failed", "refused"],
-        )
-        self.early = self._counter_by(
-            "early_events_total", "Early events and their verdicts.", "status", Status
-        )
+        counter_by = self._counter_by
+        self.webhook = counter_by("webhook_requests_total", "Requests to the webhook.", "outcome", _Fate)
+        self.early = counter_by("early_events_total", "Early events and their verdicts.", "status", Status)
         self.registry.register(self)
 
     def record(

@@ -44,6 +44,7 @@ class Reporter:
     def events(self, findings: Iterable[Findings]) -> list[Event]:
         """The findings that pass their rules' filters. They are counted too."""
         events, names, feed, lonlat = [], list(self.labels), self._feed, self._plane.lonlat
+        is_early = self.event_type is not Event
         for found in (found for found in findings if len(found.rule)):
             kind, rightward, durations = found.kind, found.rightward, found.duration_s
             columns = (found.rule, found.time.round(3), *self._plane.from_metres(found.place).T)
@@ -63,9 +64,7 @@ class Reporter:
                 if kind in rule.events:
                     who = self.watched.who(track_id, rule.tracks) if rule.tracks else None
                     event = self.event_type(
-                        id=_id(
-                            feed, rule.name, kind, track_id, time, way, early=self.event_type is not Event
-                        ),
+                        id=_id(feed, rule.name, kind, track_id, time, way, early=is_early),
                         feed=feed,
                         kind=kind,
                         rule=rule.name,
@@ -93,7 +92,7 @@ class Reporter:
         """A `feed_lost` or `feed_back` for each rule that asks for it."""
         for number, rule in enumerate(self._rules):
             if kind in rule.events:
-                yield self._at_middle(number, kind, time, (), confidence=1.0, duration_s=duration_s)
+                yield self._at_middle(number, kind, time, confidence=1.0, duration_s=duration_s)
 
     def census(self, rule_of: Ints, vehicles: Records) -> dict[str, dict[str, int]]:
         """`Interval.inside`, from a row for each vehicle in each zone."""
@@ -129,7 +128,7 @@ class Reporter:
                     number,
                     "count",
                     end,
-                    (way, track_class) if track_class else (way,),
+                    *((way, track_class) if track_class else (way,)),
                     confidence=round(total / count / 1000, 3) if count else 1.0,
                     direction=None if rule.origins else way,
                     from_rule=way if rule.origins else None,
@@ -139,22 +138,13 @@ class Reporter:
                     inside=inside.get(track_class, 0) if has_inside else None,
                 )
 
-    def _at_middle(
-        self, number: int, kind: Kind, time: float, group: tuple[Any, ...], **fields: Any
-    ) -> Event:
+    def _at_middle(self, number: int, kind: Kind, time: float, *group: object, **fields: Any) -> Event:
         """An event of a whole rule. `group` tells it from the others of its kind and time."""
         rule, time = self._rules[number], round(time, 3)
         fields |= zip(axes(self._plane.lonlat), self._middles[number], strict=True)
+        fields |= {"rule": rule.name, "properties": rule.properties}
         own_id = _id(self._feed, rule.name, kind, self._run, time, *group)
-        return Event(
-            id=own_id,
-            feed=self._feed,
-            kind=kind,
-            rule=rule.name,
-            time=time,
-            properties=rule.properties,
-            **fields,
-        )
+        return Event(id=own_id, feed=self._feed, kind=kind, time=time, **fields)
 
     def _concerns(self, rule: Rule, track_id: int, track_class: str) -> bool:
         if rule.classes and track_class.casefold() not in rule.classes:

@@ -1,7 +1,6 @@
 """The rules file of a running instance, which is read again when it changes."""
 
 import logging
-import os
 import threading
 import time
 from pathlib import Path
@@ -9,7 +8,7 @@ from pathlib import Path
 from spaam_core.data.errors import InputError
 from spaam_core.formats.files.source import name_of
 from spaam_stream.alerts.metrics import AlertMetrics
-from spaam_stream.alerts.rules import BadRule, Rule, rules_or_problems
+from spaam_stream.alerts.rules import BadRule, Rule, rules_or_problems, stamp_of
 from spaam_stream.places.shapes import read_documents
 
 _CHECK_S = 1.0
@@ -24,7 +23,7 @@ class RuleFile:
     def __init__(self, path: Path, metrics: AlertMetrics) -> None:
         self._path, self._metrics = path, metrics
         self._lock, self._checked_at = threading.Lock(), time.monotonic()
-        self._version = self._stamp()
+        self._version = stamp_of(path)
         self._rules: list[Rule] = []
         self._read()
 
@@ -33,7 +32,7 @@ class RuleFile:
         with self._lock:
             if time.monotonic() - self._checked_at >= _CHECK_S:
                 self._checked_at = time.monotonic()
-                if (version := self._stamp()) != self._version:
+                if (version := stamp_of(self._path)) != self._version:
                     self._version = version
                     self._read_again()
             return self._rules
@@ -63,10 +62,3 @@ class RuleFile:
         self._rules = [*good.values(), *(rule for rule in self._rules if rule.name in spoilt)]
         self._metrics.rules.set(len(self._rules))
         self._metrics.rules_stale.set(bool(bad))
-
-    def _stamp(self) -> tuple[int, ...]:
-        try:
-            status = os.stat(self._path)
-        except OSError:
-            return ()
-        return status.st_ino, status.st_mtime_ns, status.st_size

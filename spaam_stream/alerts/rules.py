@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import re
 import zlib
 from collections.abc import Container
@@ -163,6 +164,14 @@ def rules_or_problems(documents: list[Any], name: str) -> list[Rule | BadRule]:
     return found
 
 
+def stamp_of(path: FilePath | None) -> tuple[int, ...]:
+    """What changes whenever a rules file is written or replaced. It is empty if there is no such file."""
+    with suppress(OSError):
+        status = os.stat(path or "")
+        return status.st_ino, status.st_mtime_ns, status.st_size
+    return ()
+
+
 def plain_key(key: str) -> str:
     """A property's name as `PROPERTIES` has it: "Stop s" is stop_s."""
     return re.sub(r"[\s-]+", "_", key.strip().lower())
@@ -196,9 +205,7 @@ def _rule(feature: Feature, names: Container[str]) -> Rule:
     chosen = {each.lower() for each in _words("events", given.get("events", []))}
     events = _events(feature.shape, {*numbers, *given}, chosen)
     if given.get("early") and not events & EARLY_KINDS:
-        log.warning(
-            "%s: early has no effect; only enter, leave, cross and speeding come early", feature.where
-        )
+        log.warning("%s: early has no effect; it is for enter, leave, cross and speeding", feature.where)
     if given.get("by_class") and "count" not in events:
         log.warning("%s: by_class has no effect without a count", feature.where)
     return Rule(
@@ -271,11 +278,7 @@ def _carried(own: dict[str, Any], where: str) -> dict[str, Any] | None:
     with suppress(ValueError, TypeError, OverflowError, RecursionError):
         if len(text := msgspec.json.encode(own)) <= _MAX_OWN_BYTES:
             return msgspec.json.decode(text) or None
-    log.warning(
-        "%s: its own properties are not passed on; they must be JSON of at most %d bytes",
-        where,
-        _MAX_OWN_BYTES,
-    )
+    log.warning("%s: its own properties are not passed on; they must be JSON of at most 4 kB", where)
     return None
 
 

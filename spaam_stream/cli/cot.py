@@ -11,7 +11,13 @@ from spaam_stream.cli._values import Finite, read_secret
 from spaam_stream.messages.events import Kind
 from spaam_stream.settings.config import Config
 
-_PEM = click.Path(exists=True, dir_okay=False)
+_FILE = click.Path(exists=True, dir_okay=False)
+
+
+def _tls_option(flag: str, help: str, **kind: Any) -> Any:
+    """Each may also be a variable, which is how Compose gives it."""
+    variable = "COT_" + flag.removeprefix("--").replace("-", "_").upper()
+    return click.option(flag, envvar=variable, show_envvar=True, help=help, **kind)
 
 
 @click.command(
@@ -62,35 +68,11 @@ _PEM = click.Path(exists=True, dir_okay=False)
 @click.option(
     "--timeout", "timeout_s", type=Finite(1e9), metavar="SECONDS", help="End after so long a silence."
 )
-@click.option(
-    "--ca",
-    type=_PEM,
-    envvar="COT_CA",
-    show_envvar=True,
-    help="For tls://: PEM certificates to trust, in place of the system's.",
-)
-@click.option("--cert", type=_PEM, envvar="COT_CERT", show_envvar=True, help="A PEM client certificate.")
-@click.option(
-    "--key",
-    type=_PEM,
-    envvar="COT_KEY",
-    show_envvar=True,
-    help="Its key, unless the certificate's file holds it.",
-)
-@click.option(
-    "--key-password-file",
-    type=_PEM,
-    envvar="COT_KEY_PASSWORD_FILE",
-    show_envvar=True,
-    help="A file with the key's password.",
-)
-@click.option(
-    "--server-name",
-    metavar="NAME",
-    envvar="COT_SERVER_NAME",
-    show_envvar=True,
-    help="The name in the server's certificate, such as takserver.",
-)
+@_tls_option("--ca", "For tls://: PEM certificates to trust, in place of the system's.", type=_FILE)
+@_tls_option("--cert", "A PEM client certificate.", type=_FILE)
+@_tls_option("--key", "Its key, unless the certificate's file holds it.", type=_FILE)
+@_tls_option("--key-password-file", "A file with the key's password.", type=_FILE)
+@_tls_option("--server-name", "The name in the server's certificate, such as takserver.", metavar="NAME")
 @settings_options("kafka", also=("log_level", "log_format"))
 def command(
     url: str,
@@ -135,14 +117,7 @@ def command(
     wanted = set(kinds) or {"tracks", *get_args(Kind)} - {"count"}
     if provisional and "tracks" not in wanted:
         raise click.UsageError("--provisional is for tracks; add --send tracks")
-    relay = Relay(
-        link,
-        outbox,
-        rate=rate,
-        stale_s=stale_s,
-        max_stop_s=config.tracker.max_stop_s,
-        placement_error_m=placement_error_m,
-    )
+    relay = Relay(link, outbox, rate, stale_s, config.tracker.max_stop_s, placement_error_m)
     connector, decode = Connector(config.kafka), partial(decode_message, kind=SensorReport)
     reports = Follower(connector, connector.topics.provisional, decode, feed=feed, start=start, stop=stop)
     threading.Thread(target=reports.run, args=[relay.note_sensor], daemon=True).start()

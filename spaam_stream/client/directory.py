@@ -13,10 +13,9 @@ from kafka.errors import KafkaError
 
 from spaam_core.data.errors import InputError, SpaamError
 from spaam_stream.kafka.connection import Connector, explained
-from spaam_stream.kafka.reading import partitions_of, stretch
+from spaam_stream.kafka.reading import ends_of, stretch
 from spaam_stream.kafka.state.manifest import Manifest
 from spaam_stream.kafka.state.store import latest_manifest
-from spaam_stream.kafka.workarounds import limit_this_thread
 from spaam_stream.messages.forms import decode_message
 from spaam_stream.messages.topics import no_such
 from spaam_stream.messages.types import DeadLetter
@@ -82,7 +81,7 @@ def dead_letters(connector: Connector, since_s: float) -> Iterator[tuple[float, 
     """Those of the last so many seconds, each with its time, a partition after another."""
     since_ms = max(0, int(1000 * (time.time() - since_s)))
     with explained(), connector.consumer(fetch_max_wait_ms=20, max_poll_records=200) as consumer:
-        for partition, end in _ends(consumer, connector.topics.dead_letters).items():
+        for partition, end in ends_of(consumer, connector.topics.dead_letters).items():
             first = consumer.offsets_for_times({partition: since_ms})[partition]
             for record in stretch(consumer, partition, first.offset if first else end, end, _TIMEOUT_S):
                 with suppress(InputError):
@@ -99,22 +98,18 @@ def feeds(connector: Connector, since_s: float = 86_400) -> list[FeedStatus]:
         if letter.reason != "bad_detections":  # The rest of such a frame is tracked.
             refused.add((letter.partition, letter.offset))
     topics = connector.topics
-    limit_this_thread(connector.max_batch_bytes)
-    try:
-        with explained(), connector.consumer(fetch_max_wait_ms=20) as consumer:
-            states = {each.partition: (each, end) for each, end in _ends(consumer, topics.state).items()}
-            for partition, end in _ends(consumer, topics.frames).items():
-                state = states.get(partition.partition)
-                manifest = (state and latest_manifest(consumer, *state, _TIMEOUT_S)) or Manifest()
-                for status in _in_partition(consumer, partition, end, manifest, refused):
-                    # A feed that has moved is known to two partitions.
-                    found[status.feed] = max(status, found.get(status.feed, status), key=_recency)
-            for partition, end in _ends(consumer, topics.segments).items():
-                for _, _, head in _tail(consumer, partition, end):
-                    if head.feed in found and found[head.feed].state == "closed":
-                        found[head.feed].state = _CLOSED.get(str(head.closed), "closed")
-    finally:
-        limit_this_thread(None)
+    with explained(), connector.bounded_consumer() as consumer:
+        states = {each.partition: (each, end) for each, end in ends_of(consumer, topics.state).items()}
+        for partition, end in ends_of(consumer, topics.frames).items():
+            state = states.get(partition.partition)
+            manifest = (state and latest_manifest(consumer, *state, _TIMEOUT_S)) or Manifest()
+            for status in _in_partition(consumer, partition, end, manifest, refused):
+                # A feed that has moved is known to two partitions.
+                found[status.feed] = max(status, found.get(status.feed, status), key=_recency)
+        for partition, end in ends_of(consumer, topics.segments).items():
+            for _, _, head in _tail(consumer, partition, end):
+                if head.feed in found and found[head.feed].state == "closed":
+                    found[head.feed].state = _CLOSED.get(str(head.closed), "closed")
     for name, counts in rejections.items():
         found.setdefault(name, FeedStatus(name, "refused")).rejections = dict(counts.most_common())
     return [found[name] for name in sorted(found)]
@@ -151,11 +146,6 @@ def _recency(status: FeedStatus) -> tuple[float, bool]:
     return status.last_frame_at or 0.0, status.state != "closed"
 
 
-def _ends(consumer: KafkaConsumer, topic: str) -> dict[TopicPartition, int]:
-    partitions = partitions_of(topic, consumer.count_partitions(topic))
-    return consumer.end_offsets(partitions, _TIMEOUT_S * 1000) if partitions else {}
-
-
 def _records(consumer: KafkaConsumer, partition: TopicPartition, start: int, end: int) -> Iterator[Any]:
     beginning = consumer.beginning_offsets([partition], _TIMEOUT_S * 1000)[partition]
     return stretch(consumer, partition, max(start, beginning), end, _TIMEOUT_S)
@@ -169,8 +159,7 @@ def _tail(consumer: KafkaConsumer, partition: TopicPartition, end: int) -> Itera
         for record in _records(consumer, partition, max(stop, end - count), end):
             size += len(record.value or b"")
             with suppress(InputError):
-                heads.append(
-                    (record.offset, record.timestamp / 1000, decode_message(record.value or b"", _Head))
-                )
+                head = decode_message(record.value or b"", _Head)
+                heads.append((record.offset, record.timestamp / 1000, head))
         yield from reversed(heads)
         end, count = end - count, 2 * count

@@ -5,7 +5,6 @@ import math
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, Self
 
 from kafka import KafkaConsumer, TopicPartition
@@ -17,8 +16,7 @@ from spaam_core.data.attributes import concatenated
 from spaam_stream.client.directory import why_silent
 from spaam_stream.client.follower import Follower
 from spaam_stream.kafka.connection import Connector, explained
-from spaam_stream.kafka.reading import partitions_of, stretch
-from spaam_stream.kafka.workarounds import limit_this_thread
+from spaam_stream.kafka.reading import ends_of, stretch
 from spaam_stream.messages.frames import Refusal, open_envelope, refusing_the_unforeseen
 from spaam_stream.messages.output import decode_segments
 from spaam_stream.messages.results import SegmentBatch
@@ -94,7 +92,7 @@ class _Input:
         topic = connector.topics.frames
         try:
             with connector.consumer() as consumer:
-                self._ends = consumer.end_offsets(partitions_of(topic, consumer.count_partitions(topic)))
+                self._ends = ends_of(consumer, topic)
         except TopicAuthorizationFailedError:
             log.warning("without the right to read %s, a run that has no segments yet is not seen", topic)
 
@@ -103,7 +101,7 @@ class _Input:
         own = TopicPartition(self._connector.topics.frames, after.input_partition)
         if after.input_offset >= self._ends.get(own, 0):
             return False
-        with self._consumer() as consumer:
+        with self._connector.bounded_consumer() as consumer:
             if after.input_offset < consumer.beginning_offsets([own])[own]:
                 return before_offset < math.inf  # They are gone; a later run is the likelier reading.
             end = int(min(self._ends[own], before_offset))
@@ -123,16 +121,6 @@ class _Input:
             if first is not None
             for record in stretch(consumer, each, first.offset, self._ends[each], _STALL_S)
         )
-
-    @contextmanager
-    def _consumer(self) -> Iterator[KafkaConsumer]:
-        """It reads as the service does, since the partition holds whatever other feeds have sent."""
-        limit_this_thread(self._connector.max_batch_bytes)
-        try:
-            with self._connector.consumer(fetch_max_wait_ms=50) as consumer:
-                yield consumer
-        finally:
-            limit_this_thread(None)
 
     def _is_frame(self, record: Any) -> bool:
         """As the service would read it."""
@@ -185,13 +173,8 @@ def _messages(
     """The feed's messages, with a None whenever all that were there at the start have been given."""
     heard_at = time.monotonic()
     hint_at = heard_at + _HINT_AFTER_S
-    with Follower(
-        connector,
-        connector.topics.segments,
-        lambda value: (decode_segments(value), value),
-        feed=feed,
-        max_poll_records=1,
-    ) as follower:
+    topic, decode = connector.topics.segments, lambda value: (decode_segments(value), value)
+    with Follower(connector, topic, decode, feed=feed, max_poll_records=1) as follower:
         while True:
             for message in follower.poll():
                 yield message

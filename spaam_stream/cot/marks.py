@@ -24,8 +24,7 @@ class Mark(NamedTuple):
     feed: str
     track_id: int
     time: float
-    lon: float
-    lat: float
+    position: list[float]  # lon and lat
     speed: float
     heading: float
     confidence: float
@@ -36,8 +35,8 @@ class Mark(NamedTuple):
 
 def track_xml(mark: Mark, now: float, stale_s: float, error_m: float | None = None) -> bytes:
     """`error_m` is its position's circular error. A track that is gone is stale at once."""
-    uid, position = _uid(mark.feed, mark.track_id), (mark.lon, mark.lat)
-    event, detail = _envelope(uid, _VEHICLE, position, mark.time, now, 0 if mark.gone else stale_s, error_m)
+    uid = _uid(mark.feed, mark.track_id)
+    event, detail = _envelope(uid, _VEHICLE, mark, now, 0 if mark.gone else stale_s, error_m)
     _add(detail, "contact", callsign=f"{mark.feed} {mark.track_id}")
     speed = 0.0 if mark.waiting else mark.speed
     _add(detail, "track", course=f"{round(mark.heading, 1) % 360:.1f}", speed=f"{speed:.2f}")
@@ -49,7 +48,7 @@ def track_xml(mark: Mark, now: float, stale_s: float, error_m: float | None = No
 def delete_xml(mark: Mark, now: float, stale_s: float) -> bytes:
     """Removes a track at once. ATAK would show a stale one for minutes."""
     uid = _uid(mark.feed, mark.track_id)
-    event, detail = _envelope(f"{uid}.delete", _DELETE, (mark.lon, mark.lat), now, now, stale_s, None)
+    event, detail = _envelope(f"{uid}.delete", _DELETE, mark._replace(time=now), now, stale_s, None)
     _add(detail, "link", uid=uid, type=_VEHICLE, relation="none")
     _add(detail, "__forcedelete")
     return _encode(event)
@@ -58,7 +57,7 @@ def delete_xml(mark: Mark, now: float, stale_s: float) -> bytes:
 def event_xml(alert: Event, now: float, stale_s: float, error_m: float | None = None) -> bytes:
     """A point that is shown for `stale_s`, and linked to the event's track."""
     uid = f"spaam.event.{alert.id}"
-    event, detail = _envelope(uid, _POINT_OF_INTEREST, alert.position, alert.time, now, stale_s, error_m)
+    event, detail = _envelope(uid, _POINT_OF_INTEREST, alert, now, stale_s, error_m)
     _add(detail, "contact", callsign=f"{alert.rule}: {alert.kind}")
     who = f"feed {alert.feed}" if alert.track_id is None else f"track {alert.track_id}"
     if alert.count is not None:
@@ -75,19 +74,13 @@ def _uid(feed: str, track_id: int) -> str:
 
 
 def _envelope(
-    uid: str,
-    kind: str,
-    position: tuple[float, float],
-    time: float,
-    now: float,
-    stale_s: float,
-    error_m: float | None,
+    uid: str, kind: str, at: Mark | Event, now: float, stale_s: float, error_m: float | None
 ) -> tuple[Element, Element]:
     """Viewers hold its times against their own clock, so they are this machine's unless the feed is live."""
-    start = time if now - _RECENT_S < time < now else now
+    start = at.time if now - _RECENT_S < at.time < now else now
     times = {"time": _iso(now), "start": _iso(start), "stale": _iso(now + stale_s)}
     event = Element("event", version="2.0", uid=_legal(uid), type=kind, how=_MACHINE_FUSED, **times)  # type: ignore[arg-type]
-    lon, lat = (position[0] + 180) % 360 - 180, position[1]
+    lon, lat = (at.position[0] + 180) % 360 - 180, at.position[1]
     circular = _UNKNOWN if error_m is None else f"{max(error_m, 0.1):.1f}"
     _add(event, "point", lat=f"{lat:.7f}", lon=f"{lon:.7f}", hae=_UNKNOWN, ce=circular, le=_UNKNOWN)
     return event, SubElement(event, "detail")

@@ -94,7 +94,7 @@ class Outbox:
         if not len(points) or not self._is_placed(feed, lonlat):
             return
         classes = points.attributes.get("track_class", np.full(len(points), ""))
-        motion = (points.time, *points.position.T, points.speed, points.heading)
+        motion = (points.time, points.position, points.speed, points.heading)
         columns = (points.track_id, *motion, points.confidence, classes, self._within(points.position))
         for *row, is_within in zip(*(column.tolist() for column in columns), strict=True):
             mark = Mark(feed, *row)

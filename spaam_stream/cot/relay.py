@@ -6,6 +6,7 @@ import ssl
 import threading
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 from msgspec import Struct
@@ -35,33 +36,29 @@ class SensorReport(Struct):
     sensor: dict[str, float] = {}
 
 
+@dataclass
 class Relay:
     """`rate` is in messages a second. A track's mark lasts `stale_s`, and `max_stop_s` more if it waits.
 
     `placement_error_m` is how far the whole picture may lie off, which no feed can show.
     """
 
-    def __init__(
-        self,
-        link: Link,
-        outbox: Outbox,
-        *,
-        rate: float,
-        stale_s: float,
-        max_stop_s: float,
-        placement_error_m: float | None = None,
-    ) -> None:
+    link: Link
+    outbox: Outbox
+    rate: float
+    stale_s: float
+    max_stop_s: float
+    placement_error_m: float | None = None
+
+    def __post_init__(self) -> None:
         self.sent = 0
-        self._link, self._outbox = link, outbox
-        self._rate, self._stale_s, self._max_stop_s = rate, stale_s, max_stop_s
         self._warned_at = -_WARN_EVERY_S
-        self._placement_error_m = placement_error_m
         self._errors_m: dict[str, float] = {}
 
     def note_sensor(self, report: SensorReport) -> None:
         """From now on, the feed's messages have a circular error of one sigma."""
         if (noise_m := report.sensor.get("noise_m")) is not None:  # It is of each of the two axes.
-            self._errors_m[report.feed] = math.hypot(noise_m, noise_m, self._placement_error_m or 0.0)
+            self._errors_m[report.feed] = math.hypot(noise_m, noise_m, self.placement_error_m or 0.0)
 
     def run(
         self,
@@ -72,16 +69,16 @@ class Relay:
     ) -> None:
         """Until `stop` is set, or all three have ended and all is sent. The first connection must succeed."""
         try:
-            self._link.open()
+            self.link.open()
         except OSError as error:
             is_misnamed = isinstance(error, ssl.SSLCertVerificationError) and "mismatch" in str(error)
             advice = "; give its name, for TAK Server often takserver, with --server-name" * is_misnamed
-            raise SpaamError(f"cannot connect to {self._link.url}: {error}{advice}") from None
-        outbox, due_at = self._outbox, time.monotonic()
+            raise SpaamError(f"cannot connect to {self.link.url}: {error}{advice}") from None
+        outbox, due_at = self.outbox, time.monotonic()
         readers = [
-            in_background(_pump(batches, outbox.add_segments)),
-            in_background(_pump(events, outbox.add_event)),
-            in_background(_pump(provisional, outbox.add_positions)),
+            in_background(_pump, batches, outbox.add_segments),
+            in_background(_pump, events, outbox.add_event),
+            in_background(_pump, provisional, outbox.add_positions),
         ]
         try:
             while not stop.wait(max(0.0, due_at - time.monotonic())):
@@ -92,49 +89,43 @@ class Relay:
                 messages = self._encode(item) if item else []
                 for message in messages or (None,):
                     self._send(message, stop)
-                due_at = max(due_at, time.monotonic() - _BURST_S) + len(messages) / self._rate
+                due_at = max(due_at, time.monotonic() - _BURST_S) + len(messages) / self.rate
         finally:
-            self._link.close()
+            self.link.close()
 
     def _send(self, message: bytes | None, stop: threading.Event) -> None:
         """Without a message, it only sees that the link is alive."""
         for attempt, wait_s in enumerate(back_off()):
             try:
                 if message is None:
-                    return self._link.listen()
-                self._link.send(message)
-                self.sent += 1
-                return None
+                    self.link.listen()
+                else:
+                    self.link.send(message)
+                    self.sent += 1
+                return
             except OSError as error:
-                self._link.close()
+                self.link.close()
                 if attempt % 12 == 0:
-                    log.warning(
-                        "the link failed; retrying", extra={"to": self._link.url, "cause": str(error)}
-                    )
+                    log.warning("the link failed; retrying", extra={"to": self.link.url, "cause": str(error)})
             if stop.wait(wait_s):
-                break
-        return None
+                return
 
     def _encode(self, item: Mark | Event) -> list[bytes]:
-        now, error_m = time.time(), self._errors_m.get(item.feed, self._placement_error_m)
+        now, error_m = time.time(), self._errors_m.get(item.feed, self.placement_error_m)
         if isinstance(item, Event):
             return [event_xml(item, now, _EVENT_STALE_S, error_m if item.track_id is not None else None)]
         if item.gone:
-            return [track_xml(item, now, 0.0, error_m), delete_xml(item, now, self._stale_s)]
-        round_s = len(self._outbox) / self._rate
-        if round_s > self._stale_s / 2 and time.monotonic() - self._warned_at > _WARN_EVERY_S:
+            return [track_xml(item, now, 0.0, error_m), delete_xml(item, now, self.stale_s)]
+        round_s = len(self.outbox) / self.rate
+        if round_s > self.stale_s / 2 and time.monotonic() - self._warned_at > _WARN_EVERY_S:
             self._warned_at = time.monotonic()
-            about = {"round_s": round(round_s), "dropped_events": self._outbox.dropped_events}
+            about = {"round_s": round(round_s), "dropped_events": self.outbox.dropped_events}
             log.warning("tracks wait long for their turn; raise --rate or narrow --area", extra=about)
         # It must not go stale before its next turn.
-        return [
-            track_xml(item, now, max(self._stale_s, 2 * round_s) + self._max_stop_s * item.waiting, error_m)
-        ]
+        stale_s = max(self.stale_s, 2 * round_s) + self.max_stop_s * item.waiting
+        return [track_xml(item, now, stale_s, error_m)]
 
 
-def _pump(source: Iterable[Any], add: Callable[[Any], None]) -> Callable[[], None]:
-    def run() -> None:
-        for item in source:
-            add(item)
-
-    return run
+def _pump(source: Iterable[Any], add: Callable[[Any], None]) -> None:
+    for item in source:
+        add(item)

@@ -9,12 +9,12 @@ class Stopped(BaseException):
     """Unwinds a thread whose partition has been given up."""
 
 
-def in_background(call: Callable[[], None]) -> Future[None]:
+def in_background(call: Callable[..., None], *arguments: object) -> Future[None]:
     done: Future[None] = Future()
 
     def run() -> None:
         try:
-            call()
+            call(*arguments)
         except BaseException as error:
             done.set_exception(error)
         else:

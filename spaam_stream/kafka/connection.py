@@ -1,6 +1,8 @@
 """Kafka clients with spaam's settings."""
 
 import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaProducer
@@ -10,7 +12,7 @@ from spaam_core.data.errors import SettingsError
 from spaam_stream.kafka import provisioning
 from spaam_stream.kafka.failures import KafkaUnavailableError, advice, explained
 from spaam_stream.kafka.oauth import Tokens
-from spaam_stream.kafka.workarounds import Consumer, discard, open_client
+from spaam_stream.kafka.workarounds import Consumer, discard, limit_this_thread, open_client
 from spaam_stream.messages.topics import Topics
 from spaam_stream.settings.sections import KafkaSettings
 
@@ -57,6 +59,16 @@ class Connector:
             "metrics_enabled": False,
         }
         return self._open(Consumer, defaults | options)
+
+    @contextmanager
+    def bounded_consumer(self) -> Iterator[Consumer]:
+        """For stretches of the frames topic, where any producer's batch may expand without limit."""
+        limit_this_thread(self.max_batch_bytes)
+        try:
+            with self.consumer(fetch_max_wait_ms=20) as consumer:
+                yield consumer
+        finally:
+            limit_this_thread(None)
 
     def producer(self, **options: Any) -> KafkaProducer:
         defaults = {

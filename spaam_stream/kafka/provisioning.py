@@ -48,16 +48,10 @@ def create(
     """`replicas` 0 takes the broker's number, but at least three where there are so many brokers."""
 
     def ask(configs: dict[str, Any], *, validate_only: bool = True) -> dict[str, Any]:
-        request = {
-            "num_partitions": partitions,
-            "configs": {key: str(value) for key, value in configs.items()},
-        }
+        request = {"num_partitions": partitions, "configs": {k: str(v) for k, v in configs.items()}}
         request |= {"replication_factor": replicas} if replicas else {}
-        return dict(
-            admin.create_topics({topic: request}, validate_only=validate_only, raise_errors=False)["topics"][
-                0
-            ]
-        )
+        reply = admin.create_topics({topic: request}, validate_only=validate_only, raise_errors=False)
+        return dict(reply["topics"][0])
 
     usual = ask({})
     if not replicas:

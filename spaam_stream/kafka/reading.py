@@ -7,6 +7,9 @@ from typing import Any
 from kafka import KafkaConsumer, TopicPartition
 
 from spaam_stream.kafka.failures import KafkaUnavailableError
+from spaam_stream.kafka.workarounds import Consumer
+
+_ENDS_TIMEOUT_MS = 30_000
 
 
 def stretch(
@@ -25,6 +28,12 @@ def stretch(
             if record.offset < end:
                 yield record
             deadline = time.monotonic() + timeout_s
+
+
+def ends_of(consumer: Consumer, topic: str) -> dict[TopicPartition, int]:
+    """The end offset of each partition. There are none if the topic does not exist."""
+    partitions = partitions_of(topic, consumer.count_partitions(topic))
+    return consumer.end_offsets(partitions, _ENDS_TIMEOUT_MS) if partitions else {}
 
 
 def partitions_of(topic: str, count: int) -> list[TopicPartition]:

@@ -73,10 +73,8 @@ class _Connections(KafkaConnectionManager):
         """The library spends all of its time on one bootstrap server, and any time on a TLS handshake."""
         if node_id in self._conns:
             return super().get_connection(node_id, timeout_ms, **options)
-        tries, limit_ms = (
-            self._tries.get(node_id, 0),
-            timeout_ms or self.socket_connection_setup_timeout_ms(node_id),
-        )
+        tries = self._tries.get(node_id, 0)
+        limit_ms = timeout_ms or self.socket_connection_setup_timeout_ms(node_id)
         if self.cluster.is_bootstrap(node_id) and len(self._servers) > 1:
             limit_ms = min(limit_ms, _FIRST_PATIENCE_MS * 2 ** min(tries, 10))
         connection = super().get_connection(node_id, limit_ms, **options)
@@ -229,10 +227,10 @@ def confirm(sent: Iterable[Any], timeout_s: float) -> None:
         each.get(timeout_s)
 
 
-def within(timeout_s: float, call: Callable[[], None]) -> None:
+def within(timeout_s: float, call: Callable[..., None], *arguments: object) -> None:
     """For a transaction's calls, which have no time-out. If one takes too long, its thread is left behind."""
     try:
-        in_background(call).result(timeout_s)
+        in_background(call, *arguments).result(timeout_s)
     except TimeoutError:
         raise errors.KafkaTimeoutError(f"a commit took over {timeout_s:g} s") from None
 

@@ -16,7 +16,7 @@ from msgspec import Struct
 from spaam_core.data.errors import InputError
 from spaam_core.formats.files.atomic import atomic_output, naming_failures
 from spaam_core.formats.geometry.coordinates import Coordinates
-from spaam_stream.alerts.rules import PROPERTIES, BadRule, Rule, plain_key, rules_or_problems
+from spaam_stream.alerts.rules import PROPERTIES, BadRule, Rule, plain_key, rules_or_problems, stamp_of
 from spaam_stream.places.shapes import features_of, read_documents
 from spaam_stream.viewer.scene import Scene
 
@@ -74,12 +74,12 @@ class Rulebook:
             with _locked(path):
                 if not path.exists():
                     _write(path, _collection([]))
-        self._version, self._edition = self._stamp(), self._read()
+        self._version, self._edition = stamp_of(self.path), self._read()
 
     def edition(self) -> Edition:
         """The same object until the file changes."""
         with self._lock:
-            if (version := self._stamp()) != self._version:
+            if (version := stamp_of(self.path)) != self._version:
                 self._version = version
                 try:
                     self._edition, self.problem = self._read(), ""
@@ -102,9 +102,9 @@ class Rulebook:
         if not (self.editable and self.path):
             raise InputError("this viewer may not write the rules; start it with --rules FILE --edit-rules")
         with self._lock, _locked(self.path):
-            version = self._stamp()
+            version = stamp_of(self.path)
             edition = self._edited(self._read(), changes, scene)
-            if self._stamp() != version:  # An editor or a GIS takes no lock.
+            if stamp_of(self.path) != version:  # An editor or a GIS takes no lock.
                 raise InputError(f"{self.path.name} was changed during the save; try again")
             _write(self.path, edition.document)
             return edition
@@ -135,13 +135,6 @@ class Rulebook:
             before, edition = edition, self._parsed(edition.document | {"features": features})
             _check(edit, None if edit.remove else edition.entries[at].rule, before, edition)
         return edition
-
-    def _stamp(self) -> tuple[int, int, int] | None:
-        try:
-            status = self.path.stat() if self.path else None
-        except OSError:
-            return None
-        return (status.st_mtime_ns, status.st_size, status.st_ino) if status else None
 
 
 def described(entry: Entry, scene: Scene) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import logging
 import zlib
-from functools import partial
 from typing import Any
 
 from kafka import ConsumerGroupMetadata, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
@@ -106,10 +105,7 @@ class Store:
         self.send(self._state.topic, MANIFEST_KEY, encode_state(manifest), self._state.partition)
         self._await_sends()
         offset = OffsetAndMetadata(manifest.oldest_offset, str(manifest.id_ceiling), -1)
-        within(
-            self._timeout_s,
-            partial(self._producer.send_offsets_to_transaction, {self._input: offset}, generation),
-        )
+        within(self._timeout_s, self._producer.send_offsets_to_transaction, {self._input: offset}, generation)
         within(self._timeout_s, self._producer.commit_transaction)
 
     def _await_sends(self) -> None:

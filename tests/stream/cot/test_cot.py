@@ -28,7 +28,7 @@ from tests.stream.support import WAIT_S
 from tests.stream.tracks import HOSTILE, batches, in_degrees, path, publish, together
 
 NOW = 1_800_000_000.0
-MARK = Mark("north", 7, NOW - 10, 11.0, 45.0, 12.5, 359.99, 0.9, "bus")
+MARK = Mark("north", 7, NOW - 10, [11.0, 45.0], 12.5, 359.99, 0.9, "bus")
 EVENT = Event(
     id="ab12", feed="north", kind="enter", rule=HOSTILE, track_id=1, time=3, lon=11, lat=45, confidence=1
 )
@@ -59,7 +59,7 @@ def test_a_track_is_an_unknown_ground_vehicle_with_its_course_and_speed():
         *[9999999] * 3,
     ]
     assert dict(event.find("detail/track").attrib) == {"course": "0.0", "speed": "12.50"}
-    recorded = etree.fromstring(track_xml(MARK._replace(time=5, lon=190), NOW, 30))
+    recorded = etree.fromstring(track_xml(MARK._replace(time=5, position=[190, 45]), NOW, 30))
     assert (recorded.get("start"), recorded[0].get("lon")) == (event.get("time"), "-170.0000000")
 
 
