@@ -36,7 +36,7 @@ from spaam_stream.settings.config import Config
 _QUIET_COMMIT_S = 5.0
 # Events are many and small, and each request costs as much as a hundred of them.
 _SENDING = {"linger_ms": 50, "batch_size": 500_000}
-# How often the early events' topic is asked for again, while an ACL denies it.
+# How often early events are tried again, while an ACL denies them.
 _DENIED_RETRY_S = 60.0
 
 log = logging.getLogger(__name__)
@@ -67,6 +67,18 @@ class Alerts(Instance):
         self._listeners: dict[int, _Worker] = {}
         self._lock, self._ended, self._join_parts = threading.Lock(), threading.Event(), whole_frames()
         self._frames: Follower[Positions] | None = None
+        self._denied_at = -math.inf
+
+    @property
+    def may_try_early(self) -> bool:
+        """False for a while after an ACL has denied early events."""
+        return time.monotonic() - self._denied_at > _DENIED_RETRY_S
+
+    def note_denial(self, error: Exception) -> None:
+        """The final events need none of those rights, and must not be held up by one try after another."""
+        self._denied_at = time.monotonic()
+        self.metrics.rules_stale.set(1)
+        log.error("cannot give early events", extra={"cause": explain(error)})
 
     def worker(self, partition: int) -> "_Worker":
         """A new one for this partition of the segments."""
@@ -118,7 +130,6 @@ class _Worker(SegmentWorker):
         self._early_lock = threading.Lock()
         self._log: EarlyLog | None = None
         self._early_error: Exception | None = None
-        self._denied_at = -math.inf
         self._events: list[Event] = []
         self._verdicts: list[EarlyEvent] = []
         self._changed: set[str] = set()
@@ -179,13 +190,15 @@ class _Worker(SegmentWorker):
     def take_provisional(self, positions: Positions) -> None:
         """In the instance's thread of early events."""
         with self._early_lock:
-            if not self._log or self._early_error:
+            if not self._log or self._early_error or not self._alerts.may_try_early:
                 return
             if events := self.early.add(positions, self._log.next_offset):
                 try:
                     self._log.send(events, positions.time)
                 except Exception as error:  # Only a restore can tell whether they were sent.
                     self._early_error = error
+                    if is_denial(error):
+                        self._alerts.note_denial(error)
                 else:
                     self._metrics.early.labels("early").inc(len(events))
 
@@ -207,7 +220,7 @@ class _Worker(SegmentWorker):
             self._watches.use(rules)
             self._changed |= self._watches.by_feed.keys()
             self.wants_early = any(rule.early for rule in rules)
-        if self.wants_early and not self._log and time.monotonic() - self._denied_at > _DENIED_RETRY_S:
+        if self.wants_early and not self._log and self._alerts.may_try_early:
             self._open_early()
 
     def _open_early(self) -> None:
@@ -227,10 +240,8 @@ class _Worker(SegmentWorker):
         except Exception as error:
             if not is_denial(error):
                 raise
-            if self.wants_early:  # The final events need none of these rights, and go on.
-                self._denied_at = time.monotonic()
-                self._metrics.rules_stale.set(1)
-                log.error("cannot give early events", extra={"cause": explain(error)})
+            if self.wants_early:
+                alerts.note_denial(error)
 
     def _commit(self, next_offset: int) -> None:
         """If it fails, readers see none of it, and the next owner finds the same events again."""

@@ -187,3 +187,28 @@ def test_final_events_go_on_if_early_ones_are_denied_or_another_feed_fails(
             alerts.scrape()(f"spaam_alerts_{name}") for name in ("rules_stale", "bad_messages_total")
         ] == [1, 1]
     assert "cannot give early events" in caplog.text
+
+
+def test_early_events_that_may_not_be_written_cost_one_restore_and_not_one_a_frame(
+    site, tmp_path, monkeypatch
+):
+    tries, passed, pass_on = [], [], Alerts._pass_on
+
+    def denied(*_):
+        tries.append(1)
+        raise TopicAuthorizationFailedError(site.topics.early_events)
+
+    monkeypatch.setattr(
+        Alerts, "_pass_on", lambda own, frame: passed.append(pass_on(own, frame) or frame.time)
+    )
+    monkeypatch.setattr("spaam_stream.alerts.consumer._DENIED_RETRY_S", 3600.0)
+    monkeypatch.setattr("spaam_stream.alerts.consumer.EarlyLog.send", denied)
+    rules = save(tmp_path / "rules.geojson", feature(ZONE, name="a", early=True))
+    with running(site, Alerts, rules) as alerts:
+        send_provisional(site, TRACKS, range(2))
+        alerts.wait_for_metric("spaam_alerts_restore_seconds_count", 2)
+        send_provisional(site, TRACKS, range(2, 6))
+        wait_for(lambda: 5 in passed, "the later frames", WAIT_S)
+        publish(site, batches(path(1, [90, 110]), range(2), closed=None))
+        assert [event.kind for event in events(site, 1)] == ["enter"]
+        assert (len(tries), alerts.scrape()("spaam_alerts_rules_stale")) == (1, 1)
