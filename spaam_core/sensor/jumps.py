@@ -38,6 +38,8 @@ _SURE, _DISSENT = 0.65, 0.3
 # Vehicles may all brake or turn at once, so a sure shift is more than this many metres for a step of 1 s, by
 # the step's square. It is more still in a platoon, whose mean velocity is this share of its mean speed.
 _SWERVE_M, _PLATOON_SWERVE_M, _PLATOON = 4.5, 7.0, 0.6
+# In a convoy that share is higher still. It may be this much faster than its filters know, as it starts.
+_CONVOY, _GAIN_MPS = 0.9, 7.0
 # Errors of a frame's time that are tried, as shares of the interval. A shift alone is likelier, so the votes
 # for these count less: by a factor, and by so much for each interval of error.
 _SKEWS = (-0.08, 0.08, -0.16, 0.16, -0.24, 0.24, -0.32, 0.32, -0.4, 0.4)
@@ -122,15 +124,27 @@ class Vote:
         )
         shift_votes, shift = self._find_shift(tree, shaky)
         # Traffic that all goes one way fits both. A shift is seldom a whole number of its steps by chance.
-        return loss if loss and loss_votes >= _SKEW_FACTOR * shift_votes else shift
+        jump = loss if loss and loss_votes >= _SKEW_FACTOR * shift_votes else shift
+        return None if jump and not shaky and self._is_driven(jump) else jump
 
     def _is_sure(self, votes: float, content: int, count: int) -> bool:
         return votes >= max(_SURE * count, 2) and content <= _DISSENT * votes
 
+    def _goes_one_way(self, share: float) -> bool:
+        return bool(math.hypot(*self._voters.velocity.mean(axis=0)) > share * self._voters.speed.mean())
+
     def _swerve_m(self) -> float:
-        velocity, speed = self._voters.velocity, self._voters.speed
-        platoon = math.hypot(*velocity.mean(axis=0)) > _PLATOON * speed.mean()
-        return (_PLATOON_SWERVE_M if platoon else _SWERVE_M) * self._step_s**2
+        return (_PLATOON_SWERVE_M if self._goes_one_way(_PLATOON) else _SWERVE_M) * self._step_s**2
+
+    def _is_driven(self, jump: Jump) -> bool:
+        """Whether the voters are a convoy that may have made this jump by braking, turning or starting.
+
+        If that were taken out, their filters would never learn of it, and it would be found in every frame.
+        """
+        velocity = self._voters.velocity.mean(axis=0)
+        step = velocity * (self._step_s + jump.lost_s) + jump.shift
+        within_reach = math.hypot(*step) < (math.hypot(*velocity) + _GAIN_MPS) * self._step_s
+        return within_reach and self._goes_one_way(_CONVOY)
 
     def _find_shift(self, tree: cKDTree, shaky: bool) -> tuple[float, Jump | None]:
         reach_m = _FAR_JUMP_M if self._content.sum() < _LOST * self._count and not shaky else _NEAR_JUMP_M

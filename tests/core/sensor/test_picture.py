@@ -130,6 +130,41 @@ def test_a_platoon_that_brakes_to_a_stop_is_no_fault(fps):
     assert len(points) == 5 * 16 * fps
 
 
+def emergency_stop(start):
+    """From 14 m/s it stops within 2 s, and drives off again."""
+    times = np.arange(0, 30, 0.01)
+    covered = 0.01 * np.cumsum(np.interp(times, [0, 10, 12, 17, 22], [14, 14, 0, 0, 12]))
+    return lambda t: np.add(start, (np.interp(t, times, covered), 0))
+
+
+def corner(start):
+    return lambda t: np.add(start, (10 * min(t, 10), 10 * max(t - 10, 0)))
+
+
+@pytest.mark.parametrize(("fps", "count"), [(1, 2), (2, 2), (2, 5), (2, 10)])
+@pytest.mark.parametrize("drive", [emergency_stop, corner])
+def test_a_convoy_that_swerves_as_one_is_published_where_it_is(fps, count, drive):
+    cars = {f"v{k}": drive((30.0 * k, 30.0 * k)) for k in range(count)}
+    points, _ = tracked(film(cars, np.arange(0, 28, 1 / fps)))
+    assert members(points) == sorted(cars)
+    assert errors_m(points, cars).max() < 5.0
+
+
+def test_vehicles_that_take_frames_to_cross_a_pixel_are_no_freeze():
+    cars = {f"v{k}": straight((17.13 * k, 20.0 * k), (4 + 0.1 * k, 0)) for k in range(6)}
+    frames = film(cars, np.arange(0, 6, 0.04), 0.0)
+    points, _ = tracked([Frame(f.number, f.time, np.round(2 * f.positions) / 2, f.ids) for f in frames])
+    assert len(points) > 0.97 * 6 * len(frames)
+
+
+def test_a_video_that_shows_each_picture_twice_is_still_told():
+    cars = road(6, 20)
+    frames = film(cars, np.arange(0, 8, 0.2), 0.1)
+    frames = [frame.take(np.arange(6) != frame.number % 9) for frame in frames]
+    twice = [Frame(k, 0.1 * k, frames[k // 2].positions, frames[k // 2].ids) for k in range(2 * len(frames))]
+    assert tracked(twice)[1]["freeze"] > 30
+
+
 @pytest.mark.parametrize("turn", [1, 1j, -1, np.exp(2j)])
 def test_a_jam_gives_no_false_jump_whichever_way_it_lies(turn):
     places = turn * (np.arange(25)[:, None] * 6.5 + 3.0j * np.arange(20)).ravel()
