@@ -34,6 +34,12 @@ class ReversalsTerm(Term):
 
     parameters = ReversalParameters()
 
+    def start(self) -> None:
+        self._on_map = False
+
+    def admit(self, first: int) -> None:
+        self._on_map = bool(self.buffer["on_map"]["trust"][first:].any())
+
     def kernel(self) -> ReversalParameters:
-        # Under a moving camera, slow vehicles do seem to turn round. Only a map shows that it is still.
-        return self.parameters if len(self.network.edges) else self.parameters._replace(slow_mps=0.0)
+        # Under a moving camera, slow vehicles do seem to turn round. A fitting map shows that it is still.
+        return self.parameters if self._on_map else self.parameters._replace(slow_mps=0.0)

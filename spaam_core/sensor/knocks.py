@@ -18,6 +18,8 @@ from spaam_core.sensor.faults import Faults
 
 # An upset begins with a jump of this many times the usual jitter, and of LARGE_M unless its vote was sure.
 _JITTERS, LARGE_M = 5.0, 6.0
+# Under more jitter than this, a sure vote may be the errors of the frames before, and is no sign of a knock.
+_STEADY_M = 0.7
 # It is over after a calm of this long and this many frames. One that goes on for longer is a moving camera.
 _CALM_S, _CALM_FRAMES, _MAX_UPSET_S = 3.5, 4, 10.0
 # A smaller shift, such as a lane's width less the noise, is not worth keeping or reporting.
@@ -67,6 +69,7 @@ class Inherited:
 
     def takes(self, shift: complex, sure: bool, now_s: float, interval_s: float, jitter_m: float) -> bool:
         """Whether this jump is inherited, and no mere jitter."""
+        sure = sure and jitter_m < _STEADY_M
         telling = abs(shift) > max(_JITTERS * jitter_m, 0.0 if sure else LARGE_M)
         undoes = abs(self.passing + shift) < _UNDONE * abs(self.passing)
         if math.isnan(self.began_s) and telling and (undoes or self._is_calm(now_s, interval_s)):

@@ -178,7 +178,10 @@ class Registrar:
         buffer, inherited, interval_s = self._buffer, self._inherited, self._sensor.interval_s.value
         scan, error = int(buffer["detection"][first]["scan"]), np.append(jump.shift, jump.late_s)
         jitter_m = math.sqrt(self._sensor.jitter.value)
-        if not inherited.takes(complex(*jump.shift), jump.sure, buffer.now, interval_s, jitter_m):
+        measured = self._sensor.jitter != SensorEstimates().jitter  # Until it is, any jump may be jitter.
+        if not (
+            measured and inherited.takes(complex(*jump.shift), jump.sure, buffer.now, interval_s, jitter_m)
+        ):
             self._jitter[scan] = _JITTER_GAIN * error
             return self._jitter[scan]
         self._jitter[scan] = np.array([0.0, 0.0, jump.late_s])
