@@ -56,20 +56,22 @@ def test_a_band_of_clutter_that_sweeps_by_makes_few_tracks():
         assert few < 0.2 * false_points()
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_dense_traffic_that_comes_into_view_is_no_burst_of_clutter(seed):
+def test_dense_traffic_that_comes_into_view_is_no_burst_of_clutter():
     lanes = {
         f"v{k:02}": straight((9.0 * k + k**2 % 7, 300 + 4 * (k % 3)), (18 + k % 3, 0)) for k in range(30)
     }
     revealed = {name: hidden(vehicle, 0, 12) for name, vehicle in lanes.items()}
-    frames = film(CROSSING | revealed, TIMES, seed=seed)
-    points = run(frames)
-    seen = points[~points.interpolated]
-    assert len(seen) > 0.95 * sum(map(len, frames))
+    extra_tracks = 0
+    for seed in range(5):
+        frames = film(CROSSING | revealed, TIMES, seed=seed)
+        points = run(frames)
+        seen = points[~points.interpolated]
+        assert len(seen) > 0.95 * sum(map(len, frames))
+        extra_tracks += len(set(seen.track_id)) - len(CROSSING | lanes)
+        late = seen[(seen.time > 21) & np.isin(seen.detection_id, list(lanes))]
+        assert members(late) == list(lanes)
     # Until their speed is known, evenly spaced vehicles can be taken for each other.
-    assert len(set(seen.track_id)) <= len(CROSSING | lanes) + 4
-    late = seen[(seen.time > 21) & np.isin(seen.detection_id, list(lanes))]
-    assert members(late) == list(lanes)
+    assert extra_tracks <= 10
 
 
 def test_static_clutter_makes_no_vehicle():
