@@ -26,6 +26,8 @@ _TEST_EVERY_S = 0.45
 _VIDEO_S = 0.25
 # m². Not even a perfect detector's spots get a narrower gate, since the picture drifts.
 _LEAST_NOISE = 0.15**2
+# Spots are at most this many times as noisy as the traffic. Cars that creep would else widen their own gate.
+_MOST_NOISE = 3.0
 
 
 class ParkedCars:
@@ -107,5 +109,6 @@ class ParkedCars:
 
     def _layer(self, tracks: Tracks, shift: Floats) -> Layer:
         noise = self.noise.value if self.noise.weight > LEAST_LANDMARKS else tracks.dynamics.noise
+        noise = min(noise, _MOST_NOISE * tracks.dynamics.noise)
         columns = (self._buffer[name] for name in ("spot", "spot_offset", "company", "stale"))
         return Layer._make((*columns, float(shift[0]), float(shift[1]), max(float(noise), _LEAST_NOISE)))

@@ -87,3 +87,10 @@ def test_parked_cars_are_kept_out_of_the_search():
         assert (graph.predecessor[graph.successor[tails]] == tails).all()
     assert sum(dissolved[40:]) < 0.02 * 40 * 300
     assert_sound([*batches, tracker.finish()])
+
+
+def test_cars_that_creep_do_not_drag_their_spots_behind_them():
+    cars = {f"v{k}": straight((0, 50 * k), (0.3, 0)) for k in range(4)}
+    points = run(film(cars, np.arange(0, 50, 0.5)))
+    assert members(points) == sorted(cars)
+    assert np.abs(points.position[:, 0] - 0.3 * points.time).max() < 2.0
