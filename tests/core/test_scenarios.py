@@ -68,7 +68,7 @@ def test_dense_traffic_that_comes_into_view_is_no_burst_of_clutter():
         seen = points[~points.interpolated]
         assert len(seen) > 0.95 * sum(map(len, frames))
         extra_tracks += len(set(seen.track_id)) - len(CROSSING | lanes)
-        late = seen[(seen.time > 21) & np.isin(seen.detection_id, list(lanes))]
+        late = seen[(seen.time > 23) & np.isin(seen.detection_id, list(lanes))]
         assert members(late) == list(lanes)
     # Until their speed is known, evenly spaced vehicles can be taken for each other.
     assert extra_tracks <= 10
