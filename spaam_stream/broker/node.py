@@ -1,5 +1,6 @@
 """One Kafka process."""
 
+import random
 import socket
 import subprocess
 import sys
@@ -24,6 +25,7 @@ from spaam_stream.settings.sections import KafkaSettings
 _START_TIMEOUT_S = 180
 # The quick compiler and the plain collector start sooner, and leave the cores to the tracker.
 _JAVA = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+_QUIET_PORTS = range(12_000, 32_000)
 
 
 class Node:
@@ -124,6 +126,13 @@ class Node:
 
 
 def free_port(port: int = 0) -> int:
-    """This port if it is free, or any free one."""
+    """This port if it is free, or any free one.
+
+    That is one below the range from which the system numbers connections, since a connection could take such
+    a port in the seconds before the broker listens on it.
+    """
+    for chosen in [] if port else random.SystemRandom().sample(_QUIET_PORTS, 50):
+        with suppress(OSError), socket.create_server((HOST, chosen)):
+            return chosen
     with socket.create_server((HOST, port)) as server:
         return server.getsockname()[1]
