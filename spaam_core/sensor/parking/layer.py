@@ -6,7 +6,7 @@ from spaam_core.buffer.graph import NONE
 from spaam_core.buffer.rows import Buffer
 from spaam_core.data.arrays import Floats
 from spaam_core.ground.nearby import index_rows
-from spaam_core.motion.tracks import Tracks
+from spaam_core.motion.tracks import ESTABLISHED, Tracks
 from spaam_core.sensor.estimates import Average
 from spaam_core.sensor.parking.finding import add_car_parks, add_spots, mark_unmoved
 from spaam_core.sensor.parking.following import LEAST_LANDMARKS, common_shift, follow_spots, spot_tails
@@ -28,6 +28,8 @@ _VIDEO_S = 0.25
 _LEAST_NOISE = 0.15**2
 # Spots are at most this many times as noisy as the traffic. Cars that creep would else widen their own gate.
 _MOST_NOISE = 3.0
+# All spots may drift together at up to this speed, as a mean over so many seconds.
+_MOST_DRIFT_MPS, _DRIFT_S = 0.22, 6.0
 
 
 class ParkedCars:
@@ -40,6 +42,7 @@ class ParkedCars:
         self.noise = Average(0.0, 0.0)
         self._shift: Floats = np.zeros(2)
         self._correction: Floats = np.zeros(2)
+        self._usual = np.zeros((2, 2))  # the shift's mean over `_DRIFT_S`, with registration and without
         self._tested_t = -np.inf
 
     def admit(self, tracks: Tracks, first: int, correction: Floats) -> None:
@@ -66,7 +69,12 @@ class ParkedCars:
         # Registration follows the traffic. Its correction may suit the parked cars too, or displace them.
         guesses = [self._shift, self._shift + change][: 1 + bool(change.any())]
         share, *shift = max(common_shift(tracks, self._layer(tracks, each), index, tails) for each in guesses)
-        self._shift = np.array(shift)
+        # A shift that goes on growing, with registration and without, is a jam that creeps.
+        both = np.array([shift, shift - correction])
+        if np.hypot(*(both - self._usual).T).min() < _MOST_DRIFT_MPS * _DRIFT_S:
+            self._shift = np.array(shift)
+        followed = np.array([self._shift, self._shift - correction])
+        self._usual += (followed - self._usual) * min(tracks.interval_s / _DRIFT_S, 1.0)
         # If most spots are empty at once, it is the picture that has moved, and the search must follow it.
         patience = PATIENCE_SCANS if share > 0.5 else 0
         self.noise.add(*follow_spots(tracks, self._layer(tracks, self._shift), index, tails, patience))
@@ -93,9 +101,9 @@ class ParkedCars:
         searched = buffer["detection"]["parked"][closing] != LOCKED
         rows = later = closing.start + np.flatnonzero(searched & ~np.isnan(buffer["spot_offset"][closing, 0]))
         for _ in range(PATIENCE_SCANS if len(rows) else 0):
-            buffer["spot_offset"][rows[np.hypot(motion["vx"][later], motion["vy"][later]) > MOVING_MPS]] = (
-                np.nan
-            )
+            state = motion[later]  # A young track's speed is mostly noise.
+            moves = (np.hypot(state["vx"], state["vy"]) > MOVING_MPS) & (state["seen"] >= ESTABLISHED)
+            buffer["spot_offset"][rows[moves]] = np.nan
             later = np.where(buffer["successor"][later] == NONE, later, buffer["successor"][later])
 
     def recall(self) -> None:

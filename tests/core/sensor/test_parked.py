@@ -94,3 +94,10 @@ def test_cars_that_creep_do_not_drag_their_spots_behind_them():
     points = run(film(cars, np.arange(0, 50, 0.5)))
     assert members(points) == sorted(cars)
     assert np.abs(points.position[:, 0] - 0.3 * points.time).max() < 2.0
+
+
+def test_a_whole_jam_that_creeps_is_not_taken_for_a_drifting_picture():
+    jam = {f"j{k:02}": straight((7.5 * (k // 3), 3.5 * (k % 3)), (0.5, 0)) for k in range(36)}
+    points = run(film(jam, np.arange(0, 50, 0.5)))
+    assert members(points) == sorted(jam)
+    assert np.median(points.speed[points.time > 15]) == pytest.approx(0.5, abs=0.1)
