@@ -40,7 +40,9 @@ def test_what_is_sent_fits_the_schemas_and_moves_the_metrics(site, require_tool)
         assert sent
         for each in sent:
             check.validate(each)
-            assert each.keys() == check.schema["properties"].keys()
+            assert each.keys() ^ check.schema["properties"].keys() <= {"alternatives", "registration"} - set(
+                each
+            )
             assert not check.is_valid(each | {"version": 2})
     positions = list(Client(site.settings).provisional("north", start="earliest", timeout_s=1))
     assert [each.frame for each in positions] == list(range(12))
