@@ -81,7 +81,7 @@ groups:
           runbook: docs/runbook.md#spaamconfidencefalling
 
       - alert: SpaamLinksLikelyWrong
-        expr: spaam_wrong_link_ratio >= 0.025 and on (feed) spaam_live_tracks > 0
+        expr: spaam_wrong_link_ratio > 0.025 and on (feed) spaam_live_tracks > 0
         for: 2m
         labels: {severity: warning}
         annotations:

@@ -110,8 +110,11 @@ class Vote:
             return False
         return bool((self._squares < self._tolerance + self._swerve_m() ** 2).sum() < _LOST * self._count)
 
-    def find_jump(self, interval_s: float, shaky: bool) -> Jump | None:
-        """The jump that fits best, if any does. A `shaky` sensor's frames are always a little off."""
+    def find_jump(self, interval_s: float, shaky: bool, upset: bool) -> Jump | None:
+        """The jump that fits best, if any does. A `shaky` sensor's frames are always a little off.
+
+        In an `upset`, the picture has just jumped, and a jump back is not taken for the traffic's doing.
+        """
         moving = self._voters.speed > MOVING_MPS
         movers_content = self._content[moving].sum() >= _CONTENT * moving.sum()
         if self._count < 2 or (self.in_place and movers_content and not shaky):
@@ -125,7 +128,7 @@ class Vote:
         shift_votes, shift = self._find_shift(tree, shaky)
         # Traffic that all goes one way fits both. A shift is seldom a whole number of its steps by chance.
         jump = loss if loss and loss_votes >= _SKEW_FACTOR * shift_votes else shift
-        return None if jump and not shaky and self._is_driven(jump) else jump
+        return None if jump and not (shaky or upset) and self._is_driven(jump) else jump
 
     def _is_sure(self, votes: float, content: int, count: int) -> bool:
         return votes >= max(_SURE * count, 2) and content <= _DISSENT * votes

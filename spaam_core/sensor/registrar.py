@@ -166,7 +166,7 @@ class Registrar:
         step_s = float(buffer["time"][first] - buffer["time"][first - 1])
         vote = Vote(self._voters, buffer["position"][first:], step_s, sensor.noise.value)
         shaky = sensor.jitter.value > _SHAKY * sensor.noise.value and not self.warps.active
-        jump = vote.find_jump(sensor.interval_s.value, shaky)
+        jump = vote.find_jump(sensor.interval_s.value, shaky, bool(self._inherited.net))
         many = min(len(self._voters.rows), len(buffer) - first) >= _MANY_VOTERS
         if jump is None and vote.astray and many and self._was_in_place and not self.warps.active:
             self._faults.note("unexplained_jump")
